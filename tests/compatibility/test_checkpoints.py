@@ -1,16 +1,22 @@
+import functools
+import pickle
+
+import chex
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
 from support import ROOT, run_python
 from support.checkpoints import CASES, STOP, advance, fresh
 from support.loops import make_step
-from support.problem import INDICES, assert_close
+from support.problem import BATCH, DATA, INDICES, START, assert_close, loss_fn, to_params
 
 import optax_adaspider as oa
 
 RELEASED = sorted((ROOT / "tests" / "released").glob("*/*.msgpack"))
+RESULTS = sorted((ROOT / "tests" / "released").glob("*/*.pickle"))
 
 
 def test_a_restored_run_continues_bit_for_bit_in_a_new_process(tmp_path):
@@ -34,6 +40,7 @@ def test_a_restored_run_continues_bit_for_bit_in_a_new_process(tmp_path):
 
 def test_every_method_has_a_released_checkpoint():
     assert {path.stem for path in RELEASED} == set(CASES)
+    assert {path.stem for path in RESULTS} == {*CASES, "adam"}
 
 
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -45,3 +52,19 @@ def test_released_checkpoints_open_whole(path):
     assert jax.tree.map(jax.typeof, restored) == jax.tree.map(jax.typeof, fresh(tx))
     whole, _ = advance(step, fresh(tx), INDICES)
     assert_close(advance(step, restored, INDICES[STOP:])[0], whole[STOP:])
+
+
+@pytest.mark.parametrize("path", RESULTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_released_results_open_whole_and_resume(path):
+    method = optax.adam(0.1) if path.stem == "adam" else CASES[path.stem].partial
+    options = {"method": method, "batch_size": BATCH, "tol": 0, "key": 7, "random_iterate": True}
+    solve = functools.partial(oa.minimize, loss_fn, to_params(START), DATA, **options)
+    released = pickle.loads(path.read_bytes())
+    for old, new in [
+        (released, solve(max_passes=5.5)),
+        (solve(max_passes=12, resume=released), solve(max_passes=12)),
+    ]:
+        assert (old.stop_reason, old.position) == (new.stop_reason, new.position)
+        np.testing.assert_allclose(old.measurements, new.measurements, rtol=1e-9)
+        for part in ("params", "state", "random_iterate"):
+            chex.assert_trees_all_close(getattr(old, part), getattr(new, part), atol=1e-10)
