@@ -23,7 +23,7 @@ from optax_adaspider.optimizers import (
 )
 from optax_adaspider.step_sizes import ScaleByAdaSpiderState, scale_by_adaspider
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "EstimatorState",
