@@ -1,5 +1,6 @@
 """Variance-reduced optimizers for JAX, as Optax transformations."""
 
+from optax_adaspider._moved import register_old_paths as _register_old_paths
 from optax_adaspider._state_lookup import needs_full_gradient
 from optax_adaspider.estimators import EstimatorState, spider_estimator, svrg_estimator
 from optax_adaspider.gradients.differences import (
@@ -21,9 +22,11 @@ from optax_adaspider.optimizers import (
     spiderboost,
     svrg,
 )
-from optax_adaspider.step_sizes import ScaleByAdaSpiderState, scale_by_adaspider
+from optax_adaspider.steps.adaspider import ScaleByAdaSpiderState, scale_by_adaspider
 
 __version__ = "0.2.0"
+
+_register_old_paths()
 
 __all__ = [
     "EstimatorState",

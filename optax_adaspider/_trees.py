@@ -62,6 +62,10 @@ def scale(factor: Scalar, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, widen(tree))
 
 
+def scale_in_dtype(factor: Scalar, tree: Tree) -> Tree:
+    return cast_like(scale(factor, tree), tree)
+
+
 def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

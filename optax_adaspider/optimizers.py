@@ -8,10 +8,13 @@ import optax
 
 from optax_adaspider._trees import Scalar
 from optax_adaspider._validation import batches_per_pass, check_positive
-from optax_adaspider.anchored_steps import adasvrg_rule, chain_with_anchor, katyusha_xw_rule
-from optax_adaspider.auto_step import MAX_DRIFT, auto_spider_rule
 from optax_adaspider.estimators import make_estimator, spider_estimator, svrg_estimator
-from optax_adaspider.step_sizes import scale_by_adaspider, scale_by_step_size
+from optax_adaspider.steps.adaspider import scale_by_adaspider
+from optax_adaspider.steps.adasvrg import adasvrg_rule
+from optax_adaspider.steps.katyusha import katyusha_xw_rule
+from optax_adaspider.steps.rule import chain_with_anchor
+from optax_adaspider.steps.scheduled import scale_by_step_size
+from optax_adaspider.steps.self_tuning import MAX_DRIFT, auto_spider_rule
 
 
 def adaspider(

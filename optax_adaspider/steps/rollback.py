@@ -8,7 +8,7 @@ import optax
 
 from optax_adaspider import _trees as trees
 from optax_adaspider._trees import Tree
-from optax_adaspider.anchored_steps import StepContext
+from optax_adaspider.steps.rule import StepContext
 
 # For a quadratic, anything above 1 means that the loss rose.
 _MAX_UPHILL_SLOPE = 10.0

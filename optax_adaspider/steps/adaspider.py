@@ -1,4 +1,4 @@
-"""Step sizes that need only the estimate. None of them flips the sign."""
+"""AdaSpider's step size. It does not flip the sign."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ import optax
 
 from optax_adaspider import _trees as trees
 from optax_adaspider._trees import Scalar, Tree
-from optax_adaspider._validation import batches_per_pass, check_learning_rate, check_positive
+from optax_adaspider._validation import batches_per_pass, check_positive
 
 
 class ScaleByAdaSpiderState(NamedTuple):
@@ -17,22 +17,6 @@ class ScaleByAdaSpiderState(NamedTuple):
     accumulated_norm: jax.Array
     compensation: jax.Array
     step_size: jax.Array
-
-
-class StepSizeState(NamedTuple):
-    """The steps taken, which saturate and drive schedules only, and the last step size."""
-
-    steps_taken: jax.Array
-    step_size: jax.Array
-
-
-def rate_at(learning_rate: optax.ScalarOrSchedule, count: Any, dtype: jnp.dtype) -> jax.Array:
-    rate = learning_rate(count) if callable(learning_rate) else learning_rate
-    return jnp.copy(trees.as_real(rate, dtype))
-
-
-def _scaled(step_size: jax.Array, updates: Tree) -> Tree:
-    return trees.cast_like(trees.scale(step_size, updates), updates)
 
 
 def scale_by_adaspider(
@@ -74,31 +58,6 @@ def scale_by_adaspider(
             state.accumulated_norm, state.compensation, trees.squared_norm(updates)
         )
         state = ScaleByAdaSpiderState(total, compensation, step_size(total))
-        return _scaled(state.step_size, updates), state
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def scale_by_step_size(
-    learning_rate: optax.ScalarOrSchedule, *, max_norm: Scalar | None = None
-) -> optax.GradientTransformationExtraArgs:
-    """Multiplies by η · min(1, max_norm/‖v‖), and keeps that factor as `step_size`."""
-    check_learning_rate(learning_rate)
-
-    def init(params: Tree) -> StepSizeState:
-        count = jnp.zeros((), jnp.int32)
-        return StepSizeState(count, rate_at(learning_rate, count, trees.real_dtype(params)))
-
-    def update(
-        updates: Tree, state: StepSizeState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, StepSizeState]:
-        dtype = state.step_size.dtype
-        step_size = rate_at(learning_rate, state.steps_taken, dtype)
-        if max_norm is not None:
-            limit = trees.as_real(max_norm, dtype)
-            norm = trees.safe_sqrt(trees.squared_norm(updates)).astype(dtype)
-            step_size *= limit / jnp.maximum(norm, limit)
-        state = StepSizeState(optax.safe_increment(state.steps_taken), step_size)
-        return _scaled(step_size, updates), state
+        return trees.scale_in_dtype(state.step_size, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -13,8 +13,8 @@ import optax
 
 from optax_adaspider import _trees as trees
 from optax_adaspider._trees import Tree
-from optax_adaspider.anchored_steps import AnchoredRule, StepContext, probe_length
-from optax_adaspider.rollback import RollbackState, init_rollback, judge_epoch
+from optax_adaspider.steps.rollback import RollbackState, init_rollback, judge_epoch
+from optax_adaspider.steps.rule import AnchoredRule, StepContext, probe_length
 
 # Refresh early once the bound on the estimate's error is this multiple of its size.
 MAX_DRIFT = 2.0
