@@ -3,23 +3,29 @@
 import importlib
 import sys
 import types
-from typing import Any
 
 # Each old module, and the modules that now hold its names.
 _MOVED = {
     "anchored_steps": ("steps.rule", "steps.adasvrg", "steps.katyusha"),
     "auto_step": ("steps.self_tuning",),
+    "gradients.data": ("data.rows", "data.kinds"),
+    "loop.sources": ("data.sources",),
     "rollback": ("steps.rollback",),
     "step_sizes": ("steps.adaspider", "steps.scheduled"),
 }
 
 
+def _merged(name: str, modules: list[types.ModuleType]) -> types.ModuleType:
+    merged = types.ModuleType(name)
+    for module in modules:
+        vars(merged).update({k: v for k, v in vars(module).items() if not k.startswith("__")})
+    return merged
+
+
 def register_old_paths() -> None:
     for old_path, new_paths in _MOVED.items():
-        alias = types.ModuleType(f"{__package__}.{old_path}", f"Moved to {', '.join(new_paths)}.")
-        for new_path in new_paths:
-            names: dict[str, Any] = vars(importlib.import_module(f"{__package__}.{new_path}"))
-            vars(alias).update({k: v for k, v in names.items() if not k.startswith("__")})
-        sys.modules[alias.__name__] = alias
-        parent, _, child = alias.__name__.rpartition(".")
-        setattr(sys.modules[parent], child, alias)
+        name = f"{__package__}.{old_path}"
+        modules = [importlib.import_module(f"{__package__}.{path}") for path in new_paths]
+        sys.modules[name] = modules[0] if len(modules) == 1 else _merged(name, modules)
+        parent, _, child = name.rpartition(".")
+        setattr(sys.modules[parent], child, sys.modules[name])

@@ -8,8 +8,8 @@ from jax.sharding import PartitionSpec
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._trees import Tree
 from optax_adaspider._validation import check_count, check_params
+from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import nnx_models, sharding
-from optax_adaspider.gradients.data import count_rows
 from optax_adaspider.gradients.objective import LossFn, Objective
 
 

@@ -12,8 +12,8 @@ from optax_adaspider._compile import filtered_jit
 from optax_adaspider._state_lookup import Location, require_estimator
 from optax_adaspider._trees import Tree
 from optax_adaspider._validation import check_count, check_params, has_tracers
+from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import full, nnx_models, sharding
-from optax_adaspider.gradients.data import count_rows
 from optax_adaspider.gradients.differences import match_structure, mean_value_and_difference
 from optax_adaspider.gradients.objective import LossFn, Objective
 
@@ -130,8 +130,9 @@ def value_and_grad_from_state(
         count_rows(batch, "batch")
         anchor = read_anchor(location, params)
 
-        batches = full.host_batches(objective, params, data)
-        is_streamed = batches is not None and not has_tracers(data)
+        is_streamed = full.dataset_for(objective, params, data).arrays is None and not has_tracers(
+            data
+        )
         if is_streamed:
             full.refuse_streaming_under_jit((params, anchor))
         # Inside the caller's own jit, Python floats among the args stay Python floats.

@@ -10,14 +10,9 @@ from optax_adaspider import _trees as trees
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._trees import Tree
 from optax_adaspider._validation import check_count, check_params, has_tracers
+from optax_adaspider.data.kinds import Dataset, as_dataset
+from optax_adaspider.data.rows import count_rows, slice_rows
 from optax_adaspider.gradients import nnx_models, sharding
-from optax_adaspider.gradients.data import (
-    count_rows,
-    is_loader,
-    is_memory_mapped,
-    read_batches,
-    slice_rows,
-)
 from optax_adaspider.gradients.objective import LossFn, Objective
 
 DEFAULT_CHUNK_SIZE = 1024
@@ -83,12 +78,8 @@ def mean_over_stream(
     return mean, rows
 
 
-def host_batches(objective: Objective, params: Tree, data: Any) -> Iterator[Tree] | None:
-    """The batches of data that must be read piece by piece, or None for arrays in memory."""
-    if is_loader(data, lambda batch: objective.value(params, batch)):
-        return read_batches(data)
-    count_rows(data)
-    return iter([data]) if is_memory_mapped(data) else None
+def dataset_for(objective: Objective, params: Tree, data: Any) -> Dataset:
+    return as_dataset(data, lambda batch: objective.value(params, batch))
 
 
 def refuse_streaming_under_jit(tracked: Tree) -> None:
@@ -103,13 +94,13 @@ def exact_mean(
     objective: Objective, params: Tree, data: Any, chunk_size: int
 ) -> tuple[jax.Array, Tree]:
     objective = objective.within_shard_map()
-    batches = host_batches(objective, params, data)
-    if batches is None:
-        mean = _compiled_mean_over_arrays(objective, params, data, chunk_size)
+    dataset = dataset_for(objective, params, data)
+    if dataset.arrays is not None:
+        mean = _compiled_mean_over_arrays(objective, params, dataset.arrays, chunk_size)
     else:
         if not has_tracers(data):
             refuse_streaming_under_jit(params)
-        mean, _ = mean_over_stream(objective, params, batches, chunk_size)
+        mean, _ = mean_over_stream(objective, params, dataset.sweep(chunk_size), chunk_size)
     return sharding.mean_over(mean, objective.axes)
 
 

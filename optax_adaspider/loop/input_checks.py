@@ -6,8 +6,8 @@ import numpy as np
 
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._trees import Tree
+from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import sharding
-from optax_adaspider.gradients.data import count_rows
 from optax_adaspider.gradients.objective import Objective
 
 _PROBE_ROWS = 4

@@ -14,8 +14,8 @@ from optax_adaspider import _trees as trees
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._state_lookup import find_estimator, needs_full_gradient
 from optax_adaspider._trees import Tree
+from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import full, sharding
-from optax_adaspider.gradients.data import count_rows
 from optax_adaspider.gradients.from_state import read_anchor
 from optax_adaspider.gradients.objective import Objective
 

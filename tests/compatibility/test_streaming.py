@@ -26,7 +26,7 @@ from support.problem import (
 )
 
 import optax_adaspider as oa
-from optax_adaspider.loop import sources
+from optax_adaspider.data import sources
 
 PARAMS = to_params(START)
 SWEEP = [np.arange(start, min(start + 20, N)) for start in range(0, N, 20)]

@@ -6,14 +6,13 @@ of a step depends only on the seed and the step's number, so a resumed run sees 
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from optax_adaspider._trees import Tree
-from optax_adaspider.gradients.data import count_rows, read_batches
-from optax_adaspider.loop.result import Position
+from optax_adaspider.data.rows import count_rows, read_batches
 
 _INDICES_PER_PAGE = 2**15
 _BYTES_PER_BLOCK = 2**22
@@ -28,6 +27,26 @@ class Block(NamedTuple):
     stop: int
 
 
+class Source(Protocol):
+    def block(self, step: int) -> Block:
+        """The block that holds this step. Steps are asked for in rising order."""
+
+
+class Sampling(Protocol):
+    """How a run draws its batches, and the step at which it stands."""
+
+    @property
+    def seed(self) -> tuple[int, ...]: ...
+    @property
+    def num_samples(self) -> int: ...
+    @property
+    def batch_size(self) -> int: ...
+    @property
+    def reshuffle(self) -> bool: ...
+    @property
+    def steps(self) -> int: ...
+
+
 def _steps_per_block(data: Tree, batch_size: int) -> int:
     row_bytes = sum(leaf[:1].nbytes for leaf in jax.tree.leaves(data))
     return max(1, min(_BYTES_PER_BLOCK // max(row_bytes, 1), _INDICES_PER_PAGE) // batch_size)
@@ -40,17 +59,17 @@ def _consecutive_indices(steps: int, batch_size: int) -> np.ndarray:
 class ArraySource:
     """Samples with replacement, or reshuffles. NumPy draws the indices, a page at a time."""
 
-    def __init__(self, data: Tree, position: Position) -> None:
+    def __init__(self, data: Tree, sampling: Sampling) -> None:
         self._data = data
-        self._position = position
+        self._sampling = sampling
         self._page: Block | None = None
 
     def _draw_page(self, step: int) -> Block:
-        samples, size = self._position.num_samples, self._position.batch_size
-        steps = -(-(samples if self._position.reshuffle else _INDICES_PER_PAGE) // size)
+        samples, size = self._sampling.num_samples, self._sampling.batch_size
+        steps = -(-(samples if self._sampling.reshuffle else _INDICES_PER_PAGE) // size)
         page = step // steps
-        generator = np.random.default_rng([*self._position.seed, 0, page])
-        if self._position.reshuffle:
+        generator = np.random.default_rng([*self._sampling.seed, 0, page])
+        if self._sampling.reshuffle:
             # A short last batch is filled from the start of the permutation.
             indices = np.resize(generator.permutation(samples).astype(np.uint32), (steps, size))
         else:
@@ -66,9 +85,9 @@ class ArraySource:
 class MemoryMappedSource:
     """The batches of `ArraySource`, gathered on the host a few megabytes at a time."""
 
-    def __init__(self, data: Tree, position: Position) -> None:
-        self._pages = ArraySource(data, position)
-        self._steps = _steps_per_block(data, position.batch_size)
+    def __init__(self, data: Tree, sampling: Sampling) -> None:
+        self._pages = ArraySource(data, sampling)
+        self._steps = _steps_per_block(data, sampling.batch_size)
         self._block: Block | None = None
 
     def block(self, step: int) -> Block:
@@ -85,9 +104,9 @@ class MemoryMappedSource:
 class LoaderSource:
     """A loader's own batches in its own order, sweep after sweep."""
 
-    def __init__(self, loader: Iterable[Tree], position: Position, batches_per_sweep: int) -> None:
+    def __init__(self, loader: Iterable[Tree], sampling: Sampling, batches_per_sweep: int) -> None:
         self._batches_per_sweep = batches_per_sweep
-        self._next_step = position.steps - position.steps % batches_per_sweep
+        self._next_step = sampling.steps - sampling.steps % batches_per_sweep
         sweeps = itertools.chain.from_iterable(map(read_batches, itertools.repeat(loader)))
         # Copied at once, because a loader may reuse its buffers.
         copies = (jax.tree.map(np.array, batch) for batch in sweeps)

@@ -1,8 +1,7 @@
-"""What counts as data: a pytree of arrays, memory-mapped arrays, or a loader of batches."""
+"""Counts and reads the rows of a pytree of arrays, and the batches of a loader."""
 
 import inspect
-import mmap
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from optax_adaspider._trees import Tree
 
 
-def _is_array(leaf: Any) -> bool:
+def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
@@ -20,7 +19,7 @@ def count_rows(data: Tree, name: str = "data") -> int:
     lengths = {}
     for path, leaf in jax.tree.leaves_with_path(data):
         place = name + jax.tree_util.keystr(path)
-        if not _is_array(leaf):
+        if not is_array(leaf):
             raise TypeError(
                 f"{place} is a {type(leaf).__name__}, not an array. Give a pytree of dense NumPy "
                 "or JAX arrays, such as (features, labels), or a loader of such batches."
@@ -41,41 +40,6 @@ def count_rows(data: Tree, name: str = "data") -> int:
     if rows == 0:
         raise ValueError(f"{name} is empty. Give at least one sample.")
     return rows
-
-
-def _row_layout(batch: Tree) -> Any:
-    leaves, structure = jax.tree.flatten(batch)
-    return structure, tuple(np.shape(leaf)[1:] for leaf in leaves)
-
-
-def is_loader(data: Any, try_as_batch: Callable[[Tree], Any]) -> bool:
-    """Whether `data` yields batches. `try_as_batch` evaluates the loss on its argument."""
-    if isinstance(data, Iterator):
-        return True
-    if not isinstance(data, list):
-        is_leaf = jax.tree_util.all_leaves([data])
-        return is_leaf and isinstance(data, Iterable) and not hasattr(data, "shape")
-    if not data or not all(map(_is_array, jax.tree.leaves(data))):
-        return False
-    if not any(map(_is_array, data)):
-        return len({jax.tree.structure(batch) for batch in data}) == 1
-    if len(set(map(_row_layout, data))) > 1:
-        return False
-    # [a, b] may be two batches or one pair: only the loss knows whether it takes a list.
-    try:
-        jax.eval_shape(try_as_batch, data)
-    except (TypeError, ValueError, AttributeError, IndexError):
-        return True
-    return False
-
-
-def is_memory_mapped(data: Tree) -> bool:
-    def is_mapped(leaf: Any) -> bool:
-        while isinstance(leaf, np.ndarray):
-            leaf = leaf.base
-        return isinstance(leaf, mmap.mmap)
-
-    return any(map(is_mapped, jax.tree.leaves(data)))
 
 
 def slice_rows(data: Tree, chunk_size: int) -> Iterator[Tree]:
