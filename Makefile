@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= -n 2 --dist worksteal
 BIN := $(VENV)/bin
+# Without cached bytecode, every new interpreter spends seconds compiling JAX's sources.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint
 .PRECIOUS: $(VENV)/.extra-% $(BIN)/pip
