@@ -1,6 +1,10 @@
 """`jax.jit` for functions whose arguments mix arrays with functions, flags and sizes."""
 
+import contextlib
 import functools
+import types
+import weakref
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -8,35 +12,82 @@ import jax
 import numpy as np
 
 _TRACED_TYPES = (jax.Array, np.ndarray, np.generic, float, complex)
+# Bounds what no weak reference can free, such as the variants of one long-lived loss.
+_MAX_VARIANTS = 32
+
+
+def _is_held_weakly(leaf: Any) -> bool:
+    """An object that equals only itself cannot be asked for again once its owner drops it."""
+    if isinstance(leaf, types.MethodType):
+        return all(type(part).__weakrefoffset__ for part in (leaf.__self__, leaf.__func__))
+    return type(leaf).__hash__ is object.__hash__ and type(leaf).__weakrefoffset__ != 0
+
+
+def _key_of(leaf: Any) -> Hashable:
+    if isinstance(leaf, _TRACED_TYPES):
+        return None
+    if not isinstance(leaf, Hashable):
+        raise TypeError(
+            f"A {type(leaf).__name__} in loss_fn or its arguments is neither an array nor "
+            "hashable, so it cannot be compiled. Make it a pytree or a frozen dataclass."
+        )
+    if not _is_held_weakly(leaf):
+        return type(leaf), leaf  # The type is part of the key, because True == 1.
+    if isinstance(leaf, types.MethodType):
+        return id(leaf.__self__), id(leaf.__func__)
+    return id(leaf)
+
+
+def _reference_to(leaf: Any, on_death: Callable[[Any], Any]) -> Callable[[], Any] | None:
+    if isinstance(leaf, _TRACED_TYPES):
+        return None
+    if not _is_held_weakly(leaf):
+        return lambda: leaf
+    is_method = isinstance(leaf, types.MethodType)
+    return weakref.WeakMethod(leaf, on_death) if is_method else weakref.ref(leaf, on_death)
 
 
 def filtered_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiles `function`. Arrays and floats are traced; all other leaves are static."""
+    """Compiles `function`. Arrays and floats are traced; all other leaves are static.
 
-    @functools.wraps(function)
-    def rebuild_and_call(traced: list[Any], static: tuple[Any, ...], structure: Any) -> Any:
-        leaves = [
-            leaf if entry is None else entry[1] for leaf, entry in zip(traced, static, strict=True)
-        ]
-        return function(*jax.tree.unflatten(structure, leaves))
+    A compiled variant is freed as soon as one of the functions among its arguments is.
+    """
+    variants: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 
-    del rebuild_and_call.__wrapped__  # jit must see this signature, not the wrapped one.
-    compiled = jax.jit(rebuild_and_call, static_argnums=(1, 2))
+    def compile_variant(key: Hashable, leaves: list[Any], structure: Any) -> Callable[..., Any]:
+        references = [_reference_to(leaf, lambda _: variants.pop(key, None)) for leaf in leaves]
+
+        def rebuild_and_call(traced: list[Any]) -> Any:
+            pairs = zip(traced, references, strict=True)
+            whole = [leaf if reference is None else reference() for leaf, reference in pairs]
+            return function(*jax.tree.unflatten(structure, whole))
+
+        rebuild_and_call.__name__ = function.__name__
+        return jax.jit(rebuild_and_call)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        traced = [leaf if isinstance(leaf, _TRACED_TYPES) else None for leaf in leaves]
-        for leaf in leaves:
-            if not isinstance(leaf, (*_TRACED_TYPES, Hashable)):
-                raise TypeError(
-                    f"A {type(leaf).__name__} in loss_fn or its arguments is neither an array nor "
-                    "hashable, so it cannot be compiled. Make it a pytree or a frozen dataclass."
-                )
-        # The type is part of the key, because True == 1.
-        static = tuple(
-            None if isinstance(leaf, _TRACED_TYPES) else (type(leaf), leaf) for leaf in leaves
-        )
-        return compiled(traced, static, structure)
+        key = (structure, *map(_key_of, leaves))
+        compiled = variants.get(key)
+        if compiled is None:
+            compiled = variants[key] = compile_variant(key, leaves, structure)
+        with contextlib.suppress(KeyError):  # Another thread may have evicted it.
+            variants.move_to_end(key)
+        if len(variants) > _MAX_VARIANTS:
+            variants.popitem(last=False)
+        return compiled([leaf if isinstance(leaf, _TRACED_TYPES) else None for leaf in leaves])
 
     return call
+
+
+def trace(function: Callable[..., Any], *args: Any) -> Any:
+    """The jaxpr that `filtered_jit` would compile, traced anew whatever is cached."""
+    leaves, structure = jax.tree.flatten(args)
+
+    def rebuild_and_call(traced: list[Any]) -> Any:
+        whole = [old if new is None else new for old, new in zip(leaves, traced, strict=True)]
+        return function(*jax.tree.unflatten(structure, whole))
+
+    traced = [leaf if isinstance(leaf, _TRACED_TYPES) else None for leaf in leaves]
+    return jax.make_jaxpr(rebuild_and_call)(traced)
