@@ -8,7 +8,7 @@ import types
 _MOVED = {
     "anchored_steps": ("steps.rule", "steps.adasvrg", "steps.katyusha"),
     "auto_step": ("steps.self_tuning",),
-    "gradients.data": ("data.rows", "data.kinds"),
+    "gradients.data": ("data.rows", "data.loaders", "data.kinds"),
     "loop.sources": ("data.sources",),
     "rollback": ("steps.rollback",),
     "step_sizes": ("steps.adaspider", "steps.scheduled"),

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from optax_adaspider._trees import Tree
-from optax_adaspider.data.rows import count_rows, is_array, read_batches, slice_rows
+from optax_adaspider.data.loaders import rewinds_itself, sweep_beside_other_readers
+from optax_adaspider.data.rows import count_rows, is_array, row_layout, slice_rows
 from optax_adaspider.data.sources import (
     ArraySource,
     LoaderSource,
@@ -29,8 +30,8 @@ class Dataset(Protocol):
     arrays: Tree | None
     has_own_batches: bool
 
-    def on_device(self) -> "Dataset":
-        """The same data, ready to be read many times."""
+    def for_many_sweeps(self) -> "Dataset":
+        """The same data, on the device if it is in memory. A one-shot iterator is refused."""
 
     def sweep(self, rows_per_read: int) -> Iterator[Tree]:
         """Every row once, in pieces of the kind's own choosing."""
@@ -45,7 +46,7 @@ class InMemory:
     def __init__(self, arrays: Tree) -> None:
         self.arrays = arrays
 
-    def on_device(self) -> Dataset:
+    def for_many_sweeps(self) -> Dataset:
         def place(leaf: Any) -> jax.Array:
             # `device_put` copies less than `jnp.asarray`, but refuses an array that spans hosts.
             return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
@@ -65,7 +66,7 @@ class MemoryMapped:
     def __init__(self, mapped: Tree) -> None:
         self._mapped = mapped
 
-    def on_device(self) -> Dataset:
+    def for_many_sweeps(self) -> Dataset:
         return self
 
     def sweep(self, rows_per_read: int) -> Iterator[Tree]:
@@ -81,8 +82,8 @@ class Loader:
     def __init__(self, batches: Iterable[Tree]) -> None:
         self._batches = batches
 
-    def on_device(self) -> Dataset:
-        if isinstance(self._batches, Iterator):
+    def for_many_sweeps(self) -> Dataset:
+        if isinstance(self._batches, Iterator) and not rewinds_itself(self._batches):
             raise ValueError(
                 "data is a generator or iterator, which is exhausted after one pass. Pass a "
                 "re-iterable loader, such as a list of batches or a Grain dataset."
@@ -90,7 +91,7 @@ class Loader:
         return self
 
     def sweep(self, rows_per_read: int) -> Iterator[Tree]:
-        return read_batches(self._batches)
+        return sweep_beside_other_readers(self._batches)
 
     def source(self, sampling: Sampling, batches_per_sweep: int) -> Source:
         return LoaderSource(self._batches, sampling, batches_per_sweep)
@@ -104,11 +105,6 @@ def as_dataset(data: Any, try_as_batch: Callable[[Tree], Any]) -> Dataset:
     return MemoryMapped(data) if is_memory_mapped(data) else InMemory(data)
 
 
-def _row_layout(batch: Tree) -> Any:
-    leaves, structure = jax.tree.flatten(batch)
-    return structure, tuple(np.shape(leaf)[1:] for leaf in leaves)
-
-
 def is_loader(data: Any, try_as_batch: Callable[[Tree], Any]) -> bool:
     """Whether `data` yields batches. `try_as_batch` evaluates the loss on its argument."""
     if isinstance(data, Iterator):
@@ -120,7 +116,7 @@ def is_loader(data: Any, try_as_batch: Callable[[Tree], Any]) -> bool:
         return False
     if not any(map(is_array, data)):
         return len({jax.tree.structure(batch) for batch in data}) == 1
-    if len(set(map(_row_layout, data))) > 1:
+    if len(set(map(row_layout, data))) > 1:
         return False
     # [a, b] may be two batches or one pair: only the loss knows whether it takes a list.
     try:

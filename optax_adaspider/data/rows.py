@@ -1,7 +1,6 @@
-"""Counts and reads the rows of a pytree of arrays, and the batches of a loader."""
+"""Counts and reads the rows of a pytree of arrays."""
 
-import inspect
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -23,6 +22,11 @@ def count_rows(data: Tree, name: str = "data") -> int:
             raise TypeError(
                 f"{place} is a {type(leaf).__name__}, not an array. Give a pytree of dense NumPy "
                 "or JAX arrays, such as (features, labels), or a loader of such batches."
+            )
+        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OSUTMm":
+            raise TypeError(
+                f"{place} holds text, dates or objects ({leaf.dtype}), which JAX cannot compute "
+                "with. Drop that column, or encode it as numbers."
             )
         if leaf.ndim == 0:
             raise ValueError(
@@ -48,19 +52,6 @@ def slice_rows(data: Tree, chunk_size: int) -> Iterator[Tree]:
         yield jax.tree.map(lambda leaf, rows=rows: leaf[rows], data)
 
 
-def read_batches(loader: Iterable[Tree]) -> Iterator[Tree]:
-    """One sweep of a loader, which must be whole and not empty."""
-    if inspect.isgenerator(loader) and inspect.getgeneratorstate(loader) == inspect.GEN_SUSPENDED:
-        raise ValueError(
-            "The generator is partly exhausted, so it would give only some of the data. Pass a "
-            "re-iterable loader, such as a list of batches or a Grain dataset."
-        )
-    is_empty = True
-    for batch in loader:
-        is_empty = False
-        yield batch
-    if is_empty:
-        raise ValueError(
-            "The loader gave no batch: it is empty, or an exhausted generator or iterator. Pass a "
-            "re-iterable loader, such as a list of batches or a Grain dataset."
-        )
+def row_layout(batch: Tree) -> Any:
+    leaves, structure = jax.tree.flatten(batch)
+    return structure, tuple(np.shape(leaf)[1:] for leaf in leaves)

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from optax_adaspider._trees import Tree
-from optax_adaspider.data.rows import count_rows, read_batches
+from optax_adaspider.data.loaders import read_batches
+from optax_adaspider.data.rows import count_rows
 
 _INDICES_PER_PAGE = 2**15
 _BYTES_PER_BLOCK = 2**22
@@ -66,6 +67,10 @@ class ArraySource:
 
     def _draw_page(self, step: int) -> Block:
         samples, size = self._sampling.num_samples, self._sampling.batch_size
+        if size >= samples:  # The whole data set, not a bootstrap sample of it.
+            steps = -(-_INDICES_PER_PAGE // samples)
+            indices = np.tile(np.arange(samples, dtype=np.uint32), (steps, 1))
+            return Block(self._data, indices, step, step + steps)
         steps = -(-(samples if self._sampling.reshuffle else _INDICES_PER_PAGE) // size)
         page = step // steps
         generator = np.random.default_rng([*self._sampling.seed, 0, page])

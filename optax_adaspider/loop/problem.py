@@ -32,7 +32,7 @@ class Problem:
         self.loader_batch_size: int | None = None
         self._chunk_size = chunk_size
         self._rows_per_read = chunk_size or full.DEFAULT_CHUNK_SIZE
-        self._dataset = full.dataset_for(objective, params, data).on_device()
+        self._dataset = full.dataset_for(objective, params, data).for_many_sweeps()
         self._is_loader = self._dataset.has_own_batches
 
         self.num_samples = self._batches_per_sweep = 0

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from support.loops import expected, iterates, make_step, stepwise
+from support.methods import METHODS
 from support.problem import (
     BATCH,
     DATA,
@@ -173,3 +174,43 @@ def test_a_large_batch_as_data_gives_the_online_variant(method):
     tx = method.build()
     actual, _, _ = stepwise(jax.jit(make_step(tx)), PARAMS, tx.init(PARAMS), take(DATA, large))
     assert_close(actual, expected(method, INDICES, gradient=lambda x, r=large: gradient(x, r)))
+
+
+class Rewinding:
+    def __iter__(self):
+        self.unread = list(BATCHES)
+        return self
+
+    def __next__(self):
+        if not self.unread:
+            raise StopIteration
+        return self.unread.pop(0)
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_a_loader_that_rewinds_itself_loses_no_batch(is_shared):
+    tx, loader = oa.adaspider(N, BATCH), Rewinding()
+    step, params, state, seen = make_step(tx), PARAMS, tx.init(PARAMS), []
+    for _ in range(6):
+        for batch in loader if is_shared else BATCHES:
+            params, state = step(params, state, batch, loader)
+            seen.append(to_vector(params))
+    method = METHODS["adaspider"]._replace(settings={"refresh_every": 6, "effective_samples": 6})
+    assert_close(seen, expected(method, SWEEP * 6))
+
+
+def test_minimize_with_a_loader_that_rewinds_itself():
+    ours, plain = (oa.minimize(loss_fn, PARAMS, d, max_passes=9) for d in (Rewinding(), BATCHES))
+    chex.assert_trees_all_equal(ours.params, plain.params)
+
+
+def test_a_loader_with_one_kept_iterator_warns():
+    class Persistent:
+        def __init__(self):
+            self.iterator = Rewinding()
+
+        def __iter__(self):
+            return iter(self.iterator)
+
+    with pytest.warns(RuntimeWarning, match="one iterator for all its readers"):
+        assert_close(to_vector(oa.full_gradient(loss_fn, PARAMS, Persistent())), gradient(START))
