@@ -9,13 +9,26 @@ import optax
 
 from optax_adaspider.estimators import MASKED_ESTIMATOR, EstimatorState
 
+_WRONG_WRAPPERS = {
+    optax.MaskedState: MASKED_ESTIMATOR,
+    optax.contrib.SAMState: (
+        "The estimator is inside optax.contrib.sam, which hands it gradients of other points than "
+        "its params. Put it first, with sam in its transparent mode after it: "
+        "optax.chain(spider_estimator(n, b), optax.contrib.sam(optax.sgd(...), adversary))."
+    ),
+}
+
 
 class Location(NamedTuple):
-    """An estimator's state, the optax wrappers around it, and whether it leads every chain."""
+    """An estimator's state, the optax wrappers around it, and whether it leads every chain.
+
+    `after_accumulation` holds the states that are chained after a `MultiSteps` around it.
+    """
 
     anchor: EstimatorState
     wrappers: tuple[Any, ...]
     is_first: bool
+    after_accumulation: tuple[Any, ...] = ()
 
     def wrapper(self, kind: type) -> Any:
         return next((each for each in self.wrappers if isinstance(each, kind)), None)
@@ -29,13 +42,20 @@ def _search(node: Any, wrappers: tuple[Any, ...], is_first: bool) -> Iterator[Lo
             yield from _search(child, (*wrappers, node), is_first)
     elif isinstance(node, tuple | list | Mapping):
         # The state of `chain` is a tuple, that of `named_chain` an ordered mapping.
-        for index, child in enumerate(node.values() if isinstance(node, Mapping) else node):
-            yield from _search(child, wrappers, is_first and index == 0)
+        children = list(node.values() if isinstance(node, Mapping) else node)
+        for index, child in enumerate(children):
+            for found in _search(child, wrappers, is_first and index == 0):
+                inner_wrappers = found.wrappers[len(wrappers) :]
+                if any(isinstance(each, optax.MultiStepsState) for each in inner_wrappers):
+                    later = (*found.after_accumulation, *children[index + 1 :])
+                    found = found._replace(after_accumulation=later)
+                yield found
 
 
 def _plain_state(state: Any) -> Any:
     """The optax state inside a Flax `TrainState` or `nnx.Optimizer`, without NNX's boxes."""
-    state = getattr(state, "opt_state", state)
+    if not isinstance(state, optax.contrib.SAMState):
+        state = getattr(state, "opt_state", state)
     nnx = sys.modules.get("flax.nnx")
     if nnx is not None:
         leaves = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, nnx.Variable))
@@ -47,8 +67,9 @@ def _plain_state(state: Any) -> Any:
 def find_estimator(state: Any) -> Location | None:
     """The one rightly placed estimator in `state`, or None if there is none."""
     found = list(_search(_plain_state(state), (), True))
-    if any(location.wrapper(optax.MaskedState) is not None for location in found):
-        raise ValueError(MASKED_ESTIMATOR)
+    for kind, message in _WRONG_WRAPPERS.items():
+        if any(location.wrapper(kind) is not None for location in found):
+            raise ValueError(message)
     if len(found) > 1:
         raise ValueError(
             f"The optimizer state has {len(found)} estimators, and needs exactly one. Named "

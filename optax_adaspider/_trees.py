@@ -83,6 +83,14 @@ def squared_norm(tree: Tree) -> jax.Array:
     return inner(tree, tree)
 
 
+def norm(tree: Tree) -> jax.Array:
+    """Dividing by the largest entry keeps the squares from overflowing or vanishing."""
+    dtype = real_dtype(tree)
+    entries = [jnp.max(jnp.abs(x), initial=0).astype(dtype) for x in jax.tree.leaves(tree)]
+    largest = jnp.maximum(jnp.max(jnp.array(entries)), jnp.finfo(dtype).tiny)
+    return largest * jnp.sqrt(squared_norm(scale(1 / largest, tree)))
+
+
 def safe_sqrt(value: jax.Array) -> jax.Array:
     """A square root whose derivative at zero is zero, not NaN."""
     is_zero = value == 0

@@ -177,3 +177,53 @@ BEFORE = r"before the estimator.*chain\(spider_estimator"
 def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         estimate(**arguments)
+
+
+def draw_in_a_loop(key):
+    def body(total, index):
+        return total + jax.random.uniform(jax.random.fold_in(key, index)), None
+
+    return jax.lax.scan(body, 0.0, jnp.arange(2))[0]
+
+
+@pytest.mark.parametrize(
+    ("use", "is_key"),
+    [
+        (lambda pair: pair[1] - pair[0], False),
+        (lambda pair: jax.random.uniform(jax.random.key(pair[0])), False),
+        (jax.random.uniform, True),
+        (lambda pair: jax.random.uniform(jax.random.wrap_key_data(pair)), True),
+        (jax.jit(lambda pair: jax.random.normal(jax.random.split(pair)[1])), True),
+        (draw_in_a_loop, True),
+    ],
+)
+def test_a_uint32_pair_is_a_key_only_if_the_loss_uses_it_as_one(use, is_key):
+    def loss(x, rows, pair):
+        return x * use(pair) + 0 * rows.mean()
+
+    pair, rows = np.array([3, 10], np.uint32), np.ones(3)
+    seen = [use(jax.random.fold_in(pair, index) if is_key else pair) for index in range(3)]
+    assert_close(oa.full_gradient(loss, 1.0, rows, pair, chunk_size=1), np.mean(seen))
+    assert_close(oa.batch_loss(loss)(1.0, rows, pair), np.mean(seen))
+
+
+@pytest.mark.parametrize(
+    ("setting", "own", "expected"),
+    [(None, None, "HIGHEST"), ("default", None, "DEFAULT"), (None, "high", "HIGH")],
+)
+def test_matmuls_are_at_the_highest_precision_unless_the_user_chose(setting, own, expected):
+    @jax.custom_vjp
+    def dot(x, w):
+        return jnp.dot(x, w, precision=own)
+
+    dot.defvjp(lambda x, w: (dot(x, w), x), lambda x, g: (None, jnp.dot(g, x, precision=own)))
+
+    def loss(w, batch):
+        return jnp.mean(dot(batch, w) * jnp.dot(batch, w, precision=own))
+
+    step, tx = make_step(ADASPIDER, loss), ADASPIDER
+    with jax.default_matmul_precision(setting):
+        text = jax.jit(step).lower(START[1:], tx.init(START[1:]), X[:4], X).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert len(products) >= 12
+    assert all(f"precision = [{expected}, {expected}]" in line for line in products)

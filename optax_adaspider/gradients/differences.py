@@ -1,5 +1,6 @@
 """Differences of gradients at two points, on one batch."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -46,20 +47,23 @@ def _difference_by_shard(
             "the mesh on which the batch lies, or leave axis_name unset."
         )
 
-    def local(params: Tree, point: Tree, batch: Tree) -> tuple[jax.Array, Tree]:
-        own = objective.with_keys_folded(jax.lax.axis_index(axes))
+    def local(params: Tree, point: Tree, mean_weight: Any, batch: Tree) -> tuple[jax.Array, Tree]:
+        own = dataclasses.replace(objective, mean_weight=mean_weight)
+        own = own.with_keys_folded(jax.lax.axis_index(axes))
         (loss, _), difference = own.value_and_difference(params, point, batch)
-        return sharding.mean_over((loss, difference), axes)
+        return own.loss_across_devices(loss, batch), sharding.mean_over(difference, axes)
 
     loss, difference = jax.shard_map(
         local,
         mesh=mesh,
-        in_specs=(PartitionSpec(), PartitionSpec(), PartitionSpec(axes)),
+        in_specs=(PartitionSpec(), PartitionSpec(), PartitionSpec(), PartitionSpec(axes)),
         out_specs=PartitionSpec(),
         axis_names=set(axes),
-    )(params, point, batch)
+    )(params, point, objective.mean_weight, batch)
     if objective.has_aux:  # Only the loss knows how the shards' aux values combine.
-        return objective.within_shard_map().value(params, batch), difference
+        whole = objective.within_shard_map()
+        loss, aux = whole.value(params, batch)
+        return (whole.loss_across_devices(loss, batch), aux), difference
     return (loss, None), difference
 
 
@@ -70,8 +74,8 @@ def mean_value_and_difference(
     if objective.within_shard_map().axes != objective.axes:
         return _difference_by_shard(objective, params, point, batch)
     (loss, aux), difference = objective.value_and_difference(params, point, batch)
-    loss, difference = sharding.mean_over((loss, difference), objective.axes)
-    return (loss, aux), difference
+    loss = objective.loss_across_devices(loss, batch)
+    return (loss, aux), sharding.mean_over(difference, objective.axes)
 
 
 def _prepare(
@@ -116,7 +120,8 @@ def gradient_difference(
 ) -> Tree:
     """∇f_B(params) − ∇f_B(previous_params), compiled. Both points get the same `args`.
 
-    The keywords are those of `full_gradient`.
+    The keywords are those of `full_gradient`. Like `jax.jit`, it reads the globals and closed-over
+    values of `loss_fn` only when it compiles: pass what changes in `args`.
 
     Example:
         >>> def loss_fn(x, batch):
@@ -142,6 +147,7 @@ def per_sample_gradient_difference(
     This is for clipping and diagnostics: it holds one copy of the params per sample, and is far
     slower than `gradient_difference`. `chunk_size` bounds the samples differentiated at once.
     Each sample gets its own version of any PRNG key in `args`, the same at both points.
+    It caches `loss_fn` as `gradient_difference` does.
 
     Example:
         >>> def loss_fn(x, batch):

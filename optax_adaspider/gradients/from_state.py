@@ -1,5 +1,6 @@
 """The variance-reduced estimate that an optimizer state asks for."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ from optax_adaspider import _trees as trees
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._state_lookup import Location, require_estimator
 from optax_adaspider._trees import Tree
-from optax_adaspider._validation import check_count, check_params, has_tracers
+from optax_adaspider._validation import check_count, check_params, check_positive, has_tracers
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import full, nnx_models, sharding
 from optax_adaspider.gradients.differences import match_structure, mean_value_and_difference
-from optax_adaspider.gradients.objective import LossFn, Objective
+from optax_adaspider.gradients.micro_steps import MicroStepWatch
+from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 
 
 class Anchor(NamedTuple):
@@ -31,7 +33,18 @@ class Anchor(NamedTuple):
     needs_data: jax.Array
 
 
+def check_not_flattened(location: Location, params: Tree) -> None:
+    shape = (sum(map(jnp.size, jax.tree.leaves(params))),)
+    tracked = location.anchor.previous_params
+    if getattr(tracked, "shape", None) == shape != getattr(params, "shape", None):
+        raise ValueError(
+            "The estimator holds all params as one vector, as inside optax.flatten. Put it first "
+            "and flatten what follows: optax.chain(spider_estimator(n, b), optax.flatten(...))."
+        )
+
+
 def read_anchor(location: Location, params: Tree) -> Anchor:
+    check_not_flattened(location, params)
     state = location.anchor
     point = match_structure(state.previous_params, params, "the optimizer state")
     gradient = match_structure(state.estimator, params, "the optimizer state")
@@ -59,16 +72,21 @@ def _estimate(
     whole = objective.within_shard_map()
 
     def recurse() -> tuple[tuple[jax.Array, Any], Tree]:
-        output, difference = mean_value_and_difference(objective, params, anchor.point, batch)
+        scaled = objective
+        if objective.weight_fn is not None and objective.mean_weight is None:
+            batches = full.dataset_for(whole, params, data).sweep(chunk_size)
+            scaled = dataclasses.replace(objective, mean_weight=full.mean_weight(whole, batches))
+        output, difference = mean_value_and_difference(scaled, params, anchor.point, batch)
         estimate = trees.add(difference, anchor.gradient)
         return output, trees.select(anchor.is_refresh, anchor.gradient, estimate)
 
     def only_evaluate() -> tuple[tuple[jax.Array, Any], Tree]:
         loss, aux = whole.value(sharding.make_varying(params, whole.axes), batch)
-        return (sharding.mean_over(loss, whole.axes), aux), anchor.gradient
+        return (whole.loss_across_devices(loss, batch), aux), anchor.gradient
 
     def refresh(estimate: Tree) -> Tree:
-        _, gradient = full.exact_mean(whole, params, data, chunk_size)
+        # Traced anew, like the steps: an inner cache would outlive the caller's own jit.
+        _, gradient = full.exact_mean(whole, params, data, chunk_size, is_traced_anew=True)
         return trees.select(anchor.needs_data, gradient, estimate)
 
     any_recurses = sharding.any_across_vmap(~anchor.is_refresh)
@@ -88,11 +106,16 @@ def value_and_grad_from_state(
     has_aux: bool = False,
     chunk_size: int = full.DEFAULT_CHUNK_SIZE,
     axis_name: sharding.AxisName = None,
+    weight_fn: WeightFn | None = None,
+    mean_weight: trees.Scalar | None = None,
 ) -> Callable[..., tuple[Any, Tree]]:
     """Like `jax.value_and_grad`, but gives the estimate that the optimizer's state asks for.
 
     That is the full gradient on a refresh, and otherwise
     ∇f_B(x) − ∇f_B(anchor point) + anchor gradient. Pass it to `tx.update` as it is.
+
+    Called outside `jit`, it compiles its own work. As with `jax.jit`, the globals and closed-over
+    values of `loss_fn` are then read only once: pass what changes in `args`.
 
     Args:
         loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch.
@@ -100,6 +123,11 @@ def value_and_grad_from_state(
         chunk_size: the most rows that a refresh differentiates at once.
         axis_name: the mesh axis over which batch and data are split. It is required inside
             `shard_map`. Under `jit` it is optional, and halves what a step sends.
+        weight_fn: for a loss that divides by its batch's own weight or token count,
+            `weight_fn(batch)` is that denominator. Refreshes are then exact, and a step's
+            difference is scaled by its batch's weight per row over the data's.
+        mean_weight: the data's weight per row, `weight_fn(data) / n`. It saves summing the
+            weights at each step, or for a loader at each refresh.
 
     Returns:
         `fn(params, batch, *args, state, data)`, giving `(loss, v)` or `((loss, aux), v)`. Loss and
@@ -118,23 +146,37 @@ def value_and_grad_from_state(
     """
     check_count(chunk_size=chunk_size)
     chunk_size = int(chunk_size)
+    if mean_weight is not None:
+        check_positive(mean_weight=mean_weight)
+        if weight_fn is None:
+            raise ValueError("mean_weight only scales what weight_fn gives: pass weight_fn too.")
+        mean_weight = mean_weight * 1.0  # An int would be static.
+    streamed_weight = None
+    watch = MicroStepWatch()
 
     def value_and_grad(
         params: Tree, batch: Tree, *args: Any, state: Any, data: Any
     ) -> tuple[Any, Tree]:
+        nonlocal streamed_weight
         location = require_estimator(state)
-        objective = Objective(loss_fn, args, has_aux, sharding.data_axes(axis_name))
+        axes = sharding.data_axes(axis_name)
+        objective = Objective(loss_fn, args, has_aux, axes, weight_fn, mean_weight)
         tracked = location.anchor.previous_params
         objective, params, finish = nnx_models.bind(objective, params, tracked)
         check_params(params)
         count_rows(batch, "batch")
         anchor = read_anchor(location, params)
+        watch.check(location, params)
 
-        is_streamed = full.dataset_for(objective, params, data).arrays is None and not has_tracers(
-            data
-        )
+        dataset = full.dataset_for(objective, params, data)
+        is_streamed = dataset.arrays is None and not has_tracers(data)
         if is_streamed:
             full.refuse_streaming_under_jit((params, anchor))
+            if weight_fn is not None and mean_weight is None:
+                if streamed_weight is None or anchor.needs_data:
+                    batches = dataset.for_many_sweeps().sweep(chunk_size)
+                    streamed_weight = full.mean_weight(objective.within_shard_map(), batches)
+                objective = dataclasses.replace(objective, mean_weight=streamed_weight)
         # Inside the caller's own jit, Python floats among the args stay Python floats.
         is_compiling = has_tracers((params, anchor, batch))
         (loss, aux), estimate = (_estimate if is_compiling else _compiled_estimate)(

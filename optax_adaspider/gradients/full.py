@@ -1,7 +1,9 @@
 """The exact mean gradient, in bounded memory."""
 
-from collections.abc import Iterator
-from typing import Any
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,27 +11,51 @@ import jax.numpy as jnp
 from optax_adaspider import _trees as trees
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._trees import Tree
-from optax_adaspider._validation import check_count, check_params, has_tracers
+from optax_adaspider._validation import check_count, check_params, has_tracers, is_traced
 from optax_adaspider.data.kinds import Dataset, as_dataset
 from optax_adaspider.data.rows import count_rows, slice_rows
 from optax_adaspider.gradients import nnx_models, sharding
-from optax_adaspider.gradients.objective import LossFn, Objective
+from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 
 DEFAULT_CHUNK_SIZE = 1024
+
+
+class _RowMeans(NamedTuple):
+    """Weight × loss, weight × gradient and weight, each per row, so that parts combine by rows."""
+
+    loss: jax.Array
+    gradient: Tree
+    weight: jax.Array
+
+
+def _zero_means(params: Tree) -> _RowMeans:
+    zero = jnp.zeros((), trees.real_dtype(params))
+    return _RowMeans(zero, trees.wide_zeros(params), zero)
+
+
+def _normalised(objective: Objective, means: _RowMeans) -> tuple[jax.Array, Tree]:
+    if objective.weight_fn is None:
+        return means.loss, means.gradient
+    weight = sharding.mean_over(means.weight, objective.axes)
+    check_mean_weight(weight)
+    return trees.scale(1 / weight, means[:2])
+
+
+def _means_of_chunk(objective: Objective, params: Tree, chunk: Tree) -> _RowMeans:
+    dtype = trees.real_dtype(params)
+    (loss, _), gradient = objective.value_and_grad(params, chunk)
+    unscaled = dataclasses.replace(objective, mean_weight=None)
+    loss, gradient = unscaled.weigh((loss.astype(dtype), gradient), chunk)
+    return _RowMeans(loss, gradient, objective.weight_per_row(chunk).astype(dtype))
 
 
 def mean_over_arrays(
     objective: Objective, params: Tree, data: Tree, chunk_size: int
 ) -> tuple[jax.Array, Tree]:
-    """The mean loss and gradient over this device's part of `data`, one chunk at a time."""
-
-    def evaluate(objective: Objective, chunk: Tree) -> tuple[jax.Array, Tree]:
-        (loss, _), gradient = objective.value_and_grad(params, chunk)
-        return loss.astype(trees.real_dtype(params)), gradient
-
+    """This device's share of the mean loss and gradient over `data`, one chunk at a time."""
     rows = count_rows(data)
     if rows <= chunk_size:
-        return evaluate(objective, data)
+        return _normalised(objective, _means_of_chunk(objective, params, data))
 
     # Each chunk takes rows from every group, so that sharded data stays where it is.
     groups = sharding.row_groups(data, rows)
@@ -42,13 +68,17 @@ def mean_over_arrays(
             part = jax.lax.dynamic_slice_in_dim(leaf, index * width, size, axis=1)
             return part.reshape(groups * size, *leaf.shape[2:])
 
-        mean = evaluate(objective.with_keys_folded(index), jax.tree.map(take, grouped))
+        mean = _means_of_chunk(
+            objective.with_keys_folded(index), params, jax.tree.map(take, grouped)
+        )
         return trees.add(total, trees.scale(groups * size / rows, mean))
 
-    total = (jnp.zeros((), trees.real_dtype(params)), trees.wide_zeros(params))
-    total = sharding.make_varying(total, (*objective.axes, *sharding.varying_axes(params)))
+    total = sharding.make_varying(
+        _zero_means(params), (*objective.axes, *sharding.varying_axes(params))
+    )
     total = jax.lax.fori_loop(0, whole_chunks, lambda i, t: add_chunk(t, i, width), total)
-    return add_chunk(total, whole_chunks, ragged_width) if ragged_width else total
+    total = add_chunk(total, whole_chunks, ragged_width) if ragged_width else total
+    return _normalised(objective, total)
 
 
 _compiled_mean_over_arrays = filtered_jit(mean_over_arrays)
@@ -58,7 +88,7 @@ _compiled_mean_over_arrays = filtered_jit(mean_over_arrays)
 def _add_to_mean(
     objective: Objective, params: Tree, chunk: Tree, index: jax.Array, mean: Tree, weight: float
 ) -> Tree:
-    part = mean_over_arrays(objective.with_keys_folded(index), params, chunk, count_rows(chunk))
+    part = _means_of_chunk(objective.with_keys_folded(index), params, chunk)
     return trees.add(trees.scale(1 - weight, mean), trees.scale(weight, part))
 
 
@@ -66,8 +96,7 @@ def mean_over_stream(
     objective: Objective, params: Tree, batches: Iterator[Tree], chunk_size: int
 ) -> tuple[tuple[jax.Array, Tree], int]:
     """The mean loss and gradient over batches on the host, and the rows that they held."""
-    mean = (jnp.zeros((), trees.real_dtype(params)), trees.wide_zeros(params))
-    rows = 0
+    mean, rows = _zero_means(params), 0
     chunks = (chunk for batch in batches for chunk in slice_rows(batch, chunk_size))
     for index, chunk in enumerate(chunks):
         size = count_rows(chunk)
@@ -75,7 +104,25 @@ def mean_over_stream(
         mean = _add_to_mean(objective, params, chunk, jnp.uint32(index), mean, size / rows)
         # Without the wait, chunks queue up in memory, and a loader may overwrite one in use.
         jax.block_until_ready(mean)
-    return mean, rows
+    return _normalised(objective, mean), rows
+
+
+def mean_weight(objective: Objective, batches: Iterable[Tree]) -> jax.Array:
+    """The weight per row of all the batches, on all devices."""
+    total, rows = jnp.zeros(()), 0
+    for batch in batches:
+        size = count_rows(batch, "batch")
+        total, rows = total + size * objective.weight_per_row(batch), rows + size
+        jax.block_until_ready(total)
+    return sharding.mean_over(total / rows, objective.axes)
+
+
+def check_mean_weight(weight: Any) -> None:
+    if not is_traced(weight) and not 0 < weight < jnp.inf:
+        raise ValueError(
+            f"weight_fn gives the data a mean weight of {weight}, so the loss has no mean. The "
+            "weights must be finite, and not all zero."
+        )
 
 
 def dataset_for(objective: Objective, params: Tree, data: Any) -> Dataset:
@@ -90,17 +137,34 @@ def refuse_streaming_under_jit(tracked: Tree) -> None:
         )
 
 
+def as_it_stands(
+    objective: Objective, params: Tree, first_batch: Tree, chunk_size: int
+) -> Objective:
+    """`objective`, marked with what a refresh that starts with this batch now computes."""
+    return objective.as_it_stands(mean_over_arrays, params, first_batch, chunk_size)
+
+
 def exact_mean(
-    objective: Objective, params: Tree, data: Any, chunk_size: int
+    objective: Objective, params: Tree, data: Any, chunk_size: int, is_traced_anew: bool = False
 ) -> tuple[jax.Array, Tree]:
     objective = objective.within_shard_map()
     dataset = dataset_for(objective, params, data)
-    if dataset.arrays is not None:
-        mean = _compiled_mean_over_arrays(objective, params, dataset.arrays, chunk_size)
+    if dataset.arrays is None and not has_tracers(data):
+        refuse_streaming_under_jit(params)
+    if dataset.arrays is not None and has_tracers((params, data)):
+        mean = mean_over_arrays(objective, params, dataset.arrays, chunk_size)
+        return sharding.mean_over(mean, objective.axes)
+    batches = dataset.sweep(chunk_size)
+    first = next(batches)
+    count_rows(first, "batch")
+    if is_traced_anew:
+        objective = as_it_stands(objective, params, first, chunk_size)
+    if dataset.arrays is None:
+        mean, _ = mean_over_stream(objective, params, itertools.chain([first], batches), chunk_size)
     else:
-        if not has_tracers(data):
-            refuse_streaming_under_jit(params)
-        mean, _ = mean_over_stream(objective, params, dataset.sweep(chunk_size), chunk_size)
+        mean = _compiled_mean_over_arrays(objective, params, dataset.arrays, chunk_size)
+        if objective.weight_fn is not None and not is_traced(mean[0]) and jnp.isnan(mean[0]):
+            check_mean_weight(mean_weight(objective, [dataset.arrays]))
     return sharding.mean_over(mean, objective.axes)
 
 
@@ -112,13 +176,14 @@ def full_value_and_gradient(
     chunk_size: int = DEFAULT_CHUNK_SIZE,
     has_aux: bool = False,
     axis_name: sharding.AxisName = None,
+    weight_fn: WeightFn | None = None,
 ) -> tuple[jax.Array, Tree]:
     """The mean loss and its gradient over all of `data`. See `full_gradient`."""
     check_count(chunk_size=chunk_size)
-    objective = Objective(loss_fn, args, has_aux, sharding.data_axes(axis_name))
+    objective = Objective(loss_fn, args, has_aux, sharding.data_axes(axis_name), weight_fn)
     objective, params, _ = nnx_models.bind(objective, params)
     check_params(params)
-    return exact_mean(objective, params, data, int(chunk_size))
+    return exact_mean(objective, params, data, int(chunk_size), is_traced_anew=True)
 
 
 def full_gradient(
@@ -129,18 +194,25 @@ def full_gradient(
     chunk_size: int = DEFAULT_CHUNK_SIZE,
     has_aux: bool = False,
     axis_name: sharding.AxisName = None,
+    weight_fn: WeightFn | None = None,
 ) -> Tree:
     """The exact mean gradient over all of `data`, in memory that does not grow with it.
+
+    Each call traces `loss_fn`, so it sees globals and closed-over arrays as they now are, and
+    compiles only if something has changed.
 
     Args:
         loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch.
         params: a pytree of arrays, or an NNX model, which is left unchanged.
         data: a pytree of arrays, which may be memory-mapped or sharded, or a loader of batches.
-            Every chunk and batch is weighted by its size.
+            Every chunk and batch is weighted by its size, or by `weight_fn`.
         *args: passed on to `loss_fn`. Each chunk gets its own version of any PRNG key.
         chunk_size: the most rows to differentiate at once.
         has_aux: `loss_fn` returns `(loss, aux)`; the aux is dropped.
         axis_name: the mesh axis over which the data is split; required inside `shard_map`.
+        weight_fn: for a loss that divides by its batch's own weight or token count,
+            `weight_fn(batch)` is that denominator. Without it, such a loss is averaged wrongly
+            over more than one chunk.
 
     Example:
         >>> def loss_fn(x, batch):
@@ -149,5 +221,12 @@ def full_gradient(
         -3.0
     """
     return full_value_and_gradient(
-        loss_fn, params, data, *args, chunk_size=chunk_size, has_aux=has_aux, axis_name=axis_name
+        loss_fn,
+        params,
+        data,
+        *args,
+        chunk_size=chunk_size,
+        has_aux=has_aux,
+        axis_name=axis_name,
+        weight_fn=weight_fn,
     )[1]

@@ -4,9 +4,12 @@ Flax is never imported here: whoever passes an NNX model has already imported it
 """
 
 import dataclasses
+import functools
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
+
+import jax
 
 from optax_adaspider._trees import Tree
 from optax_adaspider.gradients.objective import LossFn, Objective, split_loss
@@ -30,6 +33,11 @@ def trainable(params: Tree) -> Tree:
     return nnx.state(params, nnx.Param) if nnx is not None and is_model(params) else params
 
 
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["loss_fn"],
+    meta_fields=["has_aux", "graph", "stateful_positions", "trainable_paths"],
+)
 @dataclasses.dataclass(frozen=True)
 class _PureLoss:
     """Merges a fresh model for each evaluation, so every one starts from the same RNG counts."""
@@ -71,5 +79,5 @@ def bind(objective: Objective, params: Tree, anchor_point: Tree = None) -> Bindi
 
     loss_fn = _PureLoss(objective.loss_fn, objective.has_aux, graph, positions, paths)
     plain_args = (None if i in positions else arg for i, arg in enumerate(objective.args))
-    pure = Objective(loss_fn, (others, *plain_args), has_aux=True, axes=objective.axes)
+    pure = dataclasses.replace(objective, loss_fn=loss_fn, args=(others, *plain_args), has_aux=True)
     return Binding(pure, trained[0], finish)

@@ -1,6 +1,8 @@
 """A user's loss, checked and differentiated on one batch."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -9,31 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider import _trees as trees
+from optax_adaspider._fingerprint import fingerprint
 from optax_adaspider._trees import Tree
+from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import sharding
+from optax_adaspider.gradients.keys import fold_keys
 
 LossFn: TypeAlias = Callable[..., Any]
+WeightFn: TypeAlias = Callable[[Tree], Any]
 
 
-def _is_key(leaf: Any) -> bool:
-    if not isinstance(leaf, jax.Array | np.ndarray):
-        return False
-    is_raw_key = leaf.dtype == np.uint32 and leaf.shape == (2,)
-    return is_raw_key or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def fold_keys(args: Tree, index: Any) -> Tree:
-    """`args` with `index` folded into every PRNG key."""
-
-    def fold(leaf: Any) -> Any:
-        if not _is_key(leaf):
-            return leaf
-        if leaf.dtype == np.uint32 or leaf.ndim == 0:
-            return jax.random.fold_in(leaf, index)
-        keys = jax.vmap(jax.random.fold_in, (0, None))(leaf.reshape(-1), index)
-        return keys.reshape(leaf.shape)
-
-    return jax.tree.map(fold, args)
+def _precise_matmuls() -> contextlib.AbstractContextManager[Any]:
+    """In TF32 or bfloat16, the difference of two close gradients is mostly rounding."""
+    is_chosen = jax.default_matmul_precision.value is not None
+    return contextlib.nullcontext() if is_chosen else jax.default_matmul_precision("highest")
 
 
 def split_loss(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
@@ -60,22 +51,41 @@ def split_loss(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`loss_fn` with its extra arguments. Under `axes`, results are those of this device."""
+    """`loss_fn` with its extra arguments. Under `axes`, results are those of this device.
+
+    Attributes:
+        weight_fn: gives the denominator of a weighted mean.
+        mean_weight: the whole data's weight per row, which makes a batch's gradient unbiased.
+        key_indices: folded into the PRNG keys among `args`.
+        version: tells apart the compiled code of a loss that reads changing globals.
+    """
 
     loss_fn: LossFn
     args: tuple[Any, ...]
     has_aux: bool = dataclasses.field(default=False, metadata={"static": True})
     axes: tuple[Any, ...] = dataclasses.field(default=(), metadata={"static": True})
+    weight_fn: WeightFn | None = None
+    mean_weight: trees.Scalar | None = None
+    key_indices: tuple[Any, ...] = ()
+    version: str = dataclasses.field(default="", metadata={"static": True})
 
     def with_keys_folded(self, index: Any) -> "Objective":
-        return dataclasses.replace(self, args=fold_keys(self.args, index))
+        index = np.uint32(index) if isinstance(index, int) else index  # An int would be static.
+        return dataclasses.replace(self, key_indices=(*self.key_indices, index))
+
+    def as_it_stands(self, use: Callable[..., Any], *args: Any) -> "Objective":
+        """Compiled anew if `use(self, *args)` has changed since it was last compiled."""
+        return dataclasses.replace(self, version=fingerprint(use, self, *args))
 
     def within_shard_map(self) -> "Objective":
         """Without axes that no `shard_map` has taken: there, JAX averages by itself."""
         return self if sharding.is_bound(self.axes) else dataclasses.replace(self, axes=())
 
     def value(self, params: Tree, batch: Tree) -> tuple[jax.Array, Any]:
-        loss, aux = split_loss(self.loss_fn(params, batch, *self.args), self.has_aux)
+        evaluate = functools.partial(self.loss_fn, params, batch)
+        with _precise_matmuls():
+            output = evaluate(*fold_keys(self.args, self.key_indices, evaluate))
+        loss, aux = split_loss(output, self.has_aux)
         unreduced = sharding.varying_axes(loss) - sharding.varying_axes(params) - set(self.axes)
         if unreduced:
             raise ValueError(
@@ -91,7 +101,8 @@ class Objective:
                 "it. Replicate them with in_specs P(), or shard them under jax.jit instead."
             )
         local_params = sharding.make_varying(params, self.axes)
-        output, gradient = jax.value_and_grad(self.value, has_aux=True)(local_params, batch)
+        with _precise_matmuls():  # Custom derivative rules are traced outside `value`.
+            output, gradient = jax.value_and_grad(self.value, has_aux=True)(local_params, batch)
         return output, jax.tree.map(jnp.conj, trees.widen(gradient))
 
     def value_and_difference(
@@ -100,7 +111,37 @@ class Objective:
         """Two batched gradients: `vmap`, over the points or the samples, is much slower."""
         output, gradient = self.value_and_grad(params, batch)
         _, previous_gradient = self.value_and_grad(previous_params, batch)
-        return output, trees.subtract(gradient, previous_gradient)
+        return output, self.weigh(trees.subtract(gradient, previous_gradient), batch)
+
+    def weight_per_row(self, batch: Tree) -> jax.Array:
+        if self.weight_fn is None:
+            return jnp.ones((), jnp.float32)
+        weight = jnp.asarray(self.weight_fn(batch))
+        if weight.shape != ():
+            raise ValueError(
+                f"weight_fn must return a scalar, but returned shape {weight.shape}. Return what "
+                "the loss divides by: the sum of the batch's weights, or its count of tokens."
+            )
+        return sharding.make_varying(weight.astype(float) / count_rows(batch, "batch"), self.axes)
+
+    def weigh(self, means: Tree, batch: Tree) -> Tree:
+        """Scales a batch's weighted means so that they average by rows, as plain means do."""
+        if self.weight_fn is None:
+            return means
+        weight = self.weight_per_row(batch)
+        factor = weight if self.mean_weight is None else weight / self.mean_weight
+        # The mean of a batch with no weight is 0/0.
+        return jax.tree.map(lambda x: jnp.where(weight == 0, 0, x), trees.scale(factor, means))
+
+    def loss_across_devices(self, loss: jax.Array, batch: Tree) -> jax.Array:
+        """The loss of the whole batch from that of this device's rows; zero if it has no weight."""
+        if self.weight_fn is None:
+            return sharding.mean_over(loss, self.axes)
+        weight = self.weight_per_row(batch)
+        weighted = jnp.where(weight == 0, 0, weight * loss.astype(weight.dtype))
+        return trees.safe_divide(*sharding.mean_over((weighted, weight), self.axes)).astype(
+            loss.dtype
+        )
 
 
 def batch_loss(example_loss: LossFn, *, has_aux: bool = False) -> LossFn:
@@ -117,7 +158,8 @@ def batch_loss(example_loss: LossFn, *, has_aux: bool = False) -> LossFn:
 
     def loss_fn(params: Tree, batch: Tree, *args: Any) -> Any:
         def evaluate(example: Tree, index: jax.Array) -> tuple[jax.Array, Any]:
-            return split_loss(example_loss(params, example, *fold_keys(args, index)), has_aux)
+            loss_of = functools.partial(example_loss, params, example)
+            return split_loss(loss_of(*fold_keys(args, (index,), loss_of)), has_aux)
 
         indices = sharding.row_indices(jax.tree.leaves(batch)[0])
         losses, aux = jax.vmap(evaluate)(batch, indices)

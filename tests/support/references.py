@@ -124,8 +124,9 @@ def auto_spider(x, full, sampled, n, b, refresh_every=None, epsilon=0):
                 length = s @ (s / metric)
                 squared_smoothness += weight * (y @ (metric * y) / length - squared_smoothness)
                 curvature += weight * (s @ y / length - curvature)
-                share = len(x) * y**2 / (y @ y) + 16 * (s @ y / norm(s) / norm(y)) ** 2
-                profile = profile + (share - profile) / (2 * m + 8)
+                if y.any():
+                    share = len(x) * y**2 / (y @ y) + 16 * (s @ y / norm(s) / norm(y)) ** 2
+                    profile = profile + (share - profile) / (2 * m + 8)
                 eta = min(caution / math.sqrt(m * squared_smoothness), eta * (1 + math.sqrt(b)))
                 beta = np.clip(1 - 2 * eta * abs(curvature), 0, 0.99)
             ahead = v if is_refresh else v + beta * y
