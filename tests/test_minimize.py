@@ -207,7 +207,23 @@ def test_the_progress_bar_is_for_those_who_watch(capsys, monkeypatch):
 def test_ready_transformations():
     ready = oa.minimize(loss_fn, PARAMS, DATA, method=oa.adaspider(N, BATCH), max_passes=8)
     chex.assert_trees_all_equal(ready.params, solve(max_passes=8).params)
-    assert solve(method=optax.lbfgs(), batch_size=N, reshuffle=True, tol=1e-8).converged
+
+
+@pytest.mark.parametrize("reshuffle", [False, True])
+def test_a_batch_of_n_is_the_whole_data_set(reshuffle):
+    assert solve(method=optax.lbfgs(), batch_size=N, reshuffle=reshuffle, tol=1e-8).converged
+    step = solve(method=optax.sgd(1.0), batch_size=N, reshuffle=reshuffle, max_passes=1)
+    assert_close(to_vector(step.params), START - gradient(START))
+
+
+def test_results_in_a_callback_share_one_log_and_keep_their_own_history():
+    seen = []
+    result = solve(max_passes=20, callback=seen.append)
+    assert type(result.measurements) is tuple
+    for count, so_far in enumerate(seen, 1):
+        assert so_far.measurements == result.measurements[:count]
+        assert pickle.loads(pickle.dumps(so_far)).measurements == result.measurements[:count]
+    assert len({sys.getsizeof(so_far.measurements) for so_far in seen}) == 1
 
 
 def test_keys_in_args_change_at_each_step_but_not_between_the_two_points():

@@ -1,7 +1,5 @@
 """The whole training loop in one call."""
 
-import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,21 +7,15 @@ import jax
 
 from optax_adaspider._trees import Tree
 from optax_adaspider._validation import check_count
-from optax_adaspider.gradients.objective import LossFn, Objective
-from optax_adaspider.loop import kernels, start
+from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
+from optax_adaspider.loop import report, start
+from optax_adaspider.loop.diagnosis import Diagnosis
+from optax_adaspider.loop.method import as_method, check_method
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.progress import progress_bar
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
 from optax_adaspider.loop.run import Run
 from optax_adaspider.optimizers import adaspider
-
-_EXPLANATIONS: dict[StopReason, str] = {
-    "converged": "The gradient norm reached tol.",
-    "max_passes": "The budget max_passes is spent.",
-    "callback": "The callback asked to stop.",
-    "interrupted": "Interrupted; this is the last measured point.",
-    "non_finite": "The loss, gradient or params became non-finite; this is the last finite point.",
-}
 
 
 def minimize(
@@ -46,8 +38,12 @@ def minimize(
     num_samples: int | None = None,
     chunk_size: int | None = None,
     check_inputs: bool = True,
+    weight_fn: WeightFn | None = None,
 ) -> MinimizeResult:
     """Minimizes the mean loss over `data`, with no Python per step.
+
+    Each call solves the problem as it then stands, globals and closed-over arrays included, and
+    compiles only if something has changed.
 
     Args:
         loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch.
@@ -57,7 +53,7 @@ def minimize(
         method: a factory, called with `(num_samples, batch_size)`, or a ready optax
             transformation. Set a factory's keywords with `functools.partial`.
         batch_size: by default that of the loader or of a ready transformation, else
-            min(⌈n/128⌉, 128).
+            min(⌈n/128⌉, 128). At n, each batch is the whole data set.
         max_passes: the budget, in units of n single-sample gradients. On resume it includes
             the passes already made.
         tol: stop once the exact gradient norm is at most this.
@@ -74,10 +70,16 @@ def minimize(
         chunk_size: the most rows that a full gradient differentiates at once. By default 1024,
             or all of them if that takes under 32 MiB.
         check_inputs: look for NaNs in the data and for a loss that sums over the batch.
+        weight_fn: for a loss that divides by its batch's own weight or token count,
+            `weight_fn(batch)` is that denominator.
 
     Returns:
         The last point whose exact gradient norm was measured, also after Ctrl-C or a non-finite
         value, with the history and the reason for stopping.
+
+    Raises:
+        ValueError: if `tol` was met only by chunks that do not average to the whole, for want of
+            `weight_fn`. The error's `result` holds the run.
 
     Example:
         >>> def loss_fn(x, batch):
@@ -94,7 +96,8 @@ def minimize(
         raise ValueError(f"tol must be zero or positive, got {tol}.")
     if not isinstance(args, tuple):
         raise TypeError("args must be a tuple: write args=(value,).")
-    start.check_method(method)
+    start.refuse_tracing((params, data, args))
+    check_method(method)
     params = start.prepare_params(params)
 
     earlier = {} if resume is None else resume.position._asdict()
@@ -105,7 +108,7 @@ def minimize(
         return start.agreed(name, values | {f"in the {k}": v for k, v in others.items()})
 
     problem = Problem(
-        Objective(loss_fn, args, has_aux),
+        Objective(loss_fn, args, has_aux, weight_fn=weight_fn),
         params,
         data,
         num_samples=agreed("num_samples", num_samples, transformation=built_samples),
@@ -124,21 +127,16 @@ def minimize(
         reshuffle=bool(agreed("reshuffle", reshuffle or None)),
         next_draw=0 if random_iterate else None,
     )
-    point = start.starting_point(method, params, position, resume)
-    run = Run(problem, kernels.as_factory(method), point, max_passes)
+    sizes = (position.num_samples, position.batch_size)
+    method, point = start.starting_point(as_method(method, sizes), params, position, resume)
+    run = Run(problem, method, point, max_passes)
     with progress_bar(max_passes, progress, unit="passes") as bar:
-        result, reason = _drive(run, resume, tol, callback, bar)
-
-    message = (
-        f"{_EXPLANATIONS[reason]} Gradient norm {result.gradient_norm:.3g} "
-        f"after {result.passes:.4g} passes."
-    )
-    if reason in ("non_finite", "interrupted"):
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return dataclasses.replace(result, stop_reason=reason, message=message)
+        result, reason = _drive(problem, run, resume, tol, callback, bar)
+    return report.conclude(problem, result, reason, run.gradient, point.params, tol)
 
 
 def _drive(
+    problem: Problem,
     run: Run,
     resume: MinimizeResult | None,
     tol: float,
@@ -154,7 +152,8 @@ def _drive(
                     raise ValueError(
                         f"The loss ({result.loss}), its gradient (norm {result.gradient_norm}) or "
                         "the params are not finite at the start. Check the starting params, and "
-                        "look for log(0), a division by zero or the gradient of sqrt at 0."
+                        "look for log(0), a division by zero or the gradient of sqrt at 0. "
+                        + report.ZERO_WEIGHT_HINT
                     )
                 return good, "non_finite"
             is_new, good = resume is None or result.steps > resume.steps, result
@@ -165,6 +164,8 @@ def _drive(
                 return result, "converged"
             if asked_to_stop:
                 return result, "callback"
+            if Diagnosis(problem, result, run.gradient).should_stop_at_floor(tol):
+                return result, "rounding_floor"
             if not run.advance():
                 return result, "max_passes"
     except KeyboardInterrupt:

@@ -1,18 +1,34 @@
 """The loss and data of a `minimize` call, checked, behind one interface for all kinds of data."""
 
+import dataclasses
 from typing import Any
 
 import jax
+import jax.extend
 import numpy as np
 
+from optax_adaspider._compile import trace
+from optax_adaspider._fingerprint import hash_program
 from optax_adaspider._trees import Tree
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.data.sources import Source
 from optax_adaspider.gradients import full
 from optax_adaspider.gradients.objective import Objective
-from optax_adaspider.loop import kernels
+from optax_adaspider.loop import averaging_check, kernels
 from optax_adaspider.loop.input_checks import check_finite_data, check_loss_is_mean
 from optax_adaspider.loop.result import Position
+
+_UNCHUNKED_BYTES = 2**25
+
+
+def _on_all_rows(objective: Objective, params: Tree, data: Tree) -> Tree:
+    return full.mean_over_arrays(objective, params, data, count_rows(data))
+
+
+def _intermediate_bytes(program: Any) -> int:
+    values = (variable.aval for equation in program.eqns for variable in equation.outvars)
+    own = sum(v.size * v.dtype.itemsize for v in values if isinstance(v, jax.core.ShapedArray))
+    return own + sum(map(_intermediate_bytes, jax.extend.core.subjaxprs(program)))
 
 
 class Problem:
@@ -28,20 +44,24 @@ class Problem:
         chunk_size: int | None,
         check_inputs: bool,
     ) -> None:
-        self.objective = objective
         self.loader_batch_size: int | None = None
-        self._chunk_size = chunk_size
         self._rows_per_read = chunk_size or full.DEFAULT_CHUNK_SIZE
         self._dataset = full.dataset_for(objective, params, data).for_many_sweeps()
         self._is_loader = self._dataset.has_own_batches
+        self._checks_averaging = check_inputs or objective.weight_fn is None
 
         self.num_samples = self._batches_per_sweep = 0
+        total_weight = 0.0
         for batch in self._dataset.sweep(self._rows_per_read):
             rows = count_rows(batch, "batch")
             if check_inputs:
                 check_finite_data(batch, self.num_samples)
-                if self.num_samples == 0:
+            if self.num_samples == 0:
+                objective = self._inspect(objective, params, batch, may_join=chunk_size is None)
+                if check_inputs:
                     check_loss_is_mean(objective, params, batch)
+            if objective.weight_fn is not None:
+                total_weight += rows * float(objective.weight_per_row(batch))
             if self._is_loader:
                 self.loader_batch_size = max(self.loader_batch_size or 0, rows)
             self.num_samples += rows
@@ -51,6 +71,29 @@ class Problem:
                 self._refuse_total(f"at least {self.num_samples}", num_samples)
         if num_samples is not None and self.num_samples != num_samples:
             self._refuse_total(str(self.num_samples), num_samples)
+        if objective.weight_fn is not None:
+            full.check_mean_weight(total_weight / self.num_samples)
+            objective = dataclasses.replace(objective, mean_weight=total_weight / self.num_samples)
+        self.objective = objective
+
+    def _inspect(
+        self, objective: Objective, params: Tree, first: Tree, may_join: bool
+    ) -> Objective:
+        """The loss as it now stands. A light one may take all rows at once, which saves copies."""
+        if not may_join or self._dataset.arrays is None:
+            return full.as_it_stands(objective, params, first, self._rows_per_read)
+        program = trace(_on_all_rows, objective, params, first)
+        if _intermediate_bytes(program.jaxpr) <= _UNCHUNKED_BYTES:
+            self._rows_per_read = count_rows(first)
+        return dataclasses.replace(objective, version=hash_program(program))
+
+    def whole_gradient_norm(self, params: Tree) -> float | None:
+        """None if the parts of a full gradient average to the whole, as they should."""
+        is_one_part = self._batches_per_sweep == 1 and self.num_samples <= self._rows_per_read
+        arguments = (self.objective, params, self._dataset, self._rows_per_read)
+        if is_one_part or not self._checks_averaging or averaging_check.parts_average(*arguments):
+            return None
+        return averaging_check.whole_gradient_norm(*arguments)
 
     def _refuse_total(self, found: str, expected: int) -> None:
         raise ValueError(
@@ -67,7 +110,7 @@ class Problem:
         index = np.uint32(step % 2**32)
         if self._dataset.arrays is not None:
             return kernels.loss_and_gradient(
-                self.objective, params, self._dataset.arrays, self._chunk_size, index
+                self.objective, params, self._dataset.arrays, self._rows_per_read, index
             )
         objective = self.objective.with_keys_folded(index)
         mean, rows = full.mean_over_stream(

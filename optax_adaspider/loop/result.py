@@ -1,7 +1,8 @@
 """What `minimize` returns."""
 
 import dataclasses
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import optax
@@ -9,7 +10,7 @@ import optax
 from optax_adaspider._trees import Tree
 
 StopReason: TypeAlias = Literal[
-    "converged", "max_passes", "callback", "interrupted", "non_finite", "running"
+    "converged", "max_passes", "rounding_floor", "callback", "interrupted", "non_finite", "running"
 ]
 
 
@@ -19,6 +20,31 @@ class Measurement(NamedTuple):
     gradient_norm: float
     step_size: float
     steps: int
+
+
+class MeasurementsSoFar(Sequence[Measurement]):
+    """A log as it now is, and one more entry. Copying it each time would take quadratic time."""
+
+    def __init__(self, log: list[Measurement], last: Measurement) -> None:
+        self._log, self._logged, self._last = log, len(log), last
+
+    def __len__(self) -> int:
+        return self._logged + 1
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(len(self))[index]
+        if isinstance(chosen, range):
+            return tuple(self[each] for each in chosen)
+        return self._last if chosen == self._logged else self._log[chosen]
+
+    def __eq__(self, other: object) -> bool:
+        return self[:] == other
+
+    def __add__(self, other: Sequence[Measurement]) -> tuple[Measurement, ...]:
+        return (*self, *other)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, (self[:],)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,9 +94,9 @@ class MinimizeResult:
         params: that point.
         state: the optimizer's state there.
         random_iterate: on request, an iterate drawn uniformly from x_0 … x_{T−1}.
-        stop_reason: "converged", "max_passes", "callback", "interrupted" or "non_finite"; a
-            callback sees "running".
-        message: the reason, in a sentence.
+        stop_reason: "converged", "max_passes", "rounding_floor", "callback", "interrupted" or
+            "non_finite"; a callback sees "running".
+        message: the reason, and for a failed fit its likely cause and what to try.
         measurements: the rows of `history`.
         position: what `minimize(..., resume=result)` needs to continue.
     """
@@ -80,7 +106,7 @@ class MinimizeResult:
     random_iterate: Tree = dataclasses.field(repr=False)
     stop_reason: StopReason
     message: str
-    measurements: tuple[Measurement, ...] = dataclasses.field(repr=False)
+    measurements: Sequence[Measurement] = dataclasses.field(repr=False)
     position: Position = dataclasses.field(repr=False)
 
     @property

@@ -3,15 +3,17 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
+import optax
 
-from optax_adaspider._state_lookup import find_estimator, needs_full_gradient
+from optax_adaspider._state_lookup import find_estimator, needs_full_gradient, require_estimator
 from optax_adaspider._trees import Tree
 from optax_adaspider._validation import batches_per_pass
+from optax_adaspider.gradients.micro_steps import MicroStepWatch
 from optax_adaspider.loop import kernels
+from optax_adaspider.loop.method import Method
 from optax_adaspider.loop.problem import Problem
-from optax_adaspider.loop.result import Measurement, MinimizeResult, Position
+from optax_adaspider.loop.result import Measurement, MeasurementsSoFar, MinimizeResult, Position
 
 
 class Run:
@@ -22,21 +24,27 @@ class Run:
     """
 
     def __init__(
-        self, problem: Problem, factory: Any, start: MinimizeResult, max_passes: float
+        self, problem: Problem, method: Method, start: MinimizeResult, max_passes: float
     ) -> None:
-        self._problem, self._factory = problem, factory
+        self._problem, self._method = problem, method
         self._params, self._state = start.params, start.state
         self._random_iterate = start.random_iterate
         self._position: Position = start.position
         self._source = problem.source(start.position)
-        self._sizes = (problem.num_samples, start.position.batch_size)
-        self._epoch = batches_per_pass(*self._sizes)
+        self._epoch = batches_per_pass(*method.sizes)
         self._has_estimator = find_estimator(start.state) is not None
         self._measurement_cost = problem.num_samples if self._has_estimator else 0
         self._budget = max_passes * problem.num_samples
         # The first measurement of a resumed run repeats, and so replaces, its last one.
-        self._measurements = start.measurements[:-1]
-        self._exact: tuple[jax.Array, Tree] | None = None
+        self._log = list(start.measurements[:-1])
+        self._exact: tuple[Any, Tree] = (None, None)
+        self._is_refresh_due = False
+        self._watch = MicroStepWatch()
+
+    @property
+    def gradient(self) -> Tree:
+        """The exact gradient of the last measurement."""
+        return self._exact[1]
 
     def measure(self) -> tuple[MinimizeResult, bool]:
         """The result at the current point, and whether everything in it is finite."""
@@ -46,13 +54,11 @@ class Run:
         loss, norm, step_size, is_finite, is_refresh_due = summary.tolist()
         passes = (position.sample_gradients + self._measurement_cost) / position.num_samples
         measurement = Measurement(passes, loss, norm, step_size, position.steps)
-        self._measurements += (measurement,)
-        if not is_refresh_due:
-            self._exact = None
-        measurements = self._measurements
+        measurements = MeasurementsSoFar(self._log, measurement)
+        self._is_refresh_due = bool(is_refresh_due)
         # A measurement in mid-epoch only ends a run, so a run that goes on drops it.
-        if not (is_refresh_due if self._has_estimator else position.steps % self._epoch == 0):
-            self._measurements = measurements[:-1]
+        if is_refresh_due if self._has_estimator else position.steps % self._epoch == 0:
+            self._log.append(measurement)
         result = MinimizeResult(
             self._params, self._state, self._random_iterate, "running", "", measurements, position
         )
@@ -61,17 +67,34 @@ class Run:
     def advance(self) -> bool:
         """Steps to the next measurement. False if the budget allows no step."""
         steps_before = self._position.steps
-        if self._exact is not None:
+        if self._is_refresh_due:
             if self._spare_work() < self._measurement_cost:
                 return False
-            self._draw_iterate()
-            self._params, self._state = kernels.take_refresh_step(
-                self._factory, self._sizes, self._params, self._state, *self._exact
-            )
-            self._count(1, self._measurement_cost)
+            self._refresh()
         while self._take_stretch():
             pass
         return self._position.steps > steps_before
+
+    def _refresh(self) -> None:
+        """One step, or under `MultiSteps` all the micro-steps that share this full gradient."""
+        work, micro_step = self._measurement_cost, self._checked_micro_step()
+        while True:
+            self._draw_iterate()
+            self._params, self._state = kernels.take_refresh_step(
+                self._method, self._params, self._state, *self._exact
+            )
+            self._count(1, work)
+            work, previous, micro_step = 0, micro_step, self._checked_micro_step()
+            if micro_step <= previous:
+                return
+
+    def _checked_micro_step(self) -> int:
+        location = require_estimator(self._state)
+        accumulation = location.wrapper(optax.MultiStepsState)
+        if accumulation is None:
+            return 0
+        self._watch.check(location, self._params)
+        return int(accumulation.mini_step)
 
     def _take_stretch(self) -> bool:
         """One compiled loop. False once it is time to measure."""
@@ -92,8 +115,7 @@ class Run:
         first = step - block.start
         bounds = np.array([first, first + steps, block.start % 2**32], np.uint32)
         self._params, self._state, reached = kernels.take_steps(
-            self._factory,
-            self._sizes,
+            self._method,
             self._problem.objective,
             self._params,
             self._state,

@@ -1,6 +1,5 @@
 """Turns the arguments of `minimize` into the point from which a run starts."""
 
-import inspect
 import sys
 from typing import Any
 
@@ -12,12 +11,24 @@ import optax
 from optax_adaspider import _trees as trees
 from optax_adaspider._state_lookup import find_estimator
 from optax_adaspider._trees import Tree
-from optax_adaspider._validation import MAX_COUNT, check_params
+from optax_adaspider._validation import MAX_COUNT, check_params, has_tracers, is_traced
 from optax_adaspider.gradients import nnx_models, sharding
+from optax_adaspider.gradients.from_state import check_not_flattened
 from optax_adaspider.loop import kernels
+from optax_adaspider.loop.method import Method, is_transformation
 from optax_adaspider.loop.result import MinimizeResult, Position
 
 _DEFAULT_STEPS_PER_EPOCH, _LARGEST_DEFAULT_BATCH = 128, 128
+
+
+def refuse_tracing(arguments: Tree) -> None:
+    # A new array is a tracer under jit, even where no argument is.
+    if has_tracers(arguments) or is_traced(jax.device_put(np.float32(0))):
+        raise TypeError(
+            "minimize reads values as it goes, so it cannot run inside jit, vmap, grad or scan. "
+            "Call it outside them: it compiles its own work. For a pure function, scan over "
+            "value_and_grad_from_state and tx.update."
+        )
 
 
 def prepare_params(params: Tree) -> Tree:
@@ -34,24 +45,9 @@ def prepare_params(params: Tree) -> Tree:
     return trees.cast_like(params, params)
 
 
-def check_method(method: Any) -> None:
-    if kernels.is_transformation(method):
-        return
-    if not callable(method):
-        raise TypeError(
-            "method must be a factory such as adaspider, or an optax transformation such as "
-            f"optax.adam(1e-3), not {method!r}."
-        )
-    if next(iter(inspect.signature(method).parameters), None) == "learning_rate":
-        raise TypeError(
-            "method is called with (num_samples, batch_size), which this factory would take as "
-            "its learning rate. Pass it ready-made, as in method=optax.adam(1e-3)."
-        )
-
-
 def built_for(method: Any, params: Tree) -> tuple[int | None, int | None]:
     """The `num_samples` and `batch_size` of a ready transformation with an estimator."""
-    location = find_estimator(method.init(params)) if kernels.is_transformation(method) else None
+    location = find_estimator(method.init(params)) if is_transformation(method) else None
     if location is None:
         return None, None
     num_samples, batch_size = np.asarray(location.anchor.problem_size).tolist()
@@ -81,21 +77,33 @@ def seed_of(key: jax.Array | int | None) -> tuple[int, ...] | None:
     return tuple(np.asarray(jax.random.key_data(key)).tolist())
 
 
+def _check_state(state: Any, params: Tree) -> None:
+    wrappers = jax.tree.leaves(state, lambda node: isinstance(node, optax.LookaheadState))
+    if any(isinstance(each, optax.LookaheadState) for each in wrappers):
+        raise ValueError(
+            "minimize keeps one set of params, and optax.lookahead needs two. Write your own loop, "
+            "and give value_and_grad_from_state the fast params."
+        )
+    if (location := find_estimator(state)) is not None:
+        check_not_flattened(location, params)
+
+
 def starting_point(
-    method: Any, params: Tree, position: Position, resume: MinimizeResult | None
-) -> MinimizeResult:
-    sizes = (position.num_samples, position.batch_size)
+    method: Method, params: Tree, position: Position, resume: MinimizeResult | None
+) -> tuple[Method, MinimizeResult]:
+    """The method as it now stands, and the result from which the run goes on."""
     # Built here too, where the settings are concrete and so are checked.
-    transformation = method if kernels.is_transformation(method) else method(*sizes)
-    if not kernels.is_transformation(transformation):
-        raise TypeError("method(num_samples, batch_size) must return an optax transformation.")
+    transformation = method.build()
+    if not method.is_named:
+        _check_state(jax.eval_shape(transformation.init, params), params)
+    method = method.as_it_stands(params)
     if sharding.mesh_of(params).empty:
-        state = kernels.initial_state(kernels.as_factory(method), sizes, params)
+        state = kernels.initial_state(method, params)
     else:  # Under jit, zeros would not follow the params' sharding.
         state = transformation.init(params)
     if resume is None:
         iterate = None if position.next_draw is None else params
-        return MinimizeResult(params, state, iterate, "running", "", (), position)
+        return method, MinimizeResult(params, state, iterate, "running", "", (), position)
 
     def layout(state: Tree) -> Any:
         return jax.tree.structure(state), [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]
@@ -107,4 +115,4 @@ def starting_point(
         )
     if position.next_draw is not None and resume.position.next_draw is None:
         raise ValueError("random_iterate must be requested from the first call on, not on resume.")
-    return resume
+    return method, resume

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import references
+from support import references, run_python
 from support.loops import drive, expected, iterates, make_step, stepwise
 from support.methods import METHODS
 from support.problem import (
@@ -145,3 +145,59 @@ def test_an_estimator_inside_a_mask_is_refused(method):
     ):
         with pytest.raises(ValueError, match=message):
             iterates(tx)
+
+
+def test_an_estimator_inside_sam_is_refused_and_one_before_it_is_exact():
+    adversary = optax.chain(optax.contrib.normalize(), optax.sgd(0.05))
+    inner = oa.adaspider(N, BATCH)
+    for tx in (optax.contrib.sam(inner, adversary), optax.contrib.sam(optax.sgd(0.1), inner)):
+        with pytest.raises(ValueError, match=r"inside optax\.contrib\.sam"):
+            iterates(tx)
+        with pytest.raises(ValueError, match=r"inside optax\.contrib\.sam"):
+            oa.minimize(loss_fn, PARAMS, DATA, method=tx)
+    sam = optax.contrib.sam(optax.sgd(0.1), adversary)
+    reference = drive(lambda *a: references.spider_steps(*a, 6, lambda v, t: v), after=sam)
+    assert_close(iterates(optax.chain(oa.spider_estimator(N, BATCH), sam)), reference)
+
+
+def accumulated(after):
+    inner = optax.MultiSteps(oa.adaspider(N, BATCH), 4, accumulator_dtype=jnp.float64)
+    return optax.chain(inner, after)
+
+
+@pytest.mark.parametrize("name", ["weight decay", "momentum", "ema"])
+def test_moving_the_params_between_micro_steps_is_refused(name):
+    tx, message = accumulated(AFTER[name]), "between its micro-steps"
+    with pytest.raises(ValueError, match=message):
+        oa.minimize(loss_fn, PARAMS, DATA, method=tx, batch_size=4)
+    with pytest.raises(ValueError, match=message):
+        stepwise(make_step(tx), PARAMS, tx.init(PARAMS))
+
+
+def test_under_jit_such_a_move_stops_the_program():
+    script = """
+import optax, optax_adaspider as oa
+from support.loops import iterates
+tx = optax.chain(optax.MultiSteps(oa.adaspider(96, 16), 4), optax.add_decayed_weights(-0.01))
+try:
+    iterates(tx)
+except Exception as error:
+    print(error)
+"""
+    # In a process of its own, because JAX raises a failed callback's error again at exit.
+    assert "between its micro-steps" in run_python("-c", script)
+
+
+@pytest.mark.parametrize("name", ["clipping", "partition", "freeze"])
+def test_what_leaves_the_params_alone_between_micro_steps_is_exact(name):
+    actual = iterates(accumulated(AFTER[name]), indices=INDICES.reshape(-1, BATCH // 4))
+    assert_close(actual[3::4], expected(METHODS["adaspider"], after=AFTER[name]))
+
+
+def test_minimize_makes_one_full_gradient_for_a_refresh_s_micro_steps():
+    sizes, tx = [], accumulated(optax.identity())
+    options = {"method": tx, "batch_size": 4, "max_passes": 6.5, "tol": 0}
+    result = oa.minimize(counting_loss(sizes), PARAMS, DATA, **options)
+    jax.effects_barrier()
+    assert result.history.steps.tolist() == [0, 24, 48] and sizes.count(N) == 3
+    assert_close(result.history.passes, 1 + np.arange(3) * (1 + 5 * 2 * BATCH / N))

@@ -1,0 +1,84 @@
+"""The `method` of a `minimize` call, as an argument of compiled code."""
+
+import dataclasses
+import functools
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_adaspider._fingerprint import fingerprint
+from optax_adaspider._trees import Tree
+
+
+def is_transformation(method: Any) -> bool:
+    return hasattr(method, "init") and hasattr(method, "update")
+
+
+def check_method(method: Any) -> None:
+    if is_transformation(method):
+        return
+    if not callable(method):
+        raise TypeError(
+            "method must be a factory such as adaspider, or an optax transformation such as "
+            f"optax.adam(1e-3), not {method!r}."
+        )
+    if next(iter(inspect.signature(method).parameters), None) == "learning_rate":
+        raise TypeError(
+            "method is called with (num_samples, batch_size), which this factory would take as "
+            "its learning rate. Pass it ready-made, as in method=optax.adam(1e-3)."
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A ready transformation, or a factory with its settings. `version` is as in `Objective`."""
+
+    source: Any
+    sizes: tuple[int, int]
+    arguments: tuple[Any, ...] = ()
+    keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
+    version: str = dataclasses.field(default="", metadata={"static": True})
+
+    @property
+    def is_named(self) -> bool:
+        return _is_named_method(self.source)
+
+    def build(self) -> optax.GradientTransformationExtraArgs:
+        built = self.source
+        if not is_transformation(built):
+            built = built(*self.arguments, *self.sizes, **self.keywords)
+        if not is_transformation(built):
+            raise TypeError("method(num_samples, batch_size) must return an optax transformation.")
+        return optax.with_extra_args_support(built)
+
+    def as_it_stands(self, params: Tree) -> "Method":
+        """Compiled anew if a schedule or factory of the user's has changed."""
+        settings = jax.tree.leaves((self.arguments, self.keywords))
+        if self.is_named and not any(map(callable, settings)):
+            return self
+        return dataclasses.replace(self, version=fingerprint(_first_update, self, params))
+
+
+def _is_named_method(factory: Any) -> bool:
+    return getattr(factory, "__module__", None) == "optax_adaspider.optimizers"
+
+
+def as_method(method: Any, sizes: tuple[int, int]) -> Method:
+    if type(method) is functools.partial and _is_named_method(method.func):
+        # These accept traced settings, so a sweep over floats compiles once.
+        return Method(method.func, sizes, method.args, method.keywords)
+    return Method(method, sizes)
+
+
+def _first_update(method: Method, params: Tree) -> Any:
+    def stand_in_loss(params: Tree) -> jax.Array:
+        return jnp.sum(jax.tree.leaves(params)[0]).real
+
+    transformation = method.build()
+    state = transformation.init(params)
+    extra = {"value": stand_in_loss(params), "grad": params, "value_fn": stand_in_loss}
+    return transformation.update(params, state, params, **extra)
