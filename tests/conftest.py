@@ -43,10 +43,3 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def release_compiled_code():
-    """Thousands of live executables would exhaust the process's memory maps."""
-    yield
-    jax.clear_caches()

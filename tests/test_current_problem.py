@@ -1,0 +1,175 @@
+"""Each call solves the problem as it then stands, and keeps nothing that its caller dropped."""
+
+import dataclasses
+import functools
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support.problem import assert_close
+
+import optax_adaspider as oa
+
+ROWS = np.linspace(-1.0, 1.0, 64)
+
+
+def pulled_to(target, x, batch):
+    """Its minimum is at half the target."""
+    return jnp.mean((x - batch) ** 2) + jnp.sum((x - target) ** 2)
+
+
+@dataclasses.dataclass
+class Model:
+    target: object = 0.0
+
+    def loss(self, x, batch):
+        return pulled_to(self.target, x, batch)
+
+
+class Settings:
+    target = 0.0
+
+
+def by_attribute(convert=float):
+    model = Model()
+    return lambda: model.loss, (), lambda value: setattr(model, "target", convert(value))
+
+
+def by_array_in_place(dtype):
+    target = np.zeros(1, dtype)
+    loss = functools.partial(pulled_to, target)
+    return lambda: loss, (), target.fill
+
+
+def by_object_in_args():
+    def loss(x, batch, settings):
+        return pulled_to(settings.target, x, batch)
+
+    settings = Settings()
+    return lambda: loss, (settings,), lambda value: setattr(settings, "target", value)
+
+
+def by_derivative_rule():
+    settings = Settings()
+
+    @jax.custom_vjp
+    def penalty(x):
+        return x**2
+
+    penalty.defvjp(lambda x: (x**2, x), lambda x, g: (2 * g * (x - settings.target),))
+
+    def loss(x, batch):
+        return jnp.mean((x - batch) ** 2) + penalty(x)
+
+    return lambda: loss, (), lambda value: setattr(settings, "target", value)
+
+
+def by_inner_jit():
+    target = np.zeros(3)
+
+    def loss(x, batch):
+        return jax.jit(lambda x: pulled_to(jnp.mean(target * x) / x, x, batch))(x)
+
+    return lambda: loss, (), target.fill
+
+
+CHANGES = {
+    "attribute": by_attribute,
+    "jax array": lambda: by_attribute(lambda value: jnp.full(1, value)),
+    "in place": lambda: by_array_in_place("float64"),
+    "in place, converted": lambda: by_array_in_place("float32"),
+    "object in args": by_object_in_args,
+    "derivative rule": by_derivative_rule,
+    "inner jit": by_inner_jit,
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*worse than its start")
+@pytest.mark.parametrize("data", [ROWS, [ROWS[:40], ROWS[40:]]], ids=["arrays", "loader"])
+@pytest.mark.parametrize("name", CHANGES)
+def test_a_changed_loss_is_seen_and_an_unchanged_one_compiles_nothing(name, data, compilations):
+    get_loss, args, set_target = CHANGES[name]()
+    method = functools.partial(oa.svrg, learning_rate=0.2)
+    for target, is_new in [(1.0, True), (1.0, False), (3.0, True), (3.0, False)]:
+        set_target(target)
+        compilations.clear()
+        result = oa.minimize(get_loss(), 0.25, data, args=args, method=method, tol=1e-9)
+        assert_close(result.params, target / 2, 1e-8)
+        assert_close(oa.full_gradient(get_loss(), 0.25, data, *args), 1 - 2 * target)
+        assert bool(compilations) == is_new
+
+
+def test_a_changed_schedule_factory_or_weight_fn_is_seen():
+    settings, loss = Settings(), functools.partial(pulled_to, 1.0)
+    methods = [
+        lambda n, b: oa.svrg(n, b, learning_rate=settings.target),
+        functools.partial(oa.svrg, learning_rate=lambda count: settings.target),
+        oa.svrg(64, learning_rate=lambda count: settings.target),
+    ]
+
+    def weight_fn(batch):
+        return jnp.sum(batch > settings.target)
+
+    def masked(x, batch):
+        return jnp.mean(x * batch, where=batch > settings.target)
+
+    for settings.target in (0.125, 0.25):
+        for method in methods:
+            result = oa.minimize(loss, 0.0, ROWS, method=method, max_passes=3, tol=0)
+            assert result.history.step_size[-1] == settings.target
+        slope = oa.full_gradient(masked, 0.0, ROWS, weight_fn=weight_fn, chunk_size=5)
+        assert_close(slope, ROWS[settings.target < ROWS].mean())
+
+
+def test_a_new_jit_of_the_helper_refreshes_the_new_loss():
+    model, state = Model(), oa.adaspider(64).init(0.0)
+    helper = oa.value_and_grad_from_state(model.loss)
+    for model.target in (1.0, 3.0):
+        for data in (ROWS, [ROWS[:32], ROWS[32:]]):
+            step = jax.jit(lambda x, data: helper(x, ROWS[:4], state=state, data=data))
+            assert_close(step(0.0, data)[1], -2 * model.target)
+
+
+def helper_call(loss):
+    state = oa.adaspider(64).init(0.0)
+    return oa.value_and_grad_from_state(loss)(0.0, ROWS, state=state, data=ROWS)
+
+
+USES = {
+    "minimize": lambda loss: oa.minimize(loss, 0.0, ROWS, max_passes=4, chunk_size=16),
+    "a loader": lambda loss: oa.minimize(loss, 0.0, [ROWS, ROWS], max_passes=4),
+    "full_gradient": lambda loss: oa.full_gradient(loss, 0.0, ROWS),
+    "difference": lambda loss: oa.gradient_difference(loss, 0.0, 1.0, ROWS),
+    "helper": helper_call,
+    "method": lambda loss: oa.minimize(
+        LONG_LIVED, 0.0, ROWS, method=optax.sgd(lambda _: 0 * loss(0.0, ROWS)), max_passes=2, tol=0
+    ),
+}
+LONG_LIVED = functools.partial(pulled_to, 1.0)
+
+
+@pytest.mark.parametrize("is_method", [False, True], ids=["closure", "bound method"])
+@pytest.mark.parametrize("name", USES)
+def test_a_dropped_loss_is_freed_with_what_it_closes_over(name, is_method):
+    def use_once():
+        target = np.ones(3)
+        USES[name](Model(target).loss if is_method else lambda *a: pulled_to(target, *a))
+        return weakref.ref(target)
+
+    reference = use_once()
+    gc.collect()
+    assert reference() is None
+
+
+def test_the_variants_of_a_long_lived_loss_are_bounded():
+    model, references = Model(), []
+    for value in range(40):
+        model.target = np.full(3, float(value))
+        references.append(weakref.ref(model.target))
+        assert_close(oa.full_gradient(model.loss, 0.0, ROWS), -6 * value)
+    gc.collect()
+    assert [reference() for reference in references[:5]] == [None] * 5
