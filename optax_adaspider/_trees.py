@@ -70,6 +70,11 @@ def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def zero_unless(condition: jax.Array, tree: Tree) -> Tree:
+    """Unlike a product with 0, this also clears a NaN."""
+    return jax.tree.map(lambda leaf: jnp.where(condition, leaf, 0), tree)
+
+
 def inner(left: Tree, right: Tree) -> jax.Array:
     """The real inner product, in at least float32."""
     dtype = real_dtype(left)

@@ -1,4 +1,4 @@
-"""What the helpers need to know of meshes, `shard_map` and `vmap`."""
+"""What the helpers need to know of meshes and `shard_map`."""
 
 import math
 from collections.abc import Hashable
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
+from optax_adaspider._branching import any_across_vmap as any_across_vmap
 from optax_adaspider._trees import Tree
 
 AxisName: TypeAlias = Hashable | tuple[Hashable, ...] | None
@@ -95,17 +96,3 @@ def take_rows(leaf: jax.Array, indices: jax.Array) -> jax.Array:
         spec = PartitionSpec(None if len(indices) % shards else row_axes, *others)
         out_sharding = NamedSharding(sharding.mesh, spec)
     return leaf.at[indices].get(mode="promise_in_bounds", out_sharding=out_sharding)
-
-
-@jax.custom_batching.custom_vmap
-def any_across_vmap(condition: jax.Array) -> jax.Array:
-    """The identity; under `vmap`, whether any member holds.
-
-    `lax.cond` on a batched condition runs both branches. On this one it stays a branch.
-    """
-    return condition
-
-
-@any_across_vmap.def_vmap
-def _(size: int, is_batched: list[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
-    return any_across_vmap(jnp.any(condition)), False

@@ -1,0 +1,62 @@
+"""What the scatter metric asks of the form in which it is held."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from optax_adaspider._trees import Tree
+
+
+class Sample(NamedTuple):
+    """A centred z with its pair, s·y and v_{t−1}. Unless it `counts`, z, y and s·y are zero."""
+
+    z: Tree
+    s: Tree
+    y: Tree
+    product: jax.Array
+    previous_estimate: Tree
+    counts: jax.Array
+
+
+class Tally(NamedTuple):
+    """The pairs seen, their total weight, and the problem's sizes."""
+
+    seen: jax.Array
+    weight: jax.Array
+    num_samples: jax.Array
+    batch_size: jax.Array
+
+
+class Epoch(NamedTuple):
+    """The latest exact gradient, its change, and the path. The change is zero in mid-epoch."""
+
+    path: Tree
+    change: Tree
+    gradient: Tree
+
+
+class Form(Protocol):
+    """`statistics` change at every step, and `factors` at rebuilds only."""
+
+    @property
+    def restarts_momentum(self) -> bool:
+        """Whether the metric is so near the Hessian that old momentum only overshoots."""
+
+    def init(self, params: Tree) -> tuple[Any, Any]:
+        """Empty statistics, and the factors of the identity."""
+
+    def memory(self, period: jax.Array) -> jax.Array:
+        """The pairs over which a weight falls by e."""
+
+    def absorb(self, statistics: Any, sample: Sample, keep: jax.Array) -> Any: ...
+
+    def rebuild(self, statistics: Any, factors: Any, tally: Tally, epoch: Epoch) -> Any: ...
+
+    def solve(self, factors: Any, tree: Tree) -> Tree:
+        """The inverse metric, up to a scale, times `tree`."""
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """A metric spans many orders of magnitude, which TF32 and bfloat16 products would lose."""
+    return jnp.matmul(left, right, precision="highest")
