@@ -13,6 +13,7 @@ from optax_adaspider.steps.rule import StepContext
 # For a quadratic, anything above 1 means that the loss rose.
 _MAX_UPHILL_SLOPE = 10.0
 _BACK_OFF, _RECOVERY = 0.5, 2**0.25
+_BACK_OFF_FROM_BLOW_UP = 1e-3
 
 
 class RollbackState(NamedTuple):
@@ -33,6 +34,13 @@ class RollbackState(NamedTuple):
     went_back: jax.Array
 
 
+class Verdict(NamedTuple):
+    """`has_blown_up`: the step was wrong by orders of magnitude, and so are the latest pairs."""
+
+    is_rejected: jax.Array
+    has_blown_up: jax.Array
+
+
 def init_rollback(params: Tree) -> RollbackState:
     dtype = trees.real_dtype(params)
     norm, step_size, caution = (jnp.full((), value, dtype) for value in (0, 0, 1))
@@ -40,25 +48,38 @@ def init_rollback(params: Tree) -> RollbackState:
     return RollbackState(point, norm, step_size, caution, jnp.zeros((), bool))
 
 
-def judge_epoch(
-    state: RollbackState, context: StepContext, estimate_norm: jax.Array, step_size: jax.Array
-) -> RollbackState:
-    """At a refresh, accepts the epoch or sets `went_back`.
+def ends_steeply_uphill(state: RollbackState, context: StepContext) -> jax.Array:
+    """A large gradient alone is no fault: it also grows on the way down from a saddle."""
 
-    A large gradient alone is no fault: it also grows on the way down from a saddle.
-    """
-
-    def ends_steeply_uphill() -> jax.Array:
+    def at_refresh() -> jax.Array:
         path = trees.subtract(context.params, state.good_params)
         allowed = _MAX_UPHILL_SLOPE * state.good_gradient_norm
         length = trees.safe_sqrt(trees.squared_norm(path))
-        return (step_size > 0) & (trees.inner(context.estimate, path) > allowed * length)
+        return trees.inner(context.estimate, path) > allowed * length
 
-    is_rejected = jax.lax.cond(context.is_refresh, ends_steeply_uphill, lambda: jnp.array(False))
+    return jax.lax.cond(context.is_refresh, at_refresh, lambda: jnp.array(False))
+
+
+def judge_epoch(
+    state: RollbackState,
+    context: StepContext,
+    estimate_norm: jax.Array,
+    step_size: jax.Array,
+    verdict: Verdict | None = None,
+    was_probe: jax.Array | bool = False,
+) -> RollbackState:
+    """Sets `went_back`, or at a refresh accepts the epoch. A failed probe adds no caution."""
+    if verdict is None:
+        verdict = Verdict((step_size > 0) & ends_steeply_uphill(state, context), jnp.array(False))
+    is_rejected, has_blown_up = verdict
     recovered = jnp.minimum(_RECOVERY * state.caution, 1)
     accepted = (trees.cast_like(context.params, state.good_params), estimate_norm, step_size)
-    good_params, norm, step_size, caution = trees.select(
+    good_params, norm, good_step_size, caution = trees.select(
         context.is_refresh & ~is_rejected, (*accepted, recovered), tuple(state[:4])
     )
     back_off = jnp.where(is_rejected, _BACK_OFF, 1)
-    return RollbackState(good_params, norm, back_off * step_size, back_off * caution, is_rejected)
+    step_size = jnp.where(
+        has_blown_up, _BACK_OFF_FROM_BLOW_UP * step_size, back_off * good_step_size
+    )
+    caution = jnp.where(has_blown_up & was_probe, caution, back_off * caution)
+    return RollbackState(good_params, norm, step_size, caution, is_rejected)

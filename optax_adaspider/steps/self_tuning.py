@@ -1,7 +1,7 @@
-"""The step rule of `auto_spider`. `docs/auto_spider.md` derives it.
+"""The step rule of `auto_spider` and `preconditioned_spider`. `docs/auto_spider.md` derives it.
 
 Each SPIDER step gives a secant pair on one batch for free: s = x_t − x_{t−1}, y = v_t − v_{t−1}.
-The pairs set a diagonal metric, the step size and the momentum. Every constant is a pure
+The pairs set a metric, and in it the step size and the momentum. Every constant is a pure
 number, so multiplying the loss by a constant leaves the iterates unchanged.
 """
 
@@ -13,20 +13,19 @@ import optax
 
 from optax_adaspider import _trees as trees
 from optax_adaspider._trees import Tree
-from optax_adaspider.steps.rollback import RollbackState, init_rollback, judge_epoch
+from optax_adaspider.steps.metrics.diagonal import DiagonalMetric
+from optax_adaspider.steps.metrics.interface import Lesson, Metric, Move, Pair
+from optax_adaspider.steps.metrics.scatter import ScatterMetric
+from optax_adaspider.steps.rollback import RollbackState, Verdict, init_rollback, judge_epoch
 from optax_adaspider.steps.rule import AnchoredRule, StepContext, probe_length
 
 # Refresh early once the bound on the estimate's error is this multiple of its size.
 MAX_DRIFT = 2.0
-_PROBE_LENGTH = 1e-4
-# Until they span an epoch, the averages of curvature lean on at least the newest 1/6 of the pairs.
-_MAX_RECENCY = 6
-_DAMPING = 2.0
 _MAX_MOMENTUM = 0.99
-# The metric remembers this many epochs, plus a few steps for when epochs are very short.
-_METRIC_EPOCHS, _METRIC_STEPS = 2, 8
-# Keeps the metric near the identity while s and y are aligned, when it has nothing to correct.
-_METRIC_SHRINKAGE = 16.0
+_PROBE_LENGTH = 1e-4
+_MAX_RECENCY = 6
+_TF32_EPSILON, _BFLOAT16_EPSILON = 2.0**-10, 2.0**-7
+_REACH_UNDER_ROUNDING = 4.0
 
 
 class AutoSpiderState(NamedTuple):
@@ -52,51 +51,93 @@ class AutoSpiderState(NamedTuple):
     rollback: RollbackState
 
 
-def _absorb_pair(
-    state: AutoSpiderState,
-    s: Tree,
-    y: Tree,
-    is_secant: jax.Array,
-    period: jax.Array,
-    trust: jax.Array,
-) -> tuple[AutoSpiderState, jax.Array]:
-    """The state with one more pair in its averages, and whether the pair counted."""
-    metric = jax.tree.map(jax.lax.rsqrt, state.change_profile)
-    s_in_metric = trees.inner(s, jax.tree.map(jnp.divide, s, metric))
-    y_in_metric = trees.inner(y, jax.tree.map(jnp.multiply, y, metric))
-    product, y_squared = trees.inner(s, y), trees.squared_norm(y)
+class SelfTuningState(NamedTuple):
+    """As `AutoSpiderState`, with the state of any metric first."""
 
-    # A step lost to rounding counts as y = 0, so that the step size can grow out of the stall.
-    counts = is_secant & ((s_in_metric > 0) | (state.squared_smoothness > 0))
+    metric: Any
+    previous_update: optax.Updates
+    pairs: jax.Array
+    squared_smoothness: jax.Array
+    curvature: jax.Array
+    step_size: jax.Array
+    rollback: RollbackState
+
+
+class Pace(NamedTuple):
+    """The rule's constants, which depend on how closely its metric follows the Hessian.
+
+    Attributes:
+        growth: the most that the step size may grow in one step.
+        recency: until they span an epoch, the averages lean on the newest 1/recency of the pairs.
+        damping: β = 1 − damping·η·|C|.
+        rounding: the step length, relative to ‖x‖, below which y may be mostly rounding.
+        reach: the most Newton steps along the path that an epoch may add up to, or None.
+    """
+
+    growth: jax.Array
+    recency: jax.Array
+    damping: float
+    rounding: float
+    reach: float | None = None
+
+
+def _average_in(
+    state: SelfTuningState, pair: Pair, counts: jax.Array, period: jax.Array, pace: Pace
+) -> SelfTuningState:
     pairs = jnp.where(counts, optax.safe_increment(state.pairs), state.pairs)
-    recency = jnp.minimum(trust, _MAX_RECENCY)
-    early_weight = recency / (pairs.astype(period.dtype) + recency - 1)
+    early_weight = pace.recency / (pairs.astype(period.dtype) + pace.recency - 1)
     weight = jnp.where(counts, jnp.maximum(early_weight, 1 / (period + 1)), 0)
 
     def averaged(average: jax.Array, numerator: jax.Array) -> jax.Array:
-        sample = jnp.where(counts, trees.safe_divide(numerator, s_in_metric), 0)
+        sample = jnp.where(counts, trees.safe_divide(numerator, pair.s_in_metric), 0)
         return average + weight * (sample - average)
 
-    size = sum(leaf.size for leaf in jax.tree.leaves(y))
-    y_norm = trees.safe_sqrt(y_squared)
-    cosine = trees.safe_divide(product, y_norm * trees.safe_sqrt(trees.squared_norm(s)))
-    rate = jnp.where(counts & (y_squared > 0), 1 / (_METRIC_EPOCHS * period + _METRIC_STEPS), 0)
-    unit_y = trees.scale(trees.safe_divide(1.0, y_norm), y)
-
-    def profiled(profile: jax.Array, unit: jax.Array) -> jax.Array:
-        share = float(size) * (jnp.conj(unit) * unit).real + _METRIC_SHRINKAGE * cosine**2
-        updated = (profile + rate * (share - profile)).astype(profile.dtype)
-        return jnp.maximum(updated, jnp.finfo(profile.dtype).eps ** 2)
-
     return state._replace(
-        change_profile=jax.tree.map(profiled, state.change_profile, unit_y),
         pairs=pairs,
-        squared_smoothness=averaged(state.squared_smoothness, y_in_metric),
-        curvature=averaged(state.curvature, product),
-    ), counts
+        squared_smoothness=averaged(state.squared_smoothness, pair.y_in_metric),
+        curvature=averaged(state.curvature, pair.product),
+    )
 
 
-def _forget_if_undone(state: AutoSpiderState) -> AutoSpiderState:
+def _may_be_rounding(s: Tree, params: Tree, pace: Pace) -> jax.Array | bool:
+    """Whether s is so short that the loss, computing in 16 bits or TF32, may see it as noise."""
+    epsilon = trees.coarsest_epsilon(params)
+    if epsilon < jnp.finfo(jnp.float32).eps:
+        return False
+    scale = max(pace.rounding, 4 * epsilon)
+    return trees.squared_norm(s) < scale**2 * trees.squared_norm(params)
+
+
+def _affordable_step(
+    state: SelfTuningState, period: jax.Array, pace: Pace, may_be_rounding: jax.Array | bool
+) -> jax.Array:
+    """Lemma 1: over m steps of 1/(√m·L), the estimate's error stays about its own size."""
+    cost = jnp.sqrt(period) * trees.safe_sqrt(state.squared_smoothness)
+    cost_of_reach = period * jnp.abs(state.curvature)
+    # Rounding inflates ‖y‖/‖s‖ the more, the shorter the step, but leaves s·y unbiased. So only C
+    # may take such a step below one that has already served for an epoch.
+    proven = trees.safe_divide(1.0, state.rollback.good_step_size, cost)
+    held = jnp.minimum(cost, jnp.maximum(proven, cost_of_reach / _REACH_UNDER_ROUNDING))
+    cost = jnp.where(may_be_rounding, held, cost)
+    if pace.reach is not None:
+        cost = jnp.maximum(cost, cost_of_reach / pace.reach)
+    grown = state.step_size * pace.growth
+    return jnp.minimum(trees.safe_divide(state.rollback.caution, cost, grown), grown)
+
+
+def _in_new_metric(state: SelfTuningState, lesson: Lesson) -> SelfTuningState:
+    """Converts what was measured in the old metric, and lets new pairs soon outweigh it."""
+    factor, rollback = lesson.step_factor, state.rollback
+    return state._replace(
+        pairs=jnp.where(lesson.was_rebuilt, jnp.minimum(state.pairs, 2), state.pairs),
+        squared_smoothness=state.squared_smoothness / factor / factor,
+        curvature=state.curvature / factor,
+        step_size=state.step_size * factor,
+        rollback=rollback._replace(good_step_size=rollback.good_step_size * factor),
+    )
+
+
+def _forget_if_undone(state: SelfTuningState) -> SelfTuningState:
     """A blow-up must not stay in the averages, where it would keep the step small."""
     went_back = state.rollback.went_back
     return state._replace(
@@ -107,58 +148,91 @@ def _forget_if_undone(state: AutoSpiderState) -> AutoSpiderState:
     )
 
 
+def _init(metric: Metric, params: Tree) -> SelfTuningState:
+    momentum = trees.cast_like(trees.wide_zeros(params), params)
+    smoothness, curvature, step_size = (jnp.zeros((), trees.real_dtype(params)) for _ in range(3))
+    pairs, rollback = jnp.zeros((), jnp.int32), init_rollback(params)
+    return SelfTuningState(
+        metric.init(params), momentum, pairs, smoothness, curvature, step_size, rollback
+    )
+
+
+def _step(
+    metric: Metric, period: jax.Array, pace: Pace, context: StepContext, state: SelfTuningState
+) -> tuple[Tree, SelfTuningState, jax.Array]:
+    estimate_norm = trees.safe_sqrt(trees.squared_norm(context.estimate))
+    has_started, had_gone_back = state.step_size > 0, state.rollback.went_back
+    metric_state, pair = metric.measure(
+        state.metric, context, state.previous_update, state.rollback
+    )
+    verdict = metric.judge(metric_state, context, pair, state.rollback)
+    verdict = Verdict(*(has_started & each for each in verdict))
+    path = trees.subtract(context.params, state.rollback.good_params)
+    rollback = judge_epoch(
+        state.rollback, context, estimate_norm, state.step_size, verdict, state.pairs == 0
+    )
+
+    # At a refresh y also holds the old estimate's error, unless that one was exact too.
+    is_exact_pair = (period == 1) & ~had_gone_back
+    is_secant = has_started & (~context.is_refresh | is_exact_pair) & ~rollback.went_back
+    # A step lost to rounding counts as y = 0, so that the step size can grow out of the stall.
+    has_length = (pair.s_in_metric > 0) | (state.squared_smoothness > 0)
+    counts = is_secant & (estimate_norm > 0) & has_length
+    state = _average_in(state._replace(rollback=rollback), pair, counts, period, pace)
+    step_size = jax.lax.cond(
+        has_started,
+        lambda: jnp.where(
+            counts,
+            _affordable_step(state, period, pace, _may_be_rounding(pair.s, context.params, pace)),
+            state.step_size,
+        ),
+        lambda: trees.safe_divide(probe_length(context.params, _PROBE_LENGTH), estimate_norm),
+    )
+    epoch_path = trees.zero_unless(has_started & ~had_gone_back, path)
+    metric_state, lesson = metric.learn(metric_state, context, pair, counts, verdict, epoch_path)
+    state = _in_new_metric(state._replace(step_size=step_size), lesson)
+
+    # Near-critical damping for the curvature along the path; none for the probe.
+    momentum = 1 - pace.damping * state.step_size * jnp.abs(state.curvature)
+    momentum = jnp.clip(momentum, 0, jnp.minimum(lesson.max_momentum, _MAX_MOMENTUM))
+    momentum = jnp.where(state.pairs > 0, momentum, 0)
+    move = Move(
+        momentum=jnp.where(lesson.restarts, 0, momentum),
+        gain=state.step_size * (1 - momentum),
+        # At a refresh y is no secant, and after a rebuild P·y is out of date.
+        lead=jnp.where(context.is_refresh | lesson.was_rebuilt, 0, momentum),
+    )
+    metric_state, descent = metric.precondition(metric_state, context, pair, move)
+    update = move.after(state.previous_update, descent)
+    update = trees.select(rollback.went_back, trees.scale(-1, path), update)
+    remembered = trees.copy_like(update, state.previous_update)
+    state = state._replace(metric=metric_state, previous_update=remembered)
+    return update, _forget_if_undone(state), rollback.went_back | lesson.has_drifted
+
+
 def auto_spider_rule(refresh_every: Any, batch_size: Any) -> AnchoredRule:
-    def init(params: Tree) -> AutoSpiderState:
-        profile = jax.tree.map(lambda zeros: jnp.ones_like(zeros.real), trees.wide_zeros(params))
-        momentum = trees.cast_like(trees.wide_zeros(params), params)
-        smoothness, curvature, step_size = (
-            jnp.zeros((), trees.real_dtype(params)) for _ in range(3)
-        )
-        pairs, rollback = jnp.zeros((), jnp.int32), init_rollback(params)
-        return AutoSpiderState(profile, momentum, pairs, smoothness, curvature, step_size, rollback)
+    metric = DiagonalMetric(refresh_every)
 
-    def step(
-        context: StepContext, state: AutoSpiderState
-    ) -> tuple[Tree, AutoSpiderState, jax.Array]:
-        period = trees.as_real(refresh_every, state.step_size.dtype)
-        estimate_norm = trees.safe_sqrt(trees.squared_norm(context.estimate))
-        s = trees.subtract(context.params, context.anchor_point)
-        y = trees.subtract(context.estimate, context.anchor_gradient)
-        has_started = state.step_size > 0
-        rollback = judge_epoch(state.rollback, context, estimate_norm, state.step_size)
-        # At a refresh y also holds the old estimate's error, unless that one was exact too.
-        is_exact_pair = (period == 1) & ~state.rollback.went_back & ~rollback.went_back
-        is_secant = has_started & (~context.is_refresh | is_exact_pair) & (estimate_norm > 0)
+    def step(context: StepContext, state: AutoSpiderState) -> tuple[Tree, Any, jax.Array]:
+        period, size = (
+            trees.as_real(x, state.step_size.dtype) for x in (refresh_every, batch_size)
+        )
         # Small batches miss rare, sharp samples, so their pairs may change the step only slowly.
-        trust = 1 + jnp.sqrt(trees.as_real(batch_size, period.dtype))
-        state, counted = _absorb_pair(state, s, y, is_secant, period, trust)
+        trust = 1 + jnp.sqrt(size)
+        pace = Pace(trust, jnp.minimum(trust, _MAX_RECENCY), damping=2.0, rounding=_TF32_EPSILON)
+        update, new, refresh_next = _step(metric, period, pace, context, SelfTuningState(*state))
+        return update, AutoSpiderState(*new), refresh_next
 
-        # Lemma 1: over m steps of 1/(√m·L), the estimate's error stays about its own size.
-        grown = state.step_size * trust
-        smoothness = trees.safe_sqrt(state.squared_smoothness)
-        affordable = trees.safe_divide(rollback.caution, jnp.sqrt(period) * smoothness, grown)
-        step_size = jax.lax.cond(
-            has_started,
-            lambda: jnp.where(counted, jnp.minimum(affordable, grown), state.step_size),
-            lambda: trees.safe_divide(probe_length(context.params, _PROBE_LENGTH), estimate_norm),
-        )
-        # Near-critical damping for the curvature along the path; none for the probe.
-        momentum = jnp.clip(1 - _DAMPING * step_size * jnp.abs(state.curvature), 0, _MAX_MOMENTUM)
-        momentum = jnp.where(state.pairs > 0, momentum, 0)
+    return AnchoredRule(lambda params: AutoSpiderState(*_init(metric, params)), step)
 
-        # v + β·y estimates the gradient one momentum step ahead, as Nesterov's method wants.
-        ahead = trees.add(
-            context.estimate, trees.scale(jnp.where(context.is_refresh, 0, momentum), y)
-        )
-        descent = jax.tree.map(lambda g, p: g * jax.lax.rsqrt(p), ahead, state.change_profile)
-        update = trees.add(
-            trees.scale(momentum, state.previous_update),
-            trees.scale(-step_size * (1 - momentum), descent),
-        )
-        remembered = trees.copy_like(update, state.previous_update)
-        state = state._replace(previous_update=remembered, step_size=step_size, rollback=rollback)
-        way_back = trees.subtract(rollback.good_params, context.params)
-        update = trees.select(rollback.went_back, way_back, update)
-        return update, _forget_if_undone(state), rollback.went_back
 
-    return AnchoredRule(init, step)
+def preconditioned_spider_rule(metric: ScatterMetric) -> AnchoredRule:
+    def step(context: StepContext, state: SelfTuningState) -> tuple[Tree, Any, jax.Array]:
+        _, size, period = metric.sizes(state.step_size.dtype)
+        # A slow start gives the metric time to form, unless an epoch has few steps.
+        growth = 1.5 + jnp.sqrt(size) / period
+        recency = jnp.full_like(size, _MAX_RECENCY)
+        pace = Pace(growth, recency, damping=3.0, rounding=_BFLOAT16_EPSILON, reach=7.0)
+        return _step(metric, period, pace, context, state)
+
+    return AnchoredRule(lambda params: _init(metric, params), step)

@@ -1,0 +1,41 @@
+"""The self-tuning rule does not read rounding as curvature."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from sklearn.datasets import load_digits
+
+import optax_adaspider as oa
+
+_pixels, _labels = load_digits(return_X_y=True)
+DATA = (_pixels / 16).astype("float32"), _labels
+
+
+def loss_fn(weights, batch, mantissa_bits=23):
+    """Softmax regression, whose product rounds its inputs as TF32 or bfloat16 hardware does."""
+    weights = weights.astype("float32")
+    error = jax.lax.reduce_precision(weights, 8, mantissa_bits) - weights
+    scores = batch[0] @ (weights + jax.lax.stop_gradient(error))
+    losses = optax.softmax_cross_entropy_with_integer_labels(scores, batch[1])
+    return jnp.mean(losses) + 5e-4 * jnp.sum(weights**2)
+
+
+def final_loss(dtype="float32", bits=23):
+    options = {"method": oa.auto_spider, "tol": 0, "args": (bits,), "max_passes": 80}
+    result = oa.minimize(loss_fn, jnp.zeros((64, 10), dtype), DATA, **options)
+    return float(loss_fn(result.params, DATA))
+
+
+least_loss = functools.cache(final_loss)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "bits", "gap"), [("float32", 10, 5e-6), ("float32", 7, 1e-4), ("float16", 23, 1.5e-4)]
+)
+def test_the_loss_keeps_falling_below_the_rounding_of_a_step(dtype, bits, gap):
+    """Each gap is at least a factor of 1.7 below what reading rounding as curvature leaves."""
+    assert np.abs(final_loss(dtype, bits) - least_loss()) < gap
