@@ -7,14 +7,21 @@ import jax
 import optax
 
 from optax_adaspider._trees import Scalar
-from optax_adaspider._validation import batches_per_pass, check_positive
+from optax_adaspider._validation import batches_per_pass, check_count, check_positive, is_traced
 from optax_adaspider.estimators import make_estimator, spider_estimator, svrg_estimator
 from optax_adaspider.steps.adaspider import scale_by_adaspider
 from optax_adaspider.steps.adasvrg import adasvrg_rule
 from optax_adaspider.steps.katyusha import katyusha_xw_rule
+from optax_adaspider.steps.metrics.scatter import ScatterMetric
 from optax_adaspider.steps.rule import chain_with_anchor
 from optax_adaspider.steps.scheduled import scale_by_step_size
-from optax_adaspider.steps.self_tuning import MAX_DRIFT, auto_spider_rule
+from optax_adaspider.steps.self_tuning import (
+    MAX_DRIFT,
+    auto_spider_rule,
+    preconditioned_spider_rule,
+)
+
+_MAX_FACTOR_SIZE = 1024
 
 
 def adaspider(
@@ -82,6 +89,10 @@ def adaspider(
     )
 
 
+def _half_pass(num_samples: int, batch_size: int) -> int:
+    return -(-batches_per_pass(num_samples, batch_size) // 2)
+
+
 def auto_spider(
     num_samples: int, batch_size: int = 1, *, refresh_every: int | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -109,13 +120,63 @@ def auto_spider(
         >>> result.converged, round(float(result.params), 4)
         (True, 1.0)
     """
-    half_pass = -(-batches_per_pass(num_samples, batch_size) // 2)
-    period = half_pass if refresh_every is None else refresh_every
+    period = _half_pass(num_samples, batch_size) if refresh_every is None else refresh_every
     return chain_with_anchor(
         make_estimator(
             num_samples, batch_size, recursive=True, refresh_every=period, max_drift=MAX_DRIFT
         ),
         auto_spider_rule(period, batch_size),
+    )
+
+
+def preconditioned_spider(
+    num_samples: int,
+    batch_size: int = 1,
+    *,
+    refresh_every: int | None = None,
+    max_factor_size: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The rule of `auto_spider`, in a metric that is shaped like the Hessian.
+
+        u_t = β·u_{t−1} − η·(1 − β)·P·(v_t + β·y_t),    P⁻¹ ≈ mean of y·yᵀ/(s·y)
+
+    The pairs s = x_t − x_{t−1} and y = v_t − v_{t−1} cost no extra gradient. The metric undoes
+    the units and correlations of raw columns. It is one dense matrix for few params, and otherwise
+    a Kronecker factor for each axis of each leaf. A step that overflows is undone.
+
+    No theorem covers it: for a guarantee, use `adaspider`.
+
+    Args:
+        num_samples: the number of samples n.
+        batch_size: the samples per step b. It learns best with tens of batches per pass or more.
+        refresh_every: the most steps from one full gradient to the next; ⌈n/2b⌉ by default.
+        max_factor_size: the largest matrix to factorise. With at most this many params in all, the
+            metric is dense; a longer axis gets a diagonal. It is 1024 by default. A matrix of size
+            k keeps 2k² numbers, and is factorised at each refresh.
+
+    Example:
+        >>> def loss_fn(w, batch):
+        ...     return jnp.mean((w[0] + w[1] * batch[0] - batch[1]) ** 2)
+        >>> income = jnp.linspace(2e4, 9e4, 500)
+        >>> data = income, 3 + 1e-4 * income
+        >>> fit = oa.minimize(loss_fn, jnp.zeros(2), data, method=oa.preconditioned_spider)
+        >>> [round(float(w), 2) for w in fit.params * jnp.array([1, 1e4])]
+        [3.0, 1.0]
+
+    Reference:
+        The Kronecker form follows Gupta, Koren and Singer, "Shampoo", 2018.
+    """
+    if is_traced(max_factor_size):
+        raise TypeError(
+            "max_factor_size sets the state's shapes, so it cannot be traced. Under "
+            "optax.inject_hyperparams, pass static_args='max_factor_size'."
+        )
+    limit = _MAX_FACTOR_SIZE if max_factor_size is None else max_factor_size
+    check_count(max_factor_size=limit)
+    period = _half_pass(num_samples, batch_size) if refresh_every is None else refresh_every
+    return chain_with_anchor(
+        make_estimator(num_samples, batch_size, recursive=True, refresh_every=period),
+        preconditioned_spider_rule(ScatterMetric(num_samples, batch_size, period, int(limit))),
     )
 
 

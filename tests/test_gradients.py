@@ -111,7 +111,11 @@ def test_vmap_over_seeds_is_exact_and_reads_the_data_on_refreshes_only(method):
         assert (CHUNK in sizes) == is_refresh
         quiet_steps += not is_refresh
     assert quiet_steps > 5
-    assert_close(np.swapaxes(seen, 0, 1), [expected(method, indices) for indices in by_seed])
+    assert_close(
+        np.swapaxes(seen, 0, 1),
+        [expected(method, indices) for indices in by_seed],
+        1e-10 * method.magnification,
+    )
 
 
 def test_a_step_holds_no_per_sample_gradients_and_no_data():

@@ -1,13 +1,14 @@
 """Every method, step by step, against NumPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from support import references
 from support.loops import drive, expected, iterates, trajectory
 from support.methods import METHODS
-from support.problem import BATCH, START, N, assert_close, draw_indices, gradient, to_vector
+from support.problem import BATCH, START, N, X, assert_close, draw_indices, gradient, to_vector
 
 import optax_adaspider as oa
 
@@ -22,7 +23,7 @@ def test_method_matches_its_reference(method, batch_size, steps):
     if batch_size == 1 and "learning_rate" in method.settings:
         method = method._replace(settings={"learning_rate": 0.02})
     actual = iterates(method.build(N, batch_size), indices=indices)
-    assert_close(actual, expected(method, indices))
+    assert_close(actual, expected(method, indices), 1e-10 * method.magnification)
 
 
 @pytest.mark.parametrize(
@@ -34,6 +35,7 @@ def test_method_matches_its_reference(method, batch_size, steps):
         ("adaspider", {"refresh_every": 1}),
         ("adaspider", {"max_drift": 0.2}),
         ("auto_spider", {"refresh_every": 12}),
+        ("preconditioned_spider", {"refresh_every": 12}),
         ("spider", {"epsilon": 0.01, "smoothness": 0.5, "n0": 3}),
         ("spiderboost", {"learning_rate": schedule, "refresh_every": 5}),
         ("svrg", {"learning_rate": schedule, "refresh_every": 5}),
@@ -81,3 +83,27 @@ def test_an_estimator_makes_adam_variance_reduced(estimator, steps):
     adam = optax.adam(0.05)
     reference = drive(lambda *oracle: steps(*oracle, N // BATCH, lambda v, t: v), after=adam)
     assert_close(iterates(optax.chain(estimator(N, BATCH), adam)), reference)
+
+
+def test_a_growing_estimate_does_not_raise_its_own_allowance_for_drift():
+    """The changes add up to the size of v at the refresh, but never to its size now."""
+    tx, x = oa.spider_estimator(N, max_drift=1.0), np.zeros(1)
+    state, due = tx.init(x), []
+    for step in range(6):
+        _, state = tx.update(np.full(1, 1.3**step), state, x)
+        due.append(bool(oa.needs_full_gradient(state)))
+    assert due == [False] * 5 + [True]
+
+
+@pytest.mark.parametrize("name", ["auto_spider", "preconditioned_spider"])
+def test_momentum_is_damped_where_the_curvature_is_negative(name):
+    def loss(x, rows):
+        return jnp.mean(jnp.cos(rows[:, :2] * x[None]))
+
+    def slope(x, rows=slice(None)):
+        return -np.mean(X[rows, :2] * np.sin(X[rows, :2] * x), axis=0) / 2
+
+    method, start = METHODS[name], np.array([0.05, -0.02])
+    points, states = trajectory(method.build(), start, loss_fn=loss, data=X)
+    assert np.min(states[1].curvature * states[1].step_size) < -0.05
+    assert_close(points, expected(method, gradient=slope, x=start), 1e-8)

@@ -131,8 +131,8 @@ def minimize(
     method, point = start.starting_point(as_method(method, sizes), params, position, resume)
     run = Run(problem, method, point, max_passes)
     with progress_bar(max_passes, progress, unit="passes") as bar:
-        result, reason = _drive(problem, run, resume, tol, callback, bar)
-    return report.conclude(problem, result, reason, run.gradient, point.params, tol)
+        result, reason, gradient = _drive(problem, run, resume, tol, callback, bar)
+    return report.conclude(problem, result, reason, gradient, point.params, tol)
 
 
 def _drive(
@@ -142,33 +142,38 @@ def _drive(
     tol: float,
     callback: Callable[[MinimizeResult], Any] | None,
     bar: Any,
-) -> tuple[MinimizeResult, StopReason]:
-    good = resume
+) -> tuple[MinimizeResult, StopReason, Tree]:
+    """The last good result, the reason for stopping, and the exact gradient if it was measured."""
+    good, gradient, may_overflow = resume, None, False
     try:
         while True:
             result, is_finite = run.measure()
-            if not is_finite:
-                if good is None:
-                    raise ValueError(
-                        f"The loss ({result.loss}), its gradient (norm {result.gradient_norm}) or "
-                        "the params are not finite at the start. Check the starting params, and "
-                        "look for log(0), a division by zero or the gradient of sqrt at 0. "
-                        + report.ZERO_WEIGHT_HINT
-                    )
-                return good, "non_finite"
-            is_new, good = resume is None or result.steps > resume.steps, result
-            bar.set_postfix(loss=result.loss, gradient_norm=result.gradient_norm, refresh=False)
-            bar.update(result.passes - bar.n)
-            asked_to_stop = callback is not None and is_new and callback(result)
-            if result.gradient_norm <= tol:
-                return result, "converged"
-            if asked_to_stop:
-                return result, "callback"
-            if Diagnosis(problem, result, run.gradient).should_stop_at_floor(tol):
-                return result, "rounding_floor"
+            if is_finite:
+                is_new = resume is None or result.steps > resume.steps
+                good, gradient, may_overflow = result, run.gradient, run.undoes_overflows
+                bar.set_postfix(loss=result.loss, gradient_norm=result.gradient_norm, refresh=False)
+                bar.update(result.passes - bar.n)
+                asked_to_stop = callback is not None and is_new and callback(result)
+                if result.gradient_norm <= tol:
+                    return result, "converged", gradient
+                if asked_to_stop:
+                    return result, "callback", gradient
+                if Diagnosis(problem, result, gradient).should_stop_at_floor(tol):
+                    return result, "rounding_floor", gradient
+            elif good is None:
+                raise ValueError(
+                    f"The loss ({result.loss}), its gradient (norm {result.gradient_norm}) or the "
+                    "params are not finite at the start. Check the starting params, and look for "
+                    "log(0), a division by zero or the gradient of sqrt at 0. "
+                    + report.ZERO_WEIGHT_HINT
+                )
+            elif may_overflow:
+                may_overflow = False  # A second one in a row was not the step's fault.
+            else:
+                return good, "non_finite", gradient
             if not run.advance():
-                return result, "max_passes"
+                return good, "max_passes", gradient
     except KeyboardInterrupt:
         if good is None:
             raise
-        return good, "interrupted"
+        return good, "interrupted", gradient

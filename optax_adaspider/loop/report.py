@@ -21,7 +21,10 @@ _REASONS: dict[StopReason, str] = {
     "non_finite": "The loss, gradient or params became non-finite; this is the last finite point.",
 }
 ZERO_WEIGHT_HINT = "If the loss divides by a batch's weight, which may be zero, pass weight_fn."
-_STEP_TOO_LONG = "Standardise the columns, or lower the learning rate."
+_STEP_TOO_LONG = (
+    "If the columns are raw, try method=preconditioned_spider or standardise them; otherwise "
+    "lower the learning rate."
+)
 _NOT_A_MEAN = (
     "The loss of the data's chunks or batches does not average to that of the whole, whose "
     "gradient norm is about {norm:.3g}. If loss_fn divides by its batch's own weight or token "

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 import optax
 
@@ -14,6 +15,7 @@ from optax_adaspider.loop import kernels
 from optax_adaspider.loop.method import Method
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.result import Measurement, MeasurementsSoFar, MinimizeResult, Position
+from optax_adaspider.steps.metrics.scatter import ScatterState
 
 
 class Run:
@@ -40,6 +42,8 @@ class Run:
         self._exact: tuple[Any, Tree] = (None, None)
         self._is_refresh_due = False
         self._watch = MicroStepWatch()
+        parts = jax.tree.leaves(start.state, lambda node: isinstance(node, ScatterState))
+        self.undoes_overflows = any(isinstance(part, ScatterState) for part in parts)
 
     @property
     def gradient(self) -> Tree:
@@ -57,12 +61,14 @@ class Run:
         measurements = MeasurementsSoFar(self._log, measurement)
         self._is_refresh_due = bool(is_refresh_due)
         # A measurement in mid-epoch only ends a run, so a run that goes on drops it.
-        if is_refresh_due if self._has_estimator else position.steps % self._epoch == 0:
+        is_finite = bool(is_finite) and math.isfinite(loss) and math.isfinite(norm)
+        ends_epoch = is_refresh_due if self._has_estimator else position.steps % self._epoch == 0
+        if ends_epoch and is_finite:
             self._log.append(measurement)
         result = MinimizeResult(
             self._params, self._state, self._random_iterate, "running", "", measurements, position
         )
-        return result, bool(is_finite) and math.isfinite(loss) and math.isfinite(norm)
+        return result, is_finite
 
     def advance(self) -> bool:
         """Steps to the next measurement. False if the budget allows no step."""

@@ -25,7 +25,7 @@ import optax_adaspider as oa
 
 
 def starts_with_a_probe(method):
-    return method.factory in (oa.auto_spider, oa.adasvrg) and not method.settings
+    return method.factory is not oa.adaspider and not method.settings
 
 
 def types(tree):
@@ -48,7 +48,7 @@ def test_dtypes_are_kept_and_iterates_match_to_rounding(method, bias, weights, t
     actual = to_vector(optax.tree.cast(points, jnp.float64))
     if starts_with_a_probe(method):  # It is longer in 16 bits.
         method = method._replace(settings={"epsilon": float(jnp.finfo(weights).eps)})
-    assert_close(actual, expected(method), tolerance)
+    assert_close(actual, expected(method), min(tolerance * method.magnification, 0.4))
     assert optax.tree.get(states, "estimator")["w"].dtype == jnp.float32
 
     state = tx.init(params)
@@ -140,7 +140,7 @@ def test_one_compilation_with_donation_and_strict_promotion(method):
     assert params["w"].is_deleted()
     assert len(traces) == 1
     assert types(state) == first_types
-    assert_close(actual, expected(method), 1e-3)
+    assert_close(actual, expected(method), 1e-3 * method.magnification)
 
 
 def test_the_state_is_strongly_typed_and_aliases_nothing(method):

@@ -173,7 +173,11 @@ def test_a_large_batch_as_data_gives_the_online_variant(method):
     large = np.arange(0, N, 2)
     tx = method.build()
     actual, _, _ = stepwise(jax.jit(make_step(tx)), PARAMS, tx.init(PARAMS), take(DATA, large))
-    assert_close(actual, expected(method, INDICES, gradient=lambda x, r=large: gradient(x, r)))
+    assert_close(
+        actual,
+        expected(method, INDICES, gradient=lambda x, r=large: gradient(x, r)),
+        1e-10 * method.magnification,
+    )
 
 
 class Rewinding:

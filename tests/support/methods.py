@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import optax_adaspider as oa
-from support import references
+from support import references, scatter_reference
 from support.problem import BATCH, N
 
 
@@ -13,6 +13,8 @@ class Method(NamedTuple):
     factory: Callable
     reference: Callable
     settings: dict
+    # Inverting a dense metric of a few pairs magnifies their rounding.
+    magnification: float = 1
 
     def build(self, num_samples=N, batch_size=BATCH):
         return self.factory(num_samples, batch_size, **self.settings)
@@ -22,9 +24,20 @@ class Method(NamedTuple):
         return functools.partial(self.factory, **self.settings)
 
 
+def _kronecker_spider(num_samples, batch_size=1, *, refresh_every=None):
+    return oa.preconditioned_spider(
+        num_samples, batch_size, refresh_every=refresh_every, max_factor_size=8
+    )
+
+
+_PRECONDITIONED = scatter_reference.preconditioned_spider
+_KRONECKER = functools.partial(_PRECONDITIONED, max_factor_size=8)
+
 METHODS = {
     "adaspider": Method(oa.adaspider, references.adaspider, {}),
     "auto_spider": Method(oa.auto_spider, references.auto_spider, {}),
+    "preconditioned_spider": Method(oa.preconditioned_spider, _PRECONDITIONED, {}, 10),
+    "preconditioned_kronecker": Method(_kronecker_spider, _KRONECKER, {}),
     "spider": Method(oa.spider, references.spider, {"epsilon": 0.1, "smoothness": 2.0}),
     "spiderboost": Method(oa.spiderboost, references.spiderboost, {"learning_rate": 0.25}),
     "svrg": Method(oa.svrg, references.svrg, {"learning_rate": 0.25}),
