@@ -1,0 +1,234 @@
+"""What `preconditioned_spider` promises, on values."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support import scatter_reference
+from support.loops import drive, iterates, make_step, stepwise, trajectory
+from support.problem import (
+    BATCH,
+    DATA,
+    INDICES,
+    START,
+    N,
+    X,
+    Y,
+    assert_close,
+    draw_indices,
+    loss_fn,
+    to_params,
+)
+
+import optax_adaspider as oa
+
+solve = functools.partial(oa.minimize, method=oa.preconditioned_spider, tol=0)
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+LINKS = {
+    "squares": (lambda score, y: (score - y) ** 2 / 2, lambda score: score),
+    "logistic": (lambda score, y: jax.nn.softplus(score) - y * score, jax.nn.sigmoid),
+    "poisson": (lambda score, y: jnp.exp(score) - y * score, jnp.exp),
+}
+
+
+def linear_loss(w, batch, link):
+    return jnp.mean(LINKS[link][0](batch[0] @ w, batch[1]))
+
+
+def raw_table(link, seed, rows=512):
+    """Correlated, uncentred columns from 1e-3 to 1e6, and the scores at the minimum."""
+    generator = np.random.default_rng(seed)
+    plain = generator.normal(size=(rows, 4)) + generator.normal(size=(rows, 1))
+    scores = plain @ generator.normal(size=4) / 4 + 6 * (link == "poisson")
+    features = np.c_[np.ones(rows), (plain + 3) * np.logspace(-3, 6, 4)]
+    # Noise that no column can explain leaves the minimum where it is.
+    noise, basis = generator.normal(size=rows), np.linalg.qr(np.c_[np.ones(rows), plain])[0]
+    noise -= basis @ (basis.T @ noise)
+    return features, np.asarray(LINKS[link][1](scores)) + noise / 10, scores
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-7), ("float32", 1e-3)])
+@pytest.mark.parametrize("link", LINKS)
+def test_it_solves_raw_tables(link, dtype, tolerance):
+    for seed in range(5):
+        features, targets, scores = raw_table(link, seed)
+        data = features.astype(dtype), targets.astype(dtype)
+        result = solve(linear_loss, np.zeros(5, dtype), data, args=(link,), max_passes=50, key=seed)
+        assert_close(features @ result.params, scores, tolerance)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-7), ("float32", 2e-3)])
+def test_repeated_constant_and_empty_columns(dtype, tolerance):
+    for seed in range(5):
+        features, targets, scores = raw_table("squares", seed)
+        features = np.c_[features, features[:, 2], np.full(512, 7.0), np.zeros(512)]
+        data, options = (features.astype(dtype), targets.astype(dtype)), {"key": seed}
+        result = solve(linear_loss, np.zeros(8, dtype), data, args=("squares",), **options)
+        assert_close(features @ result.params, scores, tolerance)
+        assert result.params[-1] == 0
+
+
+@pytest.mark.parametrize("batch_size", [1, 128, 512])
+def test_any_batch_size(batch_size):
+    for link in ("logistic", "poisson"):
+        features, targets, scores = raw_table(link, 0)
+        options = {"args": (link,), "batch_size": batch_size, "max_passes": 250}
+        result = solve(linear_loss, np.zeros(5), (features, targets), **options)
+        assert_close(features @ result.params, scores, 1e-5)
+
+
+def test_features_that_few_rows_hold_and_params_that_no_row_touches():
+    def loss(params, batch):
+        pull = jnp.sum(np.array([1e-2, 1, 1e2]) * (params["free"] - 2) ** 2)
+        return linear_loss(params["w"], batch, "squares") + pull
+
+    levels = np.repeat(np.arange(8), [1, 1, 2, 4, 8, 48, 192, 768])
+    features = np.eye(8)[levels] * np.logspace(-2, 2, 8)
+    for seed in range(5):
+        targets = np.random.default_rng(seed).normal(size=1024) + levels
+        start = {"free": np.zeros(3), "w": np.zeros(8)}
+        result = solve(loss, start, (features, targets), key=seed, max_passes=300)
+        assert_close(
+            features @ result.params["w"], features @ np.linalg.lstsq(features, targets)[0], 1e-5
+        )
+        assert_close(result.params["free"], 2, 1e-5)
+
+
+def test_the_dense_metric_does_not_see_how_the_params_are_split():
+    tx = oa.preconditioned_spider(N, BATCH)
+    as_vector = iterates(tx, START, loss_fn=lambda x, b: loss_fn({"b": x[:1], "w": x[1:]}, b))
+    assert_close(as_vector, iterates(tx))
+
+
+@pytest.mark.parametrize("limit", [None, 8])
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_the_scale_of_the_loss_does_not_matter(scale, limit):
+    tx = oa.preconditioned_spider(N, BATCH, max_factor_size=limit)
+    assert_close(iterates(tx, loss_fn=lambda *a: scale * loss_fn(*a)), iterates(tx), 1e-8)
+
+
+SHAPES = [(2, 3, 1, 4), (7, 2), (3,)]
+
+
+def test_kronecker_factors_match_the_reference_on_kernels_and_long_axes():
+    sizes = [int(np.prod(shape)) for shape in SHAPES]
+    features = np.random.default_rng(0).normal(size=(N, sum(sizes)))
+    features[:, 24:26] *= 30  # One outsized row of the second leaf.
+    start, indices = np.full(sum(sizes), 0.01), draw_indices(30, 4)
+
+    def loss(x, batch):
+        return jnp.mean(jnp.log(jnp.cosh(batch[0] @ x - batch[1])))
+
+    def gradient(x, rows=slice(None)):
+        return np.tanh(features[rows] @ x - Y[rows]) @ features[rows] / len(Y[rows])
+
+    def flat(leaves, axes=0):
+        return jnp.concatenate([x.reshape(*x.shape[:axes], -1) for x in leaves], axis=-1)
+
+    params = [np.full(shape, 0.01) for shape in SHAPES]
+    points, _ = trajectory(
+        oa.preconditioned_spider(N, 4, max_factor_size=4),
+        params,
+        loss_fn=lambda leaves, batch: loss(flat(leaves), batch),
+        data=(features, Y),
+        indices=indices,
+    )
+    reference = functools.partial(
+        scatter_reference.preconditioned_spider, n=N, b=4, max_factor_size=4, shapes=SHAPES
+    )
+    assert_close(flat(points, 1), drive(reference, indices, gradient=gradient, x=start), 1e-9)
+
+
+def test_the_state_is_bounded_by_the_factor_size():
+    params = {"embedding": jnp.zeros((50_000, 16)), "kernel": jnp.zeros((3, 3, 64, 2000))}
+    state = jax.eval_shape(oa.preconditioned_spider(N, max_factor_size=64).init, params)
+    factors = 50_000 + 16**2 + 2 * 3**2 + 64**2 + 2000
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(state))
+    assert 0 < numbers - 8 * optax.tree.size(params) - 2 * factors < 20
+
+
+@pytest.mark.parametrize("bad", [0, 2.5])
+def test_the_factor_size_must_be_a_static_count(bad):
+    with pytest.raises(ValueError, match="max_factor_size must be a positive integer"):
+        oa.preconditioned_spider(N, max_factor_size=bad)
+    with pytest.raises(TypeError, match="static_args"):
+        iterates(optax.inject_hyperparams(oa.preconditioned_spider)(N, max_factor_size=4))
+
+
+@pytest.mark.parametrize("height", [30.0, 1e9], ids=["uphill", "blown up"])
+@pytest.mark.parametrize("batch_size", [BATCH, N])
+def test_rollbacks_match_the_reference(batch_size, height):
+    """Only one row has the wall, and only refreshes read that row."""
+
+    def loss(x, heights):
+        return jnp.sum(bowl * x**2 / 2 - x) + jnp.mean(heights) * jnp.sum(jax.nn.relu(x - 1) ** 2)
+
+    def gradient(x, rows=slice(None)):
+        return bowl * x - 1 + 2 * heights[rows].mean() * np.maximum(x - 1, 0)
+
+    heights, start, bowl = (
+        N * height * (np.arange(N) == 0),
+        np.array([0, -0.5]),
+        np.array([0.1, 0.3]),
+    )
+    indices, tx = np.ones((24, batch_size), int), oa.preconditioned_spider(N, batch_size)
+    points, states = trajectory(tx, start, loss_fn=loss, data=heights, indices=indices)
+    assert optax.tree.get(states, "went_back").any()
+    reference = functools.partial(scatter_reference.preconditioned_spider, n=N, b=batch_size)
+    assert_close(points, drive(reference, indices, gradient=gradient, x=start), 1e-6)
+
+
+@pytest.mark.parametrize("limit", [None, 1])
+@pytest.mark.parametrize("batch_size", [4, 64])
+def test_an_overflow_is_rolled_back(batch_size, limit):
+    """The probe alone takes the score to 300, whose exponential float32 cannot hold."""
+    features = np.c_[np.full(64, 3e6), np.tile([-1e6, 1e6], 32)].astype("float32")
+    counts = np.tile([100, 400], 32).astype("float32")
+    method = functools.partial(oa.preconditioned_spider, max_factor_size=limit)
+    options = {"args": ("poisson",), "batch_size": batch_size, "method": method}
+    result = solve(linear_loss, np.zeros(2, "float32"), (features, counts), **options)
+    assert_close(features @ result.params, np.log(counts), 1e-3)
+    assert np.isfinite(result.history.loss).all()
+
+
+@pytest.mark.parametrize("limit", [None, 8])
+def test_a_nan_in_the_data_shows(limit):
+    tx, spoiled = oa.preconditioned_spider(N, BATCH, max_factor_size=limit), X.copy()
+    spoiled[5, 0] = np.nan
+    step, params = jax.jit(make_step(tx)), to_params(START)
+    _, params, state = stepwise(step, params, tx.init(params), DATA, INDICES[:7])
+    later, _, _ = stepwise(step, params, state, (spoiled, Y), INDICES[7:])
+    assert np.isnan(later[-1]).all()
+
+
+def test_minimize_stops_at_a_nan_that_going_back_does_not_cure():
+    class Spoiling:
+        sweeps = 0
+
+        def __iter__(self):
+            self.sweeps += 1
+            features = X * (np.nan if self.sweeps > 6 else 1)
+            return zip(np.split(features, 6), np.split(Y, 6), strict=True)
+
+    with pytest.warns(RuntimeWarning, match="non-finite"):
+        result = solve(loss_fn, to_params(START), Spoiling())
+    assert result.stop_reason == "non_finite" and result.passes < 15
+    assert_close(result.loss, loss_fn(result.params, DATA))
+
+
+@pytest.mark.parametrize("limit", [None, 16], ids=["dense", "Kronecker"])
+def test_it_fits_a_smooth_network_far_better_than_auto_spider(limit):
+    def loss(params, batch):
+        hidden = jnp.tanh(batch @ params[0] + params[1][None])
+        return jnp.mean((hidden @ params[2] - jnp.sin(2 * batch[:, 0]) * batch[:, 1]) ** 2)
+
+    generator = np.random.default_rng(0)
+    points = generator.uniform(-1, 1, (1024, 2)).astype("float32")
+    start = [generator.normal(size=shape).astype("float32") / 2 for shape in ((2, 12), 12, 12)]
+    method = functools.partial(oa.preconditioned_spider, max_factor_size=limit)
+    ours, light = (solve(loss, start, points, method=m).loss for m in (method, oa.auto_spider))
+    assert ours < light / 3
