@@ -1,0 +1,33 @@
+"""Lets `minimize` learn the penalty of a ready transformation, however that is wrapped."""
+
+import contextvars
+from collections.abc import Callable
+from typing import Any
+
+from optax_adaspider.penalties.base import Penalty
+
+_heard: contextvars.ContextVar[list[Penalty] | None] = contextvars.ContextVar("heard", default=None)
+
+
+def check_is_penalty(penalty: Any) -> None:
+    if penalty is not None and not isinstance(penalty, Penalty):
+        raise TypeError(
+            f"penalty must come from optax_adaspider.penalties, as in penalties.l1(0.1), or "
+            f"penalties.projection(function) for a projection; got {penalty!r}."
+        )
+
+
+def announce(penalty: Penalty) -> None:
+    """A method calls this from its `init`."""
+    if (heard := _heard.get()) is not None:
+        heard.append(penalty)
+
+
+def announced_by(initialise: Callable[[], Any]) -> tuple[Any, Penalty | None]:
+    """The result of `initialise()`, and the penalty of the method that it initialised."""
+    heard: list[Penalty] = []
+    token = _heard.set(heard)
+    try:
+        return initialise(), next(iter(heard), None)
+    finally:
+        _heard.reset(token)
