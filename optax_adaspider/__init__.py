@@ -1,5 +1,6 @@
 """Variance-reduced optimizers for JAX, as Optax transformations."""
 
+from optax_adaspider import penalties
 from optax_adaspider._moved import register_old_paths as _register_old_paths
 from optax_adaspider._state_lookup import needs_full_gradient
 from optax_adaspider.estimators import EstimatorState, spider_estimator, svrg_estimator
@@ -45,6 +46,7 @@ __all__ = [
     "katyusha_xw",
     "minimize",
     "needs_full_gradient",
+    "penalties",
     "per_sample_gradient_difference",
     "preconditioned_spider",
     "scale_by_adaspider",

@@ -25,6 +25,9 @@ from optax_adaspider._validation import (
     check_positive,
     is_traced,
 )
+from optax_adaspider.penalties import Penalty
+from optax_adaspider.penalties.base import mapping_under
+from optax_adaspider.penalties.discovery import announce, check_is_penalty
 
 MASKED_ESTIMATOR = (
     "The estimator is inside optax.masked or optax.partition, where it cannot know the previous "
@@ -68,6 +71,7 @@ class Estimator(NamedTuple):
 
     init: Callable[[Tree], EstimatorState]
     record: Callable[[Tree, EstimatorState, Tree], EstimatorState]
+    penalty: Penalty | None = None
 
 
 def _as_count(value: Any) -> jax.Array:
@@ -89,11 +93,11 @@ def _draw_wait(key_data: jax.Array, probability: Scalar) -> tuple[jax.Array, jax
 
 
 def _track_drift(
-    estimate: Tree, state: EstimatorState, drift: DriftState, max_drift: Scalar
+    estimate: Tree, mapping: Tree, state: EstimatorState, drift: DriftState, max_drift: Scalar
 ) -> tuple[DriftState, jax.Array]:
     """Lemma 1 bounds the estimate's squared error by the expected sum of squared changes."""
     is_refresh = state.steps_until_refresh == 0
-    squared_norm = trees.squared_norm(estimate)
+    squared_norm = trees.squared_norm(mapping)
     change = trees.squared_norm(trees.subtract(estimate, state.estimator))
     drift = DriftState(
         squared_changes=jnp.where(is_refresh, 0, drift.squared_changes + change),
@@ -113,9 +117,11 @@ def make_estimator(
     refresh_probability: Scalar | None = None,
     key: jax.Array | None = None,
     max_drift: Scalar | None = None,
+    penalty: Penalty | None = None,
 ) -> Estimator:
     """An estimator whose anchor moves at every step (`recursive`) or at refreshes only."""
     period = batches_per_pass(num_samples, batch_size)
+    check_is_penalty(penalty)
     if refresh_every is not None:
         check_count(refresh_every=refresh_every)
         period = refresh_every
@@ -135,6 +141,9 @@ def make_estimator(
         nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
         if any(isinstance(node, optax.MaskedNode) for node in nodes):
             raise ValueError(MASKED_ESTIMATOR)
+        if penalty is not None and jax.tree.leaves(params):
+            penalty.check(params)
+            announce(penalty)
         dtype = trees.real_dtype(params)
         drift = DriftState(jnp.zeros((), dtype), jnp.zeros((), dtype))
         return EstimatorState(
@@ -162,14 +171,15 @@ def make_estimator(
 
         drift = state.drift
         if drift is not None and max_drift is not None:
-            drift, has_drifted = _track_drift(anchor[0], state, drift, max_drift)
+            mapping = mapping_under(penalty, params, anchor[0])
+            drift, has_drifted = _track_drift(anchor[0], mapping, state, drift, max_drift)
             wait = jnp.where(has_drifted, 0, wait)
         return EstimatorState(anchor[0], anchor[1], wait, state.problem_size, refresh_key, drift)
 
-    return Estimator(init, record)
+    return Estimator(init, record, penalty)
 
 
-def _as_transformation(estimator: Estimator) -> optax.GradientTransformationExtraArgs:
+def as_transformation(estimator: Estimator) -> optax.GradientTransformationExtraArgs:
     def update(
         updates: Tree, state: EstimatorState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, EstimatorState]:
@@ -219,7 +229,7 @@ def spider_estimator(
     Reference:
         Fang, Li, Lin and Zhang, "SPIDER", 2018.
     """
-    return _as_transformation(
+    return as_transformation(
         make_estimator(
             num_samples,
             batch_size,
@@ -253,7 +263,7 @@ def svrg_estimator(
         Johnson and Zhang, "Accelerating stochastic gradient descent using predictive variance
         reduction", 2013.
     """
-    return _as_transformation(
+    return as_transformation(
         make_estimator(
             num_samples,
             batch_size,

@@ -1,6 +1,7 @@
 """The named methods: each is an estimator followed by a step size.
 
-Give each the estimates of `value_and_grad_from_state`, or hand it to `minimize`.
+Give each the estimates of `value_and_grad_from_state`, or hand it to `minimize`. With a `penalty`,
+each step ends in its proximal map.
 """
 
 import jax
@@ -8,11 +9,13 @@ import optax
 
 from optax_adaspider._trees import Scalar
 from optax_adaspider._validation import batches_per_pass, check_count, check_positive, is_traced
-from optax_adaspider.estimators import make_estimator, spider_estimator, svrg_estimator
+from optax_adaspider.estimators import as_transformation, make_estimator
+from optax_adaspider.penalties import Penalty
 from optax_adaspider.steps.adaspider import scale_by_adaspider
 from optax_adaspider.steps.adasvrg import adasvrg_rule
 from optax_adaspider.steps.katyusha import katyusha_xw_rule
 from optax_adaspider.steps.metrics.scatter import ScatterMetric
+from optax_adaspider.steps.proximal import with_penalty
 from optax_adaspider.steps.rule import chain_with_anchor
 from optax_adaspider.steps.scheduled import scale_by_step_size
 from optax_adaspider.steps.self_tuning import (
@@ -35,6 +38,7 @@ def adaspider(
     refresh_probability: Scalar | None = None,
     key: jax.Array | None = None,
     max_drift: Scalar | None = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaSpider: the SPIDER estimate v with a step size that needs no tuning.
 
@@ -53,6 +57,7 @@ def adaspider(
         refresh_probability: refresh at random; see `spider_estimator`.
         key: seeds the random refreshes.
         max_drift: refresh early when the estimate drifts; see `spider_estimator`.
+        penalty: a non-smooth term or constraint from `penalties`. The theorem does not cover it.
 
     Example:
         >>> def loss_fn(x, batch):
@@ -73,20 +78,20 @@ def adaspider(
         Kavis, Skoulakis, Antonakopoulos, Dadi and Cevher, "Adaptive stochastic variance
         reduction for non-convex finite-sum minimization", NeurIPS 2022.
     """
-    return optax.chain(
-        spider_estimator(
-            num_samples,
-            batch_size,
-            refresh_every=refresh_every,
-            refresh_probability=refresh_probability,
-            key=key,
-            max_drift=max_drift,
-        ),
-        scale_by_adaspider(
-            num_samples, batch_size, beta0=beta0, g0=g0, effective_samples=effective_samples
-        ),
-        optax.scale(-1),
+    estimator = make_estimator(
+        num_samples,
+        batch_size,
+        recursive=True,
+        refresh_every=refresh_every,
+        refresh_probability=refresh_probability,
+        key=key,
+        max_drift=max_drift,
+        penalty=penalty,
     )
+    scaling = scale_by_adaspider(
+        num_samples, batch_size, beta0=beta0, g0=g0, effective_samples=effective_samples
+    )
+    return optax.chain(as_transformation(estimator), *with_penalty(scaling, penalty))
 
 
 def _half_pass(num_samples: int, batch_size: int) -> int:
@@ -94,7 +99,11 @@ def _half_pass(num_samples: int, batch_size: int) -> int:
 
 
 def auto_spider(
-    num_samples: int, batch_size: int = 1, *, refresh_every: int | None = None
+    num_samples: int,
+    batch_size: int = 1,
+    *,
+    refresh_every: int | None = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The SPIDER estimate with a step size, momentum and diagonal metric that set themselves.
 
@@ -111,6 +120,7 @@ def auto_spider(
         batch_size: the samples per step b.
         refresh_every: the most steps from one full gradient to the next. The default, ⌈n/2b⌉,
             spends as much on steps as on refreshes.
+        penalty: a non-smooth term or constraint from `penalties`.
 
     Example:
         >>> def loss_fn(x, batch):
@@ -123,9 +133,14 @@ def auto_spider(
     period = _half_pass(num_samples, batch_size) if refresh_every is None else refresh_every
     return chain_with_anchor(
         make_estimator(
-            num_samples, batch_size, recursive=True, refresh_every=period, max_drift=MAX_DRIFT
+            num_samples,
+            batch_size,
+            recursive=True,
+            refresh_every=period,
+            max_drift=MAX_DRIFT,
+            penalty=penalty,
         ),
-        auto_spider_rule(period, batch_size),
+        auto_spider_rule(period, batch_size, penalty),
     )
 
 
@@ -135,6 +150,7 @@ def preconditioned_spider(
     *,
     refresh_every: int | None = None,
     max_factor_size: int | None = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The rule of `auto_spider`, in a metric that is shaped like the Hessian.
 
@@ -153,6 +169,8 @@ def preconditioned_spider(
         max_factor_size: the largest matrix to factorise. With at most this many params in all, the
             metric is dense; a longer axis gets a diagonal. It is 1024 by default. A matrix of size
             k keeps 2k² numbers, and is factorised at each refresh.
+        penalty: a non-smooth term or constraint from `penalties`. The dense metric serves
+            `l1` and `box`; any other pairing falls back on a diagonal metric.
 
     Example:
         >>> def loss_fn(w, batch):
@@ -175,8 +193,12 @@ def preconditioned_spider(
     check_count(max_factor_size=limit)
     period = _half_pass(num_samples, batch_size) if refresh_every is None else refresh_every
     return chain_with_anchor(
-        make_estimator(num_samples, batch_size, recursive=True, refresh_every=period),
-        preconditioned_spider_rule(ScatterMetric(num_samples, batch_size, period, int(limit))),
+        make_estimator(
+            num_samples, batch_size, recursive=True, refresh_every=period, penalty=penalty
+        ),
+        preconditioned_spider_rule(
+            ScatterMetric(num_samples, batch_size, period, int(limit), penalty)
+        ),
     )
 
 
@@ -188,6 +210,7 @@ def spider(
     smoothness: Scalar,
     n0: Scalar = 1,
     refresh_every: int | None = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SPIDER: the SPIDER estimate v with η = min(ε/(L·n₀·‖v‖), 1/(2·L·n₀)).
 
@@ -198,6 +221,7 @@ def spider(
         smoothness: L, the Lipschitz constant of each sample's gradient.
         n0: n₀, which trades step size for batch size.
         refresh_every: steps from one full gradient to the next; ⌈n/b⌉ by default.
+        penalty: a non-smooth term or constraint from `penalties`.
 
     Example:
         >>> tx = oa.spider(1000, 32, epsilon=0.01, smoothness=10.0)
@@ -206,11 +230,11 @@ def spider(
         Fang, Li, Lin and Zhang, "SPIDER", 2018.
     """
     check_positive(epsilon=epsilon, smoothness=smoothness, n0=n0)
-    return optax.chain(
-        spider_estimator(num_samples, batch_size, refresh_every=refresh_every),
-        scale_by_step_size(0.5 / smoothness / n0, max_norm=2 * epsilon),
-        optax.scale(-1),
+    estimator = make_estimator(
+        num_samples, batch_size, recursive=True, refresh_every=refresh_every, penalty=penalty
     )
+    scaling = scale_by_step_size(0.5 / smoothness / n0, max_norm=2 * epsilon)
+    return optax.chain(as_transformation(estimator), *with_penalty(scaling, penalty))
 
 
 def spiderboost(
@@ -219,6 +243,7 @@ def spiderboost(
     *,
     learning_rate: optax.ScalarOrSchedule,
     refresh_every: int | None = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SpiderBoost: the SPIDER estimate with a constant or scheduled step size.
 
@@ -230,11 +255,11 @@ def spiderboost(
     Reference:
         Wang, Ji, Zhou, Liang and Tarokh, "SpiderBoost and momentum", 2019.
     """
-    return optax.chain(
-        spider_estimator(num_samples, batch_size, refresh_every=refresh_every),
-        scale_by_step_size(learning_rate),
-        optax.scale(-1),
+    estimator = make_estimator(
+        num_samples, batch_size, recursive=True, refresh_every=refresh_every, penalty=penalty
     )
+    scaling = scale_by_step_size(learning_rate)
+    return optax.chain(as_transformation(estimator), *with_penalty(scaling, penalty))
 
 
 def svrg(
@@ -243,6 +268,7 @@ def svrg(
     *,
     learning_rate: optax.ScalarOrSchedule,
     refresh_every: int | None = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SVRG with a constant or scheduled step size; the snapshot is the last iterate.
 
@@ -253,11 +279,11 @@ def svrg(
         Johnson and Zhang, "Accelerating stochastic gradient descent using predictive variance
         reduction", 2013.
     """
-    return optax.chain(
-        svrg_estimator(num_samples, batch_size, refresh_every=refresh_every),
-        scale_by_step_size(learning_rate),
-        optax.scale(-1),
+    estimator = make_estimator(
+        num_samples, batch_size, recursive=False, refresh_every=refresh_every, penalty=penalty
     )
+    scaling = scale_by_step_size(learning_rate)
+    return optax.chain(as_transformation(estimator), *with_penalty(scaling, penalty))
 
 
 def adasvrg(
@@ -266,6 +292,7 @@ def adasvrg(
     *,
     learning_rate: optax.ScalarOrSchedule | None = None,
     refresh_every: int | None = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaSVRG: the SVRG estimate with step size η/sqrt(Σ‖v‖²), the sum reset at each refresh.
 
@@ -281,8 +308,10 @@ def adasvrg(
         painless variance reduction", 2021.
     """
     return chain_with_anchor(
-        make_estimator(num_samples, batch_size, recursive=False, refresh_every=refresh_every),
-        adasvrg_rule(learning_rate),
+        make_estimator(
+            num_samples, batch_size, recursive=False, refresh_every=refresh_every, penalty=penalty
+        ),
+        adasvrg_rule(learning_rate, penalty),
     )
 
 
@@ -292,6 +321,7 @@ def katyusha_xw(
     *,
     learning_rate: optax.ScalarOrSchedule,
     refresh_every: int | None = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """KatyushaXw: SVRG with momentum between epochs. y_{k+1} is one SVRG epoch from
 
@@ -306,6 +336,8 @@ def katyusha_xw(
         Allen-Zhu, "Katyusha X", 2018.
     """
     return chain_with_anchor(
-        make_estimator(num_samples, batch_size, recursive=False, refresh_every=refresh_every),
-        katyusha_xw_rule(learning_rate),
+        make_estimator(
+            num_samples, batch_size, recursive=False, refresh_every=refresh_every, penalty=penalty
+        ),
+        katyusha_xw_rule(learning_rate, penalty),
     )

@@ -9,6 +9,8 @@ import optax
 from optax_adaspider import _trees as trees
 from optax_adaspider._trees import Tree
 from optax_adaspider._validation import check_learning_rate
+from optax_adaspider.penalties import Penalty
+from optax_adaspider.steps.proximal import descend
 from optax_adaspider.steps.rule import AnchoredRule, StepContext, probe_length
 from optax_adaspider.steps.scheduled import rate_at
 
@@ -26,7 +28,9 @@ class AdaSVRGState(NamedTuple):
     step_size: jax.Array
 
 
-def adasvrg_rule(learning_rate: optax.ScalarOrSchedule | None) -> AnchoredRule:
+def adasvrg_rule(
+    learning_rate: optax.ScalarOrSchedule | None, penalty: Penalty | None = None
+) -> AnchoredRule:
     if learning_rate is not None:
         check_learning_rate(learning_rate)
 
@@ -42,7 +46,7 @@ def adasvrg_rule(learning_rate: optax.ScalarOrSchedule | None) -> AnchoredRule:
         smoothness = jnp.maximum(state.smoothness, trees.safe_sqrt(secant))
         smoothness = jnp.where(state.steps_taken == 0, 0, smoothness)
         probe = probe_length(context.params, _PROBE_LENGTH)
-        gradient_norm = trees.safe_sqrt(trees.squared_norm(context.estimate))
+        gradient_norm = trees.safe_sqrt(trees.squared_norm(context.mapping))
         return smoothness, trees.safe_divide(gradient_norm, 2**0.5 * smoothness, probe)
 
     def step(
@@ -51,7 +55,7 @@ def adasvrg_rule(learning_rate: optax.ScalarOrSchedule | None) -> AnchoredRule:
         total, compensation = trees.compensated_add(
             jnp.where(context.is_refresh, 0, state.accumulated_norm),
             jnp.where(context.is_refresh, 0, state.compensation),
-            trees.squared_norm(context.estimate),
+            trees.squared_norm(context.mapping),
         )
         smoothness, rate = state.smoothness, state.epoch_rate
         if learning_rate is None:
@@ -66,6 +70,6 @@ def adasvrg_rule(learning_rate: optax.ScalarOrSchedule | None) -> AnchoredRule:
         count = optax.safe_increment(state.steps_taken)
         is_probe = learning_rate is None and smoothness == 0
         state = AdaSVRGState(count, total, compensation, smoothness, rate, step_size)
-        return trees.scale(-step_size, context.estimate), state, is_probe
+        return descend(context.params, context.estimate, step_size, penalty), state, is_probe
 
     return AnchoredRule(init, step)

@@ -9,6 +9,8 @@ import optax
 from optax_adaspider import _trees as trees
 from optax_adaspider._trees import Tree
 from optax_adaspider._validation import check_learning_rate
+from optax_adaspider.penalties import Penalty
+from optax_adaspider.steps.proximal import update_to
 from optax_adaspider.steps.rule import AnchoredRule, StepContext
 from optax_adaspider.steps.scheduled import rate_at
 
@@ -22,7 +24,9 @@ class KatyushaState(NamedTuple):
     step_size: jax.Array
 
 
-def katyusha_xw_rule(learning_rate: optax.ScalarOrSchedule) -> AnchoredRule:
+def katyusha_xw_rule(
+    learning_rate: optax.ScalarOrSchedule, penalty: Penalty | None = None
+) -> AnchoredRule:
     check_learning_rate(learning_rate)
 
     def init(params: Tree) -> KatyushaState:
@@ -41,6 +45,7 @@ def katyusha_xw_rule(learning_rate: optax.ScalarOrSchedule) -> AnchoredRule:
             k = epochs.astype(step_size.dtype)
             start = trees.select(context.is_refresh, context.params, context.anchor_point)
             end = trees.add(context.params, descent)
+            end = end if penalty is None else penalty.prox(end, step_size)
             jump = trees.add(
                 trees.scale((k + 1) / (2 * k + 4), trees.subtract(start, end)),
                 trees.scale((k - 1) / (k + 2), trees.subtract(end, state.previous_epoch_end)),
@@ -50,6 +55,10 @@ def katyusha_xw_rule(learning_rate: optax.ScalarOrSchedule) -> AnchoredRule:
         update, epoch_end = jax.lax.cond(
             context.ends_epoch, extrapolate, lambda: (descent, state.previous_epoch_end)
         )
+        if penalty is not None:
+            # The jump goes inside the proximal map, so that it too keeps zeros and bounds.
+            target = penalty.prox(trees.add(context.params, update), step_size)
+            update = update_to(target, context.params, penalty)
         count = optax.safe_increment(state.steps_taken)
         return update, KatyushaState(count, epochs, epoch_end, step_size), False
 

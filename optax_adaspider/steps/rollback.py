@@ -55,7 +55,7 @@ def ends_steeply_uphill(state: RollbackState, context: StepContext) -> jax.Array
         path = trees.subtract(context.params, state.good_params)
         allowed = _MAX_UPHILL_SLOPE * state.good_gradient_norm
         length = trees.safe_sqrt(trees.squared_norm(path))
-        return trees.inner(context.estimate, path) > allowed * length
+        return trees.inner(context.mapping, path) > allowed * length
 
     return jax.lax.cond(context.is_refresh, at_refresh, lambda: jnp.array(False))
 

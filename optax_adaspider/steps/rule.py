@@ -10,10 +10,14 @@ import optax
 from optax_adaspider import _trees as trees
 from optax_adaspider._trees import Tree
 from optax_adaspider.estimators import Estimator, EstimatorState
+from optax_adaspider.penalties.base import mapping_under
 
 
 class StepContext(NamedTuple):
-    """What a rule sees of one step. The anchor is the one that this step's estimate used."""
+    """What a rule sees of one step. The anchor is the one that this step's estimate used.
+
+    `mapping` vanishes at a solution: it is the gradient mapping, or with no penalty the estimate.
+    """
 
     estimate: Tree
     params: Tree
@@ -21,6 +25,7 @@ class StepContext(NamedTuple):
     anchor_point: Tree
     is_refresh: jax.Array
     ends_epoch: jax.Array
+    mapping: Tree = None
 
 
 class AnchoredRule(NamedTuple):
@@ -43,13 +48,15 @@ def chain_with_anchor(
     ) -> tuple[Tree, tuple[EstimatorState, Any]]:
         anchor, rule_state = state
         next_anchor = estimator.record(updates, anchor, params)
+        estimate = trees.cast_like(updates, anchor.estimator)
         context = StepContext(
-            estimate=trees.cast_like(updates, anchor.estimator),
+            estimate=estimate,
             params=params,
             anchor_gradient=anchor.estimator,
             anchor_point=anchor.previous_params,
             is_refresh=anchor.steps_until_refresh == 0,
             ends_epoch=next_anchor.steps_until_refresh == 0,
+            mapping=mapping_under(estimator.penalty, params, estimate),
         )
         step, rule_state, refresh_next = rule.step(context, rule_state)
         wait = jnp.where(refresh_next, 0, next_anchor.steps_until_refresh)

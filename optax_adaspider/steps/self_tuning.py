@@ -13,9 +13,11 @@ import optax
 
 from optax_adaspider import _trees as trees
 from optax_adaspider._trees import Tree
+from optax_adaspider.penalties import Penalty
 from optax_adaspider.steps.metrics.diagonal import DiagonalMetric
 from optax_adaspider.steps.metrics.interface import Lesson, Metric, Move, Pair
 from optax_adaspider.steps.metrics.scatter import ScatterMetric
+from optax_adaspider.steps.proximal import update_to
 from optax_adaspider.steps.rollback import RollbackState, Verdict, init_rollback, judge_epoch
 from optax_adaspider.steps.rule import AnchoredRule, StepContext, probe_length
 
@@ -160,7 +162,27 @@ def _init(metric: Metric, params: Tree) -> SelfTuningState:
 def _step(
     metric: Metric, period: jax.Array, pace: Pace, context: StepContext, state: SelfTuningState
 ) -> tuple[Tree, SelfTuningState, jax.Array]:
-    estimate_norm = trees.safe_sqrt(trees.squared_norm(context.estimate))
+    """An infeasible start is only projected: the jump would be no probe, and could be undone."""
+    if metric.penalty is None:
+        return _move(metric, period, pace, context, state)
+    inside = metric.penalty.project(context.params)
+    rounding = 8 * trees.coarsest_epsilon(context.params) * trees.norm(context.params)
+    is_first = (state.step_size == 0) & (trees.squared_norm(state.previous_update) == 0)
+    is_outside = is_first & (trees.norm(trees.subtract(inside, context.params)) > rounding)
+    context = context._replace(mapping=trees.zero_unless(~is_outside, context.mapping))
+    target, state, refresh_next = _move(metric, period, pace, context, state)
+    update = update_to(
+        trees.select(is_outside, trees.widen(inside), target), context.params, metric.penalty
+    )
+    state = state._replace(previous_update=trees.copy_like(update, state.previous_update))
+    return update, state, refresh_next | is_outside
+
+
+def _move(
+    metric: Metric, period: jax.Array, pace: Pace, context: StepContext, state: SelfTuningState
+) -> tuple[Tree, SelfTuningState, jax.Array]:
+    """The update, or with a penalty the point to which it must lead."""
+    estimate_norm = trees.safe_sqrt(trees.squared_norm(context.mapping))
     has_started, had_gone_back = state.step_size > 0, state.rollback.went_back
     metric_state, pair = metric.measure(
         state.metric, context, state.previous_update, state.rollback
@@ -202,16 +224,25 @@ def _step(
         # At a refresh y is no secant, and after a rebuild P·y is out of date.
         lead=jnp.where(context.is_refresh | lesson.was_rebuilt, 0, momentum),
     )
+    refresh_next = rollback.went_back | lesson.has_drifted
+    if metric.penalty is not None:
+        metric_state, target = metric.proximal_point(
+            metric_state, context, pair, move, state.previous_update
+        )
+        target = trees.select(rollback.went_back, trees.widen(rollback.good_params), target)
+        return target, _forget_if_undone(state._replace(metric=metric_state)), refresh_next
     metric_state, descent = metric.precondition(metric_state, context, pair, move)
     update = move.after(state.previous_update, descent)
     update = trees.select(rollback.went_back, trees.scale(-1, path), update)
     remembered = trees.copy_like(update, state.previous_update)
     state = state._replace(metric=metric_state, previous_update=remembered)
-    return update, _forget_if_undone(state), rollback.went_back | lesson.has_drifted
+    return update, _forget_if_undone(state), refresh_next
 
 
-def auto_spider_rule(refresh_every: Any, batch_size: Any) -> AnchoredRule:
-    metric = DiagonalMetric(refresh_every)
+def auto_spider_rule(
+    refresh_every: Any, batch_size: Any, penalty: Penalty | None = None
+) -> AnchoredRule:
+    metric = DiagonalMetric(refresh_every, penalty)
 
     def step(context: StepContext, state: AutoSpiderState) -> tuple[Tree, Any, jax.Array]:
         period, size = (

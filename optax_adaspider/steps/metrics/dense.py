@@ -58,6 +58,11 @@ class DenseForm:
     dtype: jnp.dtype
     restarts_momentum = True
 
+    @property
+    def rounding(self) -> float:
+        """The share of its diagonal that keeps a matrix positive definite as it is factorised."""
+        return max(self.size * float(jnp.finfo(self.dtype).eps) / 4, 1e-12)
+
     def init(self, params: Tree) -> tuple[DenseStatistics, DenseFactors]:
         def zeros(*shape: int) -> jax.Array:
             return jnp.zeros(shape, self.dtype)
@@ -77,11 +82,11 @@ class DenseForm:
     def absorb(
         self, statistics: DenseStatistics, sample: Sample, keep: jax.Array
     ) -> DenseStatistics:
-        z, s, y, v = (
+        z, s, y, v, mapping = (
             to_vector(each, self.dtype)
-            for each in (sample.z, sample.s, sample.y, sample.previous_estimate)
+            for each in (*sample[:3], sample.previous_estimate, sample.previous_mapping)
         )
-        slope = jnp.where(sample.counts, jnp.sum(v * s), 0)
+        slope = jnp.where(sample.counts, jnp.sum(mapping * s), 0)
         inverse_gain = trees.safe_divide(trees.safe_divide(jnp.abs(sample.product), slope), slope)
         inverse_gain = jnp.minimum(inverse_gain, jnp.finfo(self.dtype).max ** 0.75)
 
@@ -104,21 +109,26 @@ class DenseForm:
         """The mean of z·zᵀ, with more on the diagonal where the pairs do not yet say enough."""
         mean, size = statistics.scatter / tally.weight, self.size
         too_few_pairs = (size / (size + tally.weight)) ** 2 * jnp.exp(-tally.seen / (2 * size))
-        rounding = max(size * float(jnp.finfo(self.dtype).eps) / 4, 1e-12)
         # Until it is seen, a feature may promise no more than one row's share of the gain.
         evidence = statistics.sightings * (1 / 2 + 8 * tally.batch_size / tally.num_samples)
         unseen = tally.num_samples * jnp.exp(-evidence) * gradient
         unseen *= trees.safe_divide(gradient, factors.gain)
         floor = _SHARED_WEIGHT * jnp.maximum(statistics.shared_curvature, 0)
         floor += jnp.where(factors.is_explained, 0, unseen)
-        shrinkage = (_SHRINKAGE * too_few_pairs + rounding) * jnp.diag(mean)
+        shrinkage = (_SHRINKAGE * too_few_pairs + self.rounding) * jnp.diag(mean)
         # The mean is about H/b, so a floor under H is divided by b.
         return mean + jnp.diag(shrinkage + floor / tally.batch_size)
 
     def rebuild(
         self, statistics: DenseStatistics, factors: DenseFactors, tally: Tally, epoch: Epoch
     ) -> DenseFactors:
-        path, change, gradient = (to_vector(each, self.dtype) for each in epoch)
+        return self.factorise(statistics, factors, tally, epoch)[0]
+
+    def factorise(
+        self, statistics: DenseStatistics, factors: DenseFactors, tally: Tally, epoch: Epoch
+    ) -> tuple[DenseFactors, jax.Array]:
+        """The new factors, and an R such that Rᵀ·R is the metric."""
+        path, change, gradient = (to_vector(each, self.dtype) for each in epoch[:3])
         pushed = (
             jnp.concatenate([kept[1:], new[None]])
             for kept, new in ((factors.paths, path), (factors.changes, change))
@@ -140,8 +150,8 @@ class DenseForm:
         padding = jnp.diag(~is_known).astype(self.dtype)
         root = jnp.linalg.cholesky(unit[:, None] * metric * unit[None] + padding)
         whitening = solve_triangular(root, jnp.diag(unit), lower=True)
-        whitening = _with_exact_pairs(whitening, root.T / unit[None], paths, changes)
-        return factors._replace(whitening=whitening)
+        whitening, root = _with_exact_pairs(whitening, root.T / unit[None], paths, changes)
+        return factors._replace(whitening=whitening), root
 
     def solve(self, factors: DenseFactors, tree: Tree) -> Tree:
         whitened = product(factors.whitening, to_vector(tree, self.dtype))
@@ -150,7 +160,7 @@ class DenseForm:
 
 def _with_exact_pairs(
     whitening: jax.Array, root: jax.Array, paths: jax.Array, changes: jax.Array
-) -> jax.Array:
+) -> tuple[jax.Array, jax.Array]:
     """BFGS updates of M = Rᵀ·R, made on R and on W = R⁻ᵀ, so that M stays positive definite."""
     # M is first scaled to the latest pair: the geometric mean of the two usual choices.
     lengths = (jnp.sum(x**2) for x in (product(whitening, changes[-1]), product(root, paths[-1])))
@@ -166,5 +176,4 @@ def _with_exact_pairs(
         root = root + jnp.outer(step, product(turn, root))
         return (whitening - jnp.outer(turn, product(step, whitening) / stretch), root), None
 
-    (whitening, _), _ = jax.lax.scan(update, (whitening / scale, root * scale), (paths, changes))
-    return whitening
+    return jax.lax.scan(update, (whitening / scale, root * scale), (paths, changes))[0]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from optax_adaspider import _trees as trees
 from optax_adaspider._trees import Tree
+from optax_adaspider.penalties import Penalty
 from optax_adaspider.steps.metrics.interface import Lesson, Move, Pair, differences
 from optax_adaspider.steps.rollback import RollbackState, Verdict, ends_steeply_uphill
 from optax_adaspider.steps.rule import StepContext
@@ -23,6 +24,7 @@ class DiagonalMetric:
     """Its state is Y."""
 
     refresh_every: Any
+    penalty: Penalty | None = None
 
     def init(self, params: Tree) -> Tree:
         return jax.tree.map(lambda zeros: jnp.ones_like(zeros.real), trees.wide_zeros(params))
@@ -62,10 +64,20 @@ class DiagonalMetric:
             return jnp.maximum(updated, jnp.finfo(profile.dtype).eps ** 2)
 
         unit_y = trees.scale(trees.safe_divide(1.0, y_norm), pair.y)
-        return jax.tree.map(profiled, state, unit_y), Lesson()
+        state = jax.tree.map(profiled, state, unit_y)
+        return state if self.penalty is None else self.penalty.tie(state), Lesson()
 
     def precondition(
         self, state: Tree, context: StepContext, pair: Pair, move: Move
     ) -> tuple[Tree, Tree]:
         ahead = move.ahead(context.estimate, pair.y)
         return state, jax.tree.map(lambda g, profile: g * jax.lax.rsqrt(profile), ahead, state)
+
+    def proximal_point(
+        self, state: Tree, context: StepContext, pair: Pair, move: Move, previous_update: Tree
+    ) -> tuple[Tree, Tree]:
+        assert self.penalty is not None
+        descent = self.precondition(state, context, pair, move)[1]
+        trial = trees.add(context.params, move.after(previous_update, descent))
+        step_sizes = trees.scale(move.gain, jax.tree.map(jax.lax.rsqrt, state))
+        return state, self.penalty.prox_by_entry(trial, step_sizes)

@@ -9,13 +9,17 @@ from optax_adaspider._trees import Tree
 
 
 class Sample(NamedTuple):
-    """A centred z with its pair, s·y and v_{t−1}. Unless it `counts`, z, y and s·y are zero."""
+    """A centred z with its pair, s·y, and v_{t−1} with its gradient mapping.
+
+    Unless it `counts`, z, y and s·y are zero.
+    """
 
     z: Tree
     s: Tree
     y: Tree
     product: jax.Array
     previous_estimate: Tree
+    previous_mapping: Tree
     counts: jax.Array
 
 
@@ -29,11 +33,20 @@ class Tally(NamedTuple):
 
 
 class Epoch(NamedTuple):
-    """The latest exact gradient, its change, and the path. The change is zero in mid-epoch."""
+    """The latest exact gradient, its change, the path and its end. In mid-epoch the change is 0."""
 
     path: Tree
     change: Tree
     gradient: Tree
+    point: Tree
+
+
+class Proposal(NamedTuple):
+    """The update u should minimize u·M·u/2 − push·u + gain·r(params + u)."""
+
+    params: Tree
+    push: Tree
+    gain: jax.Array
 
 
 class Form(Protocol):
@@ -55,6 +68,14 @@ class Form(Protocol):
 
     def solve(self, factors: Any, tree: Tree) -> Tree:
         """The inverse metric, up to a scale, times `tree`."""
+
+
+class ProximalForm(Form, Protocol):
+    def dual(self, factors: Any, update: Tree, carried: Tree) -> Tree:
+        """M·u for the last update. `carried` is that, unless M has just been rebuilt."""
+
+    def proximal_point(self, factors: Any, proposal: Proposal) -> tuple[Any, Tree, Tree]:
+        """The factors to keep, params + u, and M·u."""
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:

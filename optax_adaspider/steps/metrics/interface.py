@@ -6,6 +6,7 @@ import jax
 
 from optax_adaspider import _trees as trees
 from optax_adaspider._trees import Tree
+from optax_adaspider.penalties import Penalty
 from optax_adaspider.steps.rollback import RollbackState, Verdict
 from optax_adaspider.steps.rule import StepContext
 
@@ -57,6 +58,9 @@ class Move(NamedTuple):
 class Metric(Protocol):
     """At each step the rule calls `measure`, `judge`, `learn` and `precondition`, in turn."""
 
+    @property
+    def penalty(self) -> Penalty | None: ...
+
     def init(self, params: Tree) -> Any: ...
 
     def measure(
@@ -83,6 +87,11 @@ class Metric(Protocol):
         self, state: Any, context: StepContext, pair: Pair, move: Move
     ) -> tuple[Any, Tree]:
         """P·(v + lead·y)."""
+
+    def proximal_point(
+        self, state: Any, context: StepContext, pair: Pair, move: Move, previous_update: Tree
+    ) -> tuple[Any, Tree]:
+        """With a penalty, in place of `precondition`: the prox in M of the move's end."""
 
 
 def differences(context: StepContext) -> tuple[Tree, Tree]:

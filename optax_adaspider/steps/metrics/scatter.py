@@ -5,7 +5,7 @@ one dense matrix or as Kronecker factors. `docs/preconditioned_spider.md` derive
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,14 @@ from optax_adaspider import _trees as trees
 from optax_adaspider._branching import only_if
 from optax_adaspider._layout import real_size
 from optax_adaspider._trees import Tree
+from optax_adaspider.penalties import Penalty
+from optax_adaspider.penalties.base import mapping_under
+from optax_adaspider.steps.metrics.active_set import ActiveSetForm
 from optax_adaspider.steps.metrics.dense import DenseForm
-from optax_adaspider.steps.metrics.form import Epoch, Form, Sample, Tally
+from optax_adaspider.steps.metrics.form import Epoch, Form, Proposal, ProximalForm, Sample, Tally
 from optax_adaspider.steps.metrics.interface import Lesson, Move, Pair, differences
 from optax_adaspider.steps.metrics.kronecker import KroneckerForm
+from optax_adaspider.steps.metrics.tied import TiedDiagonalForm
 from optax_adaspider.steps.rollback import RollbackState, Verdict
 from optax_adaspider.steps.rule import StepContext
 
@@ -34,7 +38,7 @@ class ScatterState(NamedTuple):
     Attributes:
         statistics: what the form has gathered.
         factors: the form's inverse metric, as last rebuilt.
-        solved_estimate: P·v.
+        solved_estimate: P·v; with a penalty, P times the gradient mapping.
         dual_update: M·u, for the last update u.
         mean_z: the recent mean of z.
         good_gradient: the exact gradient at the last good point.
@@ -64,15 +68,19 @@ class ScatterMetric:
     batch_size: Any
     refresh_every: Any
     max_factor_size: int
+    penalty: Penalty | None = None
 
     def sizes(self, dtype: jnp.dtype) -> tuple[jax.Array, ...]:
         sizes = (self.num_samples * 1.0, self.batch_size * 1.0, self.refresh_every * 1.0)
         return tuple(trees.as_real(size, dtype) for size in sizes)
 
     def _form(self, params: Tree) -> Form:
-        if real_size(params) <= self.max_factor_size:
-            return DenseForm(real_size(params), trees.real_dtype(params))
-        return KroneckerForm(self.max_factor_size)
+        dense = DenseForm(real_size(params), trees.real_dtype(params))
+        is_small = dense.size <= self.max_factor_size
+        if self.penalty is None:
+            return dense if is_small else KroneckerForm(self.max_factor_size)
+        pieces = self.penalty.pieces(params) if is_small else None
+        return TiedDiagonalForm(self.penalty) if pieces is None else ActiveSetForm(dense, pieces)
 
     def init(self, params: Tree) -> ScatterState:
         def number(value: float) -> jax.Array:
@@ -95,23 +103,28 @@ class ScatterMetric:
         s, y = differences(context)
         # What was undone may have overflowed.
         y, dual_update = trees.zero_unless(~rollback.went_back, (y, state.dual_update))
-        solved_y = self._form(y).solve(state.factors, y)
+        form = self._form(context.params)
+        solved_y = form.solve(state.factors, y)
         # s·M·s is exact if s is a multiple of u, and otherwise counts the part of s along u.
         along = trees.inner(s, dual_update)
         length = jnp.abs(
             along * trees.safe_divide(along, trees.inner(previous_update, dual_update))
         )
         pair = Pair(s, y, solved_y, trees.inner(s, y), length, jnp.abs(trees.inner(y, solved_y)))
-        solved_estimate = trees.add(state.solved_estimate, solved_y)
+        if self.penalty is None:
+            solved_estimate = trees.add(state.solved_estimate, solved_y)
+        else:
+            solved_estimate = form.solve(state.factors, context.mapping)
         return state._replace(solved_estimate=solved_estimate, dual_update=dual_update), pair
 
     def judge(
         self, state: ScatterState, context: StepContext, pair: Pair, rollback: RollbackState
     ) -> Verdict:
         path = trees.subtract(context.params, rollback.good_params)
-        slope = trees.inner(context.estimate, path)
-        first_slope = jnp.abs(trees.inner(state.good_gradient, path))
-        size = trees.inner(context.estimate, state.solved_estimate)
+        slope = trees.inner(context.mapping, path)
+        good_mapping = mapping_under(self.penalty, rollback.good_params, state.good_gradient)
+        first_slope = jnp.abs(trees.inner(good_mapping, path))
+        size = trees.inner(context.mapping, state.solved_estimate)
         # Written so that a NaN fails each test.
         is_sane = jnp.abs(size) <= _BLOW_UP**2 * state.size_at_refresh
         is_sane &= ~context.is_refresh | (slope <= _BLOW_UP * first_slope)
@@ -125,7 +138,7 @@ class ScatterMetric:
     def _absorb(
         self, state: ScatterState, context: StepContext, pair: Pair, counts: jax.Array
     ) -> ScatterState:
-        form, period = self._form(pair.y), self.sizes(state.seen.dtype)[2]
+        form, period = self._form(context.params), self.sizes(state.seen.dtype)[2]
         counts &= pair.product != 0
         y, product = trees.zero_unless(counts, (pair.y, pair.product))
         z = trees.scale(trees.safe_divide(1.0, trees.safe_sqrt(jnp.abs(product))), y)
@@ -136,7 +149,8 @@ class ScatterMetric:
         # Weights rise with time, so that the pairs of a poor start soon fade.
         keep = jnp.exp(-1 / form.memory(period)) * trees.safe_divide(state.seen, seen)
         keep = jnp.where(counts, keep, 1)
-        sample = Sample(z, pair.s, y, product, context.anchor_gradient, counts)
+        mapping = mapping_under(self.penalty, context.anchor_point, context.anchor_gradient)
+        sample = Sample(z, pair.s, y, product, context.anchor_gradient, mapping, counts)
         return state._replace(
             statistics=form.absorb(state.statistics, sample, keep),
             mean_z=trees.add(state.mean_z, trees.scale(_CENTRING, z)),
@@ -146,7 +160,7 @@ class ScatterMetric:
 
     def _rebuilt(self, state: ScatterState, estimate: Tree, epoch: Epoch) -> tuple[Any, ...]:
         """New factors, their step factor and P·v; or the old ones, if the new are unusable."""
-        form = self._form(estimate)
+        form = self._form(epoch.point)
         samples, batch_size, _ = self.sizes(state.seen.dtype)
         weight = jnp.maximum(state.total_weight, 1)
         tally = Tally(state.seen, weight, samples, batch_size)
@@ -172,11 +186,13 @@ class ScatterMetric:
 
         def rebuild() -> tuple[Any, ...]:
             change = trees.subtract(gradient, state.good_gradient)
-            return self._rebuilt(state, context.estimate, Epoch(path, change, gradient))
+            return self._rebuilt(
+                state, context.mapping, Epoch(path, change, gradient, context.params)
+            )
 
         kept = state.factors, jnp.ones_like(state.seen), state.solved_estimate
         factors, step_factor, solved_estimate = only_if(is_due, rebuild, kept)
-        size = jnp.abs(trees.inner(context.estimate, solved_estimate))
+        size = jnp.abs(trees.inner(context.mapping, solved_estimate))
         size_at_refresh = jnp.where(is_accepted, size, state.size_at_refresh / step_factor)
         drift = jnp.where(context.is_refresh | ~counts, 0, pair.y_in_metric)
         drift += jnp.where(context.is_refresh, 0, state.drift)
@@ -202,7 +218,7 @@ class ScatterMetric:
         has_drifted = drift > _MAX_SQUARED_DRIFT * jnp.minimum(size, size_at_refresh)
         # Nesterov's schedule: momentum must not carry the blind first steps far.
         max_momentum = jnp.maximum(seen - 1, 0) / (seen + 2)
-        restarts = is_due & self._form(gradient).restarts_momentum
+        restarts = is_due & self._form(context.params).restarts_momentum
         return state, Lesson(is_due, step_factor, restarts, has_drifted, max_momentum)
 
     def precondition(
@@ -211,3 +227,18 @@ class ScatterMetric:
         dual_update = move.after(state.dual_update, move.ahead(context.estimate, pair.y))
         descent = move.ahead(state.solved_estimate, pair.solved_y)
         return state._replace(dual_update=dual_update), descent
+
+    def proximal_point(
+        self,
+        state: ScatterState,
+        context: StepContext,
+        pair: Pair,
+        move: Move,
+        previous_update: Tree,
+    ) -> tuple[ScatterState, Tree]:
+        form = cast(ProximalForm, self._form(context.params))
+        dual_update = form.dual(state.factors, previous_update, state.dual_update)
+        push = move.after(dual_update, move.ahead(context.estimate, pair.y))
+        proposal = Proposal(context.params, push, move.gain)
+        factors, target, dual_update = form.proximal_point(state.factors, proposal)
+        return state._replace(factors=factors, dual_update=dual_update), target
