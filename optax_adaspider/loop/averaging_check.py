@@ -4,13 +4,15 @@ Swapping the second halves of two batches leaves the sum of their means unchange
 its place in a batch of the same shape, so it also keeps its dropout mask and its rounding.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
+from optax_adaspider import _trees as trees
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._trees import Tree
 from optax_adaspider.data.kinds import Dataset
@@ -90,7 +92,9 @@ def _loss_and_gradient(objective: Objective, params: Tree, pool: Tree, rows: jax
     return loss, gradient
 
 
-def whole_gradient_norm(objective: Objective, params: Tree, dataset: Dataset, size: int) -> float:
+def whole_gradient_norm(
+    objective: Objective, params: Tree, dataset: Dataset, size: int, mapping: Callable[[Tree], Tree]
+) -> float:
     """The gradient norm of the loss on all rows at once, found in bounded memory.
 
     A weighted mean of two joined parts lies between theirs, at a place that gives their weights.
@@ -117,6 +121,6 @@ def whole_gradient_norm(objective: Objective, params: Tree, dataset: Dataset, si
         unexplained, count = unexplained + joined - first - share * apart, count + 1
     if not weights:
         return np.inf
-    return float(
-        np.linalg.norm(weighted[1:]) / weights + 2 * np.linalg.norm(unexplained[1:]) / count
-    )
+    unravel = ravel_pytree(trees.widen(params))[1]
+    whole = trees.norm(mapping(unravel(jnp.asarray(weighted[1:] / weights, own.dtype))))
+    return float(whole + 2 * np.linalg.norm(unexplained[1:]) / count)

@@ -1,7 +1,8 @@
 """Finds out why a fit has not converged. Its probes are not counted in `passes`."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -43,18 +44,33 @@ def _by_leaf(params: Tree, start: Tree, gradient: Tree) -> tuple[Tree, Tree]:
 
 
 class Diagnosis:
-    """Questions about a result, given its exact gradient."""
+    """Questions about a result, given its exact gradient and how to map that under the penalty."""
 
-    def __init__(self, problem: Problem, result: MinimizeResult, gradient: Tree) -> None:
-        self._problem, self._result, self._gradient = problem, result, gradient
+    def __init__(
+        self,
+        problem: Problem,
+        mapping: Callable[[Tree, Tree], Tree],
+        result: MinimizeResult,
+        gradient: Tree,
+    ) -> None:
+        self.problem, self.result, self._gradient = problem, result, gradient
+        self._map = functools.partial(mapping, result.params)
         self._epsilon = trees.coarsest_epsilon(result.params)
 
+    @functools.cached_property
+    def _mapping(self) -> Tree:
+        return self._map(self._gradient)
+
+    def whole_gradient_norm(self) -> float | None:
+        """None if the parts of a full gradient average to the whole, as they should."""
+        return self.problem.whole_gradient_norm(self.result.params, self._map)
+
     def _gradient_change(self, params: Tree) -> float:
-        _, gradient = self._problem.loss_and_gradient(params, self._result.steps)
+        _, gradient = self.problem.loss_and_gradient(params, self.result.steps)
         return float(_distance(gradient, self._gradient))
 
     def _has_stalled(self, above: float) -> bool:
-        history = self._result.measurements
+        history = self.result.measurements
         earlier, recent = history[-2 * _WINDOW : -_WINDOW], history[-_WINDOW:]
 
         def least(name: str, measurements: Sequence[Measurement]) -> float:
@@ -66,26 +82,26 @@ class Diagnosis:
 
     def should_stop_at_floor(self, tol: float) -> bool:
         """A norm that hovers just above `tol` may yet dip below it, so that run goes on."""
-        is_due = tol > 0 and len(self._result.measurements) % _WINDOW == 0
+        is_due = tol > 0 and len(self.result.measurements) % _WINDOW == 0
         return is_due and self.is_at_rounding_floor(above=2 * tol)
 
     def is_at_rounding_floor(self, above: float = 0.0) -> bool:
         """Whether the run has stalled at a gradient that the params' last bits could explain."""
         if not self._has_stalled(above):
             return False
-        norms = [each.gradient_norm for each in self._result.measurements[-_WINDOW:]]
+        norms = [each.gradient_norm for each in self.result.measurements[-_WINDOW:]]
         margin = _FLOOR_MARGIN_AT_REST if len(set(norms)) == 1 else _FLOOR_MARGIN
-        floor = self._gradient_change(_rounded_otherwise(self._result.params, self._gradient))
-        return self._result.gradient_norm <= margin * floor and not self.is_at_kink()
+        floor = self._gradient_change(_rounded_otherwise(self.result.params, self._mapping))
+        return self.result.gradient_norm <= margin * floor and not self.is_at_kink()
 
     def is_at_kink(self) -> bool:
         """Whether the gradient jumps just downhill: a smooth one changes in proportion."""
-        params, norm = self._result.params, self._result.gradient_norm
+        params, norm = self.result.params, self.result.gradient_norm
         size = float(_distance(params, trees.wide_zeros(params)))
         length, before = max(100 * self._epsilon, 1e-9) * (size or 1), 0.0
 
         def change_at(length: float) -> float:
-            return self._gradient_change(_moved_against(params, self._gradient, length / norm))
+            return self._gradient_change(_moved_against(params, self._mapping, length / norm))
 
         while length < 1e-2 * (1 + size):
             change = change_at(length)
@@ -96,18 +112,18 @@ class Diagnosis:
         return False
 
     def is_slow(self) -> bool:
-        history = self._result.measurements
+        history = self.result.measurements
         halfway = history[len(history) // 2]
-        return len(history) > _WINDOW and self._result.gradient_norm > halfway.gradient_norm / 4
+        return len(history) > _WINDOW and self.result.gradient_norm > halfway.gradient_norm / 4
 
     def frozen_leaves(self, start: Tree, tol: float) -> list[str]:
         """The leaves that never moved, if they hold all the gradient that is left."""
-        is_frozen, norms = jax.device_get(_by_leaf(self._result.params, start, self._gradient))
+        is_frozen, norms = jax.device_get(_by_leaf(self.result.params, start, self._mapping))
         leaves = list(
             zip(jax.tree.leaves_with_path(is_frozen), jax.tree.leaves(norms), strict=True)
         )
         moving = [float(norm) for (_, frozen), norm in leaves if not frozen]
-        if not moving or math.hypot(*moving) > max(tol, self._result.gradient_norm / 100):
+        if not moving or math.hypot(*moving) > max(tol, self.result.gradient_norm / 100):
             return []
         return [
             f"params{jax.tree_util.keystr(path)}"

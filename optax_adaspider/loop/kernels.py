@@ -14,6 +14,7 @@ from optax_adaspider.gradients import full, sharding
 from optax_adaspider.gradients.from_state import read_anchor
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.loop.method import Method
+from optax_adaspider.penalties.base import mapping_under
 
 
 @filtered_jit
@@ -35,8 +36,25 @@ def loss_and_gradient(
 
 
 @filtered_jit
-def summarise(params: Tree, state: Any, loss: jax.Array, gradient: Tree) -> jax.Array:
+def gradient_mapping(method: Method, params: Tree, gradient: Tree) -> Tree:
+    return mapping_under(method.penalty, params, gradient)
+
+
+@filtered_jit
+def projected(method: Method, params: Tree) -> Tree:
+    return params if method.penalty is None else method.penalty.project(params)
+
+
+@filtered_jit
+def summarise(
+    method: Method, params: Tree, state: Any, loss: jax.Array, gradient: Tree
+) -> jax.Array:
     """Loss, gradient norm, step size, whether the params are finite, and whether to refresh."""
+    if method.penalty is not None:
+        loss, gradient = (
+            loss + method.penalty.value(params),
+            method.penalty.mapping(params, gradient),
+        )
     is_finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(params)]))
     is_due = find_estimator(state) is not None and needs_full_gradient(state)
     dtype = trees.real_dtype(params)

@@ -7,10 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from optax_adaspider._fingerprint import fingerprint
 from optax_adaspider._trees import Tree
+from optax_adaspider.penalties import Penalty
+from optax_adaspider.penalties.discovery import announced_by, check_is_penalty
 
 
 def is_transformation(method: Any) -> bool:
@@ -35,12 +38,16 @@ def check_method(method: Any) -> None:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A ready transformation, or a factory with its settings. `version` is as in `Objective`."""
+    """A ready transformation, or a factory with its settings. `version` is as in `Objective`.
+
+    `penalty` is the one that the transformation applies, however it came by it.
+    """
 
     source: Any
     sizes: tuple[int, int]
     arguments: tuple[Any, ...] = ()
     keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
+    penalty: Penalty | None = None
     version: str = dataclasses.field(default="", metadata={"static": True})
 
     @property
@@ -55,12 +62,55 @@ class Method:
             raise TypeError("method(num_samples, batch_size) must return an optax transformation.")
         return optax.with_extra_args_support(built)
 
+    def with_penalty(self, penalty: Penalty | None, params: Tree) -> "Method":
+        """Hands `penalty` to a factory, or learns the one that the method already has."""
+        check_is_penalty(penalty)
+        method = self
+        if penalty is not None and not is_transformation(self.source):
+            bound = getattr(self.source, "keywords", self.keywords).get("penalty")
+            if bound is None:
+                _check_takes_penalty(self.source)
+                method = dataclasses.replace(self, keywords={**self.keywords, "penalty": penalty})
+        transformation = method.build()
+        if method.is_named:
+            own = method.keywords.get("penalty")
+        else:
+            _, own = announced_by(lambda: jax.eval_shape(lambda x: transformation.init(x), params))
+        if own is None and method is not self:  # The factory has a proximal step of its own.
+            own = penalty
+        if penalty is not None and not _is_same(own, penalty):
+            raise ValueError(
+                f"The method was built with {'no' if own is None else 'another'} penalty, and so "
+                "would not apply this one. Pass a factory, as in method=auto_spider, or give the "
+                "penalty only where the method is built."
+            )
+        if own is not None:
+            own.check(params)
+        return dataclasses.replace(method, penalty=own)
+
     def as_it_stands(self, params: Tree) -> "Method":
         """Compiled anew if a schedule or factory of the user's has changed."""
         settings = jax.tree.leaves((self.arguments, self.keywords))
         if self.is_named and not any(map(callable, settings)):
             return self
         return dataclasses.replace(self, version=fingerprint(_first_update, self, params))
+
+
+def _check_takes_penalty(factory: Any) -> None:
+    try:
+        inspect.signature(factory).bind_partial(penalty=None)
+    except TypeError:
+        raise TypeError(
+            "A penalty is handed to the factory as method(num_samples, batch_size, penalty=...), "
+            "but this one has no such keyword. Add it, and pass it on to a named method."
+        ) from None
+
+
+def _is_same(left: Penalty | None, right: Penalty) -> bool:
+    return left is right or (
+        len({jax.tree.structure(left), jax.tree.structure(right)}) == 1
+        and jax.tree.all(jax.tree.map(np.array_equal, left, right))
+    )
 
 
 def _is_named_method(factory: Any) -> bool:
@@ -81,4 +131,5 @@ def _first_update(method: Method, params: Tree) -> Any:
     transformation = method.build()
     state = transformation.init(params)
     extra = {"value": stand_in_loss(params), "grad": params, "value_fn": stand_in_loss}
-    return transformation.update(params, state, params, **extra)
+    value = None if method.penalty is None else method.penalty.value(params)
+    return transformation.update(params, state, params, **extra), value

@@ -16,6 +16,7 @@ from optax_adaspider.loop.progress import progress_bar
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
 from optax_adaspider.loop.run import Run
 from optax_adaspider.optimizers import adaspider
+from optax_adaspider.penalties import Penalty
 
 
 def minimize(
@@ -39,6 +40,7 @@ def minimize(
     chunk_size: int | None = None,
     check_inputs: bool = True,
     weight_fn: WeightFn | None = None,
+    penalty: Penalty | None = None,
 ) -> MinimizeResult:
     """Minimizes the mean loss over `data`, with no Python per step.
 
@@ -72,6 +74,9 @@ def minimize(
         check_inputs: look for NaNs in the data and for a loss that sums over the batch.
         weight_fn: for a loss that divides by its batch's own weight or token count,
             `weight_fn(batch)` is that denominator.
+        penalty: a non-smooth term or constraint from `penalties`, handed to the factory. The
+            start is projected, the reported loss includes it, and the gradient norm is that of
+            the gradient mapping.
 
     Returns:
         The last point whose exact gradient norm was measured, also after Ctrl-C or a non-finite
@@ -128,11 +133,14 @@ def minimize(
         next_draw=0 if random_iterate else None,
     )
     sizes = (position.num_samples, position.batch_size)
-    method, point = start.starting_point(as_method(method, sizes), params, position, resume)
+    method = as_method(method, sizes).with_penalty(penalty, params)
+    method, point = start.starting_point(method, params, position, resume)
     run = Run(problem, method, point, max_passes)
     with progress_bar(max_passes, progress, unit="passes") as bar:
         result, reason, gradient = _drive(problem, run, resume, tol, callback, bar)
-    return report.conclude(problem, result, reason, gradient, point.params, tol)
+    return report.conclude(
+        Diagnosis(problem, run.mapping, result, gradient), reason, point.params, tol
+    )
 
 
 def _drive(
@@ -158,7 +166,7 @@ def _drive(
                     return result, "converged", gradient
                 if asked_to_stop:
                     return result, "callback", gradient
-                if Diagnosis(problem, result, gradient).should_stop_at_floor(tol):
+                if Diagnosis(problem, run.mapping, result, gradient).should_stop_at_floor(tol):
                     return result, "rounding_floor", gradient
             elif good is None:
                 raise ValueError(

@@ -1,6 +1,7 @@
 """The loss and data of a `minimize` call, checked, behind one interface for all kinds of data."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -87,13 +88,13 @@ class Problem:
             self._rows_per_read = count_rows(first)
         return dataclasses.replace(objective, version=hash_program(program))
 
-    def whole_gradient_norm(self, params: Tree) -> float | None:
+    def whole_gradient_norm(self, params: Tree, mapping: Callable[[Tree], Tree]) -> float | None:
         """None if the parts of a full gradient average to the whole, as they should."""
         is_one_part = self._batches_per_sweep == 1 and self.num_samples <= self._rows_per_read
         arguments = (self.objective, params, self._dataset, self._rows_per_read)
         if is_one_part or not self._checks_averaging or averaging_check.parts_average(*arguments):
             return None
-        return averaging_check.whole_gradient_norm(*arguments)
+        return averaging_check.whole_gradient_norm(*arguments, mapping)
 
     def _refuse_total(self, found: str, expected: int) -> None:
         raise ValueError(

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from optax_adaspider import _trees as trees
 from optax_adaspider._trees import Tree
 from optax_adaspider.loop.diagnosis import Diagnosis
-from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.result import MinimizeResult, StopReason
 
 _REASONS: dict[StopReason, str] = {
@@ -45,7 +44,7 @@ def _floor_advice(params: Tree) -> str:
     return f"The gradient has reached the rounding floor of {dtype}. Raise tol{wider}."
 
 
-def _why_unconverged(diagnosis: Diagnosis, result: MinimizeResult, start: Tree, tol: float) -> str:
+def _why_unconverged(diagnosis: Diagnosis, start: Tree, tol: float) -> str:
     if frozen := diagnosis.frozen_leaves(start, tol):
         return (
             f"The gradient is left only in {', '.join(frozen)}, which never moved, as under "
@@ -54,27 +53,22 @@ def _why_unconverged(diagnosis: Diagnosis, result: MinimizeResult, start: Tree, 
     if diagnosis.is_slow() and diagnosis.is_at_kink():
         return (
             "The step has collapsed at a kink, where the gradient jumps, as with an L1 term in "
-            "the loss. This may be far from the minimum. Smooth that penalty or term."
+            "the loss. This may be far from the minimum. Pass such a term as penalty, as in "
+            "penalty=penalties.l1(strength), or smooth it."
         )
-    return _floor_advice(result.params) if diagnosis.is_at_rounding_floor() else ""
+    return _floor_advice(diagnosis.result.params) if diagnosis.is_at_rounding_floor() else ""
 
 
-def conclude(
-    problem: Problem,
-    result: MinimizeResult,
-    reason: StopReason,
-    gradient: Tree,
-    start: Tree,
-    tol: float,
-) -> MinimizeResult:
-    """`result` with its reason and message. Warns of what a program may not think to check."""
+def conclude(diagnosis: Diagnosis, reason: StopReason, start: Tree, tol: float) -> MinimizeResult:
+    """The result with its reason and message. Warns of what a program may not think to check."""
+    result = diagnosis.result
     is_finished = reason in ("converged", "max_passes", "rounding_floor")
     is_alarming = reason in ("non_finite", "interrupted")
     sentences = [
         _REASONS[reason],
         f"Gradient norm {result.gradient_norm:.3g} after {result.passes:.4g} passes.",
     ]
-    whole_norm = problem.whole_gradient_norm(result.params) if is_finished else None
+    whole_norm = diagnosis.whole_gradient_norm() if is_finished else None
     if whole_norm is not None and not whole_norm <= 2 * max(tol, result.gradient_norm):
         is_alarming = True
         sentences.append(_NOT_A_MEAN.format(norm=whole_norm))
@@ -98,8 +92,8 @@ def conclude(
     elif reason == "rounding_floor":
         sentences.append(_floor_advice(result.params))
     elif reason == "max_passes" and tol > 0:
-        sentences.append(_why_unconverged(Diagnosis(problem, result, gradient), result, start, tol))
-    if reason == "non_finite" and problem.objective.weight_fn is None:
+        sentences.append(_why_unconverged(diagnosis, start, tol))
+    if reason == "non_finite" and diagnosis.problem.objective.weight_fn is None:
         sentences.append(ZERO_WEIGHT_HINT)
 
     message = " ".join(filter(None, sentences))

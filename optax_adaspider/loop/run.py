@@ -50,11 +50,17 @@ class Run:
         """The exact gradient of the last measurement."""
         return self._exact[1]
 
+    def mapping(self, params: Tree, gradient: Tree) -> Tree:
+        """What `tol` is compared with."""
+        if self._method.penalty is None:
+            return gradient
+        return kernels.gradient_mapping(self._method, params, gradient)
+
     def measure(self) -> tuple[MinimizeResult, bool]:
         """The result at the current point, and whether everything in it is finite."""
         position = self._position
         self._exact = self._problem.loss_and_gradient(self._params, position.steps)
-        summary = kernels.summarise(self._params, self._state, *self._exact)
+        summary = kernels.summarise(self._method, self._params, self._state, *self._exact)
         loss, norm, step_size, is_finite, is_refresh_due = summary.tolist()
         passes = (position.sample_gradients + self._measurement_cost) / position.num_samples
         measurement = Measurement(passes, loss, norm, step_size, position.steps)

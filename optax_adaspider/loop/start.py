@@ -97,6 +97,8 @@ def starting_point(
     if not method.is_named:
         _check_state(jax.eval_shape(transformation.init, params), params)
     method = method.as_it_stands(params)
+    if method.penalty is not None:
+        params = kernels.projected(method, params)
     if sharding.mesh_of(params).empty:
         state = kernels.initial_state(method, params)
     else:  # Under jit, zeros would not follow the params' sharding.
@@ -115,4 +117,8 @@ def starting_point(
         )
     if position.next_draw is not None and resume.position.next_draw is None:
         raise ValueError("random_iterate must be requested from the first call on, not on resume.")
+    if method.penalty is not None and not jnp.isfinite(method.penalty.value(resume.params)):
+        raise ValueError(
+            "The resumed run lies outside the penalty's bounds. Start anew from resume.params."
+        )
     return method, resume
