@@ -1,12 +1,22 @@
-"""Counts and reads the rows of a pytree of arrays."""
+"""Counts and reads the rows of a pytree of arrays and sparse rows."""
 
-from collections.abc import Iterator
+import dataclasses
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from optax_adaspider._trees import Tree
+from optax_adaspider.data.sparse import (
+    PaddedRows,
+    RaggedRows,
+    is_jax_sparse,
+    is_sparse,
+    padded_pool,
+    power_of_two,
+)
 
 
 def is_array(leaf: Any) -> bool:
@@ -16,19 +26,19 @@ def is_array(leaf: Any) -> bool:
 def count_rows(data: Tree, name: str = "data") -> int:
     """The length of the leading axis that all leaves share."""
     lengths = {}
-    for path, leaf in jax.tree.leaves_with_path(data):
+    for path, leaf in jax.tree.leaves_with_path(data, is_sparse):
         place = name + jax.tree_util.keystr(path)
-        if not is_array(leaf):
+        if not (is_array(leaf) or is_sparse(leaf)):
             raise TypeError(
-                f"{place} is a {type(leaf).__name__}, not an array. Give a pytree of dense NumPy "
-                "or JAX arrays, such as (features, labels), or a loader of such batches."
+                f"{place} is a {type(leaf).__name__}, not an array. Give a pytree of arrays, "
+                "sparse matrices or frames, as in (features, labels), or a loader of such batches."
             )
         if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OSUTMm":
             raise TypeError(
                 f"{place} holds text, dates or objects ({leaf.dtype}), which JAX cannot compute "
                 "with. Drop that column, or encode it as numbers."
             )
-        if leaf.ndim == 0:
+        if not leaf.shape:
             raise ValueError(
                 f"{place} is a scalar, but every leaf needs a leading sample axis. Keep that axis "
                 "for a single sample (x[i:i + 1]), and pass constants as extra arguments."
@@ -46,12 +56,86 @@ def count_rows(data: Tree, name: str = "data") -> int:
     return rows
 
 
+def is_ragged(data: Tree) -> bool:
+    return any(isinstance(node, RaggedRows) for node in jax.tree.leaves(data, is_sparse))
+
+
+def is_indivisible(data: Tree) -> bool:
+    """Whether a leaf is a flat BCOO, whose rows cannot be taken in a shape known in advance."""
+    return any(map(is_jax_sparse, jax.tree.leaves(data, is_sparse)))
+
+
+def map_rows(function: Callable[[Any], Any], data: Tree) -> Tree:
+    """Applies `function` to each array that has one row per sample."""
+
+    def apply(node: Any) -> Any:
+        if is_jax_sparse(node):
+            raise ValueError(
+                "Compiled code cannot take rows from a traced, flat sparse matrix. Batch it by "
+                "rows outside: matrix.update_layout(n_batch=1, on_inefficient=None)."
+            )
+        if isinstance(node, RaggedRows):
+            return dataclasses.replace(
+                node, starts=function(node.starts), counts=function(node.counts)
+            )
+        return jax.tree.map(function, node)
+
+    return jax.tree.map(apply, data, is_leaf=is_sparse)
+
+
+def map_ragged(function: Callable[[RaggedRows], Any], data: Tree) -> Tree:
+    def apply(node: Any) -> Any:
+        return function(node) if isinstance(node, RaggedRows) else node
+
+    return jax.tree.map(apply, data, is_leaf=is_sparse)
+
+
+def with_room_for(data: Tree, batches: Any) -> Tree:
+    """`data`, able to give the batch whose rows are any of `batches[..., :]`.
+
+    Ragged rows must go through this before they are taken. Room that is not far too much is kept.
+    """
+
+    def fit(node: RaggedRows) -> RaggedRows:
+        needed = power_of_two(np.asarray(node.counts)[batches].sum(-1, dtype=np.int64).max())
+        is_kept = needed <= node.capacity <= 4 * needed
+        return node if is_kept else dataclasses.replace(node, capacity=needed)
+
+    return map_ragged(fit, data)
+
+
 def slice_rows(data: Tree, chunk_size: int) -> Iterator[Tree]:
     for start in range(0, count_rows(data, "batch"), chunk_size):
         rows = slice(start, start + chunk_size)
-        yield jax.tree.map(lambda leaf, rows=rows: leaf[rows], data)
+        yield map_rows(operator.itemgetter(rows), with_room_for(data, rows))
+
+
+def join_rows(batches: list[Tree]) -> Tree:
+    """On the host. The batches must have one `row_layout`."""
+
+    def join(first: Any, *others: Any) -> Any:
+        nodes = (first, *others)
+        if not isinstance(first, RaggedRows):
+            return jax.tree.map(lambda *leaves: np.concatenate(leaves), *nodes)
+        pools = {id(node.values): node for node in nodes}
+        sizes = [len(node.values) for node in pools.values()]
+        offsets = dict(zip(pools, np.cumsum([0, *sizes[:-1]], dtype=np.int32), strict=True))
+        starts = np.concatenate([node.starts + offsets[id(node.values)] for node in nodes])
+        joined = dataclasses.replace(
+            first, starts=starts, counts=np.concatenate([node.counts for node in nodes])
+        )
+        if len(pools) == 1:
+            return joined
+        values = padded_pool(np.concatenate([node.values for node in pools.values()]))
+        columns = padded_pool(np.concatenate([node.columns for node in pools.values()]))
+        return dataclasses.replace(joined, values=values, columns=columns)
+
+    return jax.tree.map(join, *batches, is_leaf=is_sparse)
 
 
 def row_layout(batch: Tree) -> Any:
-    leaves, structure = jax.tree.flatten(batch)
-    return structure, tuple(np.shape(leaf)[1:] for leaf in leaves)
+    nodes, structure = jax.tree.flatten(batch, is_sparse)
+    widths = tuple(
+        node.values.shape[1:] if isinstance(node, PaddedRows) else None for node in nodes
+    )
+    return structure, widths, tuple(np.shape(node)[1:] for node in nodes)
