@@ -1,5 +1,6 @@
 """The one place that decides what kind of data was given."""
 
+import dataclasses
 import mmap
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
@@ -8,8 +9,15 @@ import jax
 import numpy as np
 
 from optax_adaspider._trees import Tree
+from optax_adaspider.data.conversion import as_batch, converted, is_foreign
 from optax_adaspider.data.loaders import rewinds_itself, sweep_beside_other_readers
-from optax_adaspider.data.rows import count_rows, is_array, row_layout, slice_rows
+from optax_adaspider.data.rows import (
+    count_rows,
+    is_array,
+    is_ragged,
+    map_ragged,
+    slice_rows,
+)
 from optax_adaspider.data.sources import (
     ArraySource,
     LoaderSource,
@@ -17,6 +25,7 @@ from optax_adaspider.data.sources import (
     Sampling,
     Source,
 )
+from optax_adaspider.data.sparse import RaggedRows, entries_per_row, is_sparse
 
 
 class Dataset(Protocol):
@@ -25,10 +34,12 @@ class Dataset(Protocol):
     Attributes:
         arrays: all the rows, if compiled code may take them at once; else None.
         has_own_batches: the data fixes the size and order of its batches.
+        sparse_entries: the numbers that sparse leaves store for a row, if known; else zero.
     """
 
     arrays: Tree | None
     has_own_batches: bool
+    sparse_entries: float
 
     def for_many_sweeps(self) -> "Dataset":
         """The same data, on the device if it is in memory. A one-shot iterator is refused."""
@@ -44,7 +55,7 @@ class InMemory:
     has_own_batches = False
 
     def __init__(self, arrays: Tree) -> None:
-        self.arrays = arrays
+        self.arrays, self.sparse_entries = arrays, entries_per_row(arrays)
 
     def for_many_sweeps(self) -> Dataset:
         def place(leaf: Any) -> jax.Array:
@@ -60,14 +71,20 @@ class InMemory:
         return ArraySource(self.arrays, sampling)
 
 
-class MemoryMapped:
+class OnHost:
+    """Memory-mapped arrays, or ragged sparse rows, for which the host must size each batch."""
+
     arrays, has_own_batches = None, False
 
     def __init__(self, mapped: Tree) -> None:
-        self._mapped = mapped
+        self._mapped, self.sparse_entries = mapped, entries_per_row(mapped)
 
     def for_many_sweeps(self) -> Dataset:
-        return self
+        def place_pool(node: RaggedRows) -> RaggedRows:
+            values, columns = jax.device_put((node.values, node.columns))
+            return dataclasses.replace(node, values=values, columns=columns)
+
+        return OnHost(map_ragged(place_pool, self._mapped))
 
     def sweep(self, rows_per_read: int) -> Iterator[Tree]:
         return slice_rows(self._mapped, rows_per_read)
@@ -77,7 +94,7 @@ class MemoryMapped:
 
 
 class Loader:
-    arrays, has_own_batches = None, True
+    arrays, has_own_batches, sparse_entries = None, True, 0.0
 
     def __init__(self, batches: Iterable[Tree]) -> None:
         self._batches = batches
@@ -91,18 +108,35 @@ class Loader:
         return self
 
     def sweep(self, rows_per_read: int) -> Iterator[Tree]:
-        return sweep_beside_other_readers(self._batches)
+        return map(as_batch, sweep_beside_other_readers(self._batches))
 
     def source(self, sampling: Sampling, batches_per_sweep: int) -> Source:
         return LoaderSource(self._batches, sampling, batches_per_sweep)
 
 
-def as_dataset(data: Any, try_as_batch: Callable[[Tree], Any]) -> Dataset:
+def as_dataset(
+    data: Any, try_as_batch: Callable[[Tree], Any], is_compiling: bool = False
+) -> Dataset:
     """`data` as its kind. `try_as_batch` evaluates the loss on its argument."""
     if is_loader(data, try_as_batch):
         return Loader(data)
+    data = converted(data, "data")
     count_rows(data)
-    return MemoryMapped(data) if is_memory_mapped(data) else InMemory(data)
+    if is_compiling:
+        data = map_ragged(RaggedRows.as_bcoo, data)
+    return OnHost(data) if is_memory_mapped(data) or is_ragged(data) else InMemory(data)
+
+
+def is_read_on_host(data: Any, try_as_batch: Callable[[Tree], Any]) -> bool:
+    """Whether reading it takes host work, which only a refresh should pay for."""
+    if is_loader(data, try_as_batch) or any(map(is_foreign, jax.tree.leaves(data, is_sparse))):
+        return True
+    count_rows(data)
+    return is_memory_mapped(data)
+
+
+def _holds_rows(node: Any) -> bool:
+    return is_array(node) or is_foreign(node)
 
 
 def is_loader(data: Any, try_as_batch: Callable[[Tree], Any]) -> bool:
@@ -111,16 +145,20 @@ def is_loader(data: Any, try_as_batch: Callable[[Tree], Any]) -> bool:
         return True
     if not isinstance(data, list):
         is_leaf = jax.tree_util.all_leaves([data])
-        return is_leaf and isinstance(data, Iterable) and not hasattr(data, "shape")
-    if not data or not all(map(is_array, jax.tree.leaves(data))):
+        return (
+            is_leaf
+            and isinstance(data, Iterable)
+            and not (hasattr(data, "shape") or is_foreign(data))
+        )
+    if not data or not all(map(_holds_rows, jax.tree.leaves(data, is_sparse))):
         return False
-    if not any(map(is_array, data)):
-        return len({jax.tree.structure(batch) for batch in data}) == 1
-    if len(set(map(row_layout, data))) > 1:
+    if not any(map(_holds_rows, data)):
+        return len({jax.tree.structure(batch, is_sparse) for batch in data}) == 1
+    if len({np.shape(each)[1:] if _holds_rows(each) else None for each in data}) > 1:
         return False
     # [a, b] may be two batches or one pair: only the loss knows whether it takes a list.
     try:
-        jax.eval_shape(try_as_batch, data)
+        jax.eval_shape(try_as_batch, converted(data, "data"))
     except (TypeError, ValueError, AttributeError, IndexError):
         return True
     return False

@@ -6,14 +6,16 @@ of a step depends only on the seed and the step's number, so a resumed run sees 
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from optax_adaspider._trees import Tree
+from optax_adaspider.data.conversion import as_batch
 from optax_adaspider.data.loaders import read_batches
-from optax_adaspider.data.rows import count_rows
+from optax_adaspider.data.rows import count_rows, join_rows, map_rows, row_layout, with_room_for
+from optax_adaspider.data.sparse import entries_per_row
 
 _INDICES_PER_PAGE = 2**15
 _BYTES_PER_BLOCK = 2**22
@@ -49,7 +51,9 @@ class Sampling(Protocol):
 
 
 def _steps_per_block(data: Tree, batch_size: int) -> int:
-    row_bytes = sum(leaf[:1].nbytes for leaf in jax.tree.leaves(data))
+    row_bytes = sum(leaf[:1].nbytes for leaf in jax.tree.leaves(data)) + 12 * int(
+        entries_per_row(data)
+    )
     return max(1, min(_BYTES_PER_BLOCK // max(row_bytes, 1), _INDICES_PER_PAGE) // batch_size)
 
 
@@ -83,7 +87,9 @@ class ArraySource:
 
     def block(self, step: int) -> Block:
         if self._page is None or step >= self._page.stop:
-            self._page = self._draw_page(step)
+            page = self._draw_page(step)
+            self._data = with_room_for(self._data, page.indices)
+            self._page = page._replace(rows=self._data)
         return self._page
 
 
@@ -101,7 +107,7 @@ class MemoryMappedSource:
             chosen = page.indices[step - page.start :][: self._steps]
             indices = _consecutive_indices(self._steps, chosen.shape[1])
             padded = np.resize(chosen, indices.size)  # One shape, so one compilation.
-            rows = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf[padded]), page.rows))
+            rows = jax.device_put(map_rows(lambda leaf: np.asarray(leaf[padded]), page.rows))
             self._block = Block(rows, indices, step, step + len(chosen))
         return self._block
 
@@ -114,13 +120,13 @@ class LoaderSource:
         self._next_step = sampling.steps - sampling.steps % batches_per_sweep
         sweeps = itertools.chain.from_iterable(map(read_batches, itertools.repeat(loader)))
         # Copied at once, because a loader may reuse its buffers.
-        copies = (jax.tree.map(np.array, batch) for batch in sweeps)
+        copies = (jax.tree.map(np.array, as_batch(batch)) for batch in sweeps)
         self._blocks = self._stack(copies)
         self._block: Block | None = None
 
     def _stack(self, batches: Iterator[Tree]) -> Iterator[Block]:
-        def layout(batch: Tree) -> list[tuple[int, ...]]:
-            return [leaf.shape for leaf in jax.tree.leaves(batch)]
+        def layout(batch: Tree) -> Any:
+            return count_rows(batch, "batch"), row_layout(batch)
 
         for _, group in itertools.groupby(batches, layout):
             alike = iter(group)
@@ -129,9 +135,9 @@ class LoaderSource:
                 steps = min(_steps_per_block(first, size), self._batches_per_sweep)
                 taken = [first, *itertools.islice(alike, steps - 1)]
                 padded = taken + [first] * (steps - len(taken))
-                rows = jax.tree.map(lambda *leaves: np.concatenate(leaves), *padded)
                 start, self._next_step = self._next_step, self._next_step + len(taken)
                 indices = _consecutive_indices(steps, size)
+                rows = with_room_for(join_rows(padded), indices)
                 yield Block(jax.device_put(rows), indices, start, self._next_step)
 
     def block(self, step: int) -> Block:

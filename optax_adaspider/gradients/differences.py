@@ -9,7 +9,8 @@ from jax.sharding import PartitionSpec
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._trees import Tree
 from optax_adaspider._validation import check_count, check_params
-from optax_adaspider.data.rows import count_rows
+from optax_adaspider.data.conversion import as_batch
+from optax_adaspider.data.rows import map_rows
 from optax_adaspider.gradients import nnx_models, sharding
 from optax_adaspider.gradients.objective import LossFn, Objective
 
@@ -83,7 +84,6 @@ def _prepare(
 ) -> tuple[Objective, Tree, Tree, Tree]:
     objective, params, _ = nnx_models.bind(objective, params)
     check_params(params)
-    count_rows(batch, "batch")
     previous = match_structure(nnx_models.trainable(previous_params), params, "previous_params")
     return objective, params, previous, batch
 
@@ -130,7 +130,7 @@ def gradient_difference(
         4.0
     """
     objective = Objective(loss_fn, args, has_aux, sharding.data_axes(axis_name))
-    return _difference(*_prepare(objective, params, previous_params, batch))
+    return _difference(*_prepare(objective, params, previous_params, as_batch(batch)))
 
 
 def per_sample_gradient_difference(
@@ -159,4 +159,5 @@ def per_sample_gradient_difference(
         check_count(chunk_size=chunk_size)
         chunk_size = int(chunk_size)
     objective = Objective(loss_fn, args, has_aux)
+    batch = map_rows(lambda leaf: leaf, as_batch(batch, must_pad=True))  # Refuses a flat BCOO.
     return _per_sample_difference(*_prepare(objective, params, previous_params, batch), chunk_size)

@@ -1,6 +1,7 @@
 """The variance-reduced estimate that an optimizer state asks for."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ from optax_adaspider._compile import filtered_jit
 from optax_adaspider._state_lookup import Location, require_estimator
 from optax_adaspider._trees import Tree
 from optax_adaspider._validation import check_count, check_params, check_positive, has_tracers
-from optax_adaspider.data.rows import count_rows
+from optax_adaspider.data.conversion import as_batch
+from optax_adaspider.data.kinds import as_dataset, is_read_on_host
 from optax_adaspider.gradients import full, nnx_models, sharding
 from optax_adaspider.gradients.differences import match_structure, mean_value_and_difference
 from optax_adaspider.gradients.micro_steps import MicroStepWatch
@@ -164,21 +166,28 @@ def value_and_grad_from_state(
         tracked = location.anchor.previous_params
         objective, params, finish = nnx_models.bind(objective, params, tracked)
         check_params(params)
-        count_rows(batch, "batch")
+        batch = as_batch(batch)
         anchor = read_anchor(location, params)
         watch.check(location, params)
 
-        dataset = full.dataset_for(objective, params, data)
-        is_streamed = dataset.arrays is None and not has_tracers(data)
+        # Inside the caller's own jit, Python floats among the args stay Python floats.
+        is_compiling = has_tracers((params, anchor, batch))
+        if is_compiling or has_tracers(data):
+            dataset = as_dataset(
+                data, functools.partial(objective.value, params), is_compiling=True
+            )
+            is_streamed = dataset.arrays is None and not has_tracers(data)
+            data = data if dataset.arrays is None else dataset.arrays
+        else:
+            is_streamed = is_read_on_host(data, functools.partial(objective.value, params))
         if is_streamed:
             full.refuse_streaming_under_jit((params, anchor))
             if weight_fn is not None and mean_weight is None:
                 if streamed_weight is None or anchor.needs_data:
+                    dataset = full.dataset_for(objective, params, data)
                     batches = dataset.for_many_sweeps().sweep(chunk_size)
                     streamed_weight = full.mean_weight(objective.within_shard_map(), batches)
                 objective = dataclasses.replace(objective, mean_weight=streamed_weight)
-        # Inside the caller's own jit, Python floats among the args stay Python floats.
-        is_compiling = has_tracers((params, anchor, batch))
         (loss, aux), estimate = (_estimate if is_compiling else _compiled_estimate)(
             objective, params, anchor, batch, None if is_streamed else data, chunk_size
         )

@@ -13,7 +13,7 @@ from optax_adaspider._compile import filtered_jit
 from optax_adaspider._trees import Tree
 from optax_adaspider._validation import check_count, check_params, has_tracers, is_traced
 from optax_adaspider.data.kinds import Dataset, as_dataset
-from optax_adaspider.data.rows import count_rows, slice_rows
+from optax_adaspider.data.rows import count_rows, is_indivisible, slice_rows
 from optax_adaspider.gradients import nnx_models, sharding
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 
@@ -54,7 +54,7 @@ def mean_over_arrays(
 ) -> tuple[jax.Array, Tree]:
     """This device's share of the mean loss and gradient over `data`, one chunk at a time."""
     rows = count_rows(data)
-    if rows <= chunk_size:
+    if rows <= chunk_size or is_indivisible(data):
         return _normalised(objective, _means_of_chunk(objective, params, data))
 
     # Each chunk takes rows from every group, so that sharded data stays where it is.
@@ -126,7 +126,9 @@ def check_mean_weight(weight: Any) -> None:
 
 
 def dataset_for(objective: Objective, params: Tree, data: Any) -> Dataset:
-    return as_dataset(data, lambda batch: objective.value(params, batch))
+    return as_dataset(
+        data, lambda batch: objective.value(params, batch), has_tracers((params, data))
+    )
 
 
 def refuse_streaming_under_jit(tracked: Tree) -> None:
@@ -204,7 +206,7 @@ def full_gradient(
     Args:
         loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch.
         params: a pytree of arrays, or an NNX model, which is left unchanged.
-        data: a pytree of arrays, which may be memory-mapped or sharded, or a loader of batches.
+        data: a pytree of arrays, sparse matrices and frames, or a loader of such batches.
             Every chunk and batch is weighted by its size, or by `weight_fn`.
         *args: passed on to `loss_fn`. Each chunk gets its own version of any PRNG key.
         chunk_size: the most rows to differentiate at once.

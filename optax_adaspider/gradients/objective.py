@@ -14,6 +14,7 @@ from optax_adaspider import _trees as trees
 from optax_adaspider._fingerprint import fingerprint
 from optax_adaspider._trees import Tree
 from optax_adaspider.data.rows import count_rows
+from optax_adaspider.data.sparse import as_loss_takes_it, is_sparse
 from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.keys import fold_keys
 
@@ -82,7 +83,7 @@ class Objective:
         return self if sharding.is_bound(self.axes) else dataclasses.replace(self, axes=())
 
     def value(self, params: Tree, batch: Tree) -> tuple[jax.Array, Any]:
-        evaluate = functools.partial(self.loss_fn, params, batch)
+        evaluate = functools.partial(self.loss_fn, params, as_loss_takes_it(batch))
         with _precise_matmuls():
             output = evaluate(*fold_keys(self.args, self.key_indices, evaluate))
         loss, aux = split_loss(output, self.has_aux)
@@ -116,7 +117,7 @@ class Objective:
     def weight_per_row(self, batch: Tree) -> jax.Array:
         if self.weight_fn is None:
             return jnp.ones((), jnp.float32)
-        weight = jnp.asarray(self.weight_fn(batch))
+        weight = jnp.asarray(self.weight_fn(as_loss_takes_it(batch)))
         if weight.shape != ():
             raise ValueError(
                 f"weight_fn must return a scalar, but returned shape {weight.shape}. Return what "
@@ -161,6 +162,11 @@ def batch_loss(example_loss: LossFn, *, has_aux: bool = False) -> LossFn:
             loss_of = functools.partial(example_loss, params, example)
             return split_loss(loss_of(*fold_keys(args, (index,), loss_of)), has_aux)
 
+        if any(is_sparse(node) and not node.n_batch for node in jax.tree.leaves(batch, is_sparse)):
+            raise ValueError(
+                "batch_loss cannot map over sparse rows of very unequal length, or over a flat "
+                "BCOO. Write the loss for a whole batch, as in batch[0] @ w."
+            )
         indices = sharding.row_indices(jax.tree.leaves(batch)[0])
         losses, aux = jax.vmap(evaluate)(batch, indices)
         return (jnp.mean(losses), aux) if has_aux else jnp.mean(losses)

@@ -10,6 +10,7 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from optax_adaspider._branching import any_across_vmap as any_across_vmap
 from optax_adaspider._trees import Tree
+from optax_adaspider.data.rows import map_rows
 
 AxisName: TypeAlias = Hashable | tuple[Hashable, ...] | None
 
@@ -96,3 +97,7 @@ def take_rows(leaf: jax.Array, indices: jax.Array) -> jax.Array:
         spec = PartitionSpec(None if len(indices) % shards else row_axes, *others)
         out_sharding = NamedSharding(sharding.mesh, spec)
     return leaf.at[indices].get(mode="promise_in_bounds", out_sharding=out_sharding)
+
+
+def take_batch(data: Tree, indices: jax.Array) -> Tree:
+    return map_rows(lambda leaf: take_rows(leaf, indices), data)

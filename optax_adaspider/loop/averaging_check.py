@@ -16,7 +16,14 @@ from optax_adaspider import _trees as trees
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._trees import Tree
 from optax_adaspider.data.kinds import Dataset
-from optax_adaspider.data.rows import count_rows, row_layout, slice_rows
+from optax_adaspider.data.rows import (
+    count_rows,
+    join_rows,
+    map_rows,
+    row_layout,
+    slice_rows,
+    with_room_for,
+)
 from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.objective import Objective
 
@@ -42,14 +49,10 @@ def _parts(dataset: Dataset, size: int) -> Iterator[_Part]:
     firsts: dict[object, Tree] = {}  # Batches padded to different lengths cannot be joined.
     for batch in dataset.sweep(size):
         for chunk in slice_rows(batch, size):
-            first = firsts.setdefault(row_layout(chunk), jax.tree.map(np.array, chunk))
-            pool = jax.tree.map(lambda *leaves: np.concatenate(leaves), first, chunk)
+            first = firsts.setdefault(row_layout(chunk), map_rows(np.array, chunk))
+            pool = join_rows([first, chunk])
             rows = np.arange(count_rows(pool), dtype=np.uint32)
             yield _Part(pool, rows[count_rows(first) :], rows[: count_rows(first)])
-
-
-def _take(pool: Tree, rows: jax.Array) -> Tree:
-    return jax.tree.map(lambda leaf: sharding.take_rows(leaf, rows), pool)
 
 
 @filtered_jit
@@ -59,7 +62,7 @@ def _losses(
     params = jax.tree.map(lambda leaf: leaf + shift, params)
 
     def loss_of(rows: jax.Array) -> jax.Array:
-        batch = _take(pool, rows)
+        batch = sharding.take_batch(pool, rows)
         loss = objective.value(params, batch)[0]
         return objective.weigh(loss, batch).astype(loss.dtype)
 
@@ -76,6 +79,7 @@ def parts_average(objective: Objective, params: Tree, dataset: Dataset, size: in
             is_swapped = np.arange(len(own)) >= len(own) // 2
             swapped = np.where(is_swapped, first, own), np.where(is_swapped, own, first)
             batches = np.stack([own, first, *swapped])
+            pool = with_room_for(pool, batches)
             found.append(np.asarray(_losses(objective, params, shift, pool, batches)))
         losses = np.array(found).astype(float)
         rounding = _ROUNDING_ERRORS * float(jnp.finfo(found[0].dtype).eps) * np.abs(losses).max(1)
@@ -88,7 +92,7 @@ def parts_average(objective: Objective, params: Tree, dataset: Dataset, size: in
 
 @filtered_jit
 def _loss_and_gradient(objective: Objective, params: Tree, pool: Tree, rows: jax.Array) -> Tree:
-    (loss, _), gradient = objective.value_and_grad(params, _take(pool, rows))
+    (loss, _), gradient = objective.value_and_grad(params, sharding.take_batch(pool, rows))
     return loss, gradient
 
 
@@ -102,6 +106,7 @@ def whole_gradient_norm(
     """
 
     def evaluate(pool: Tree, rows: np.ndarray) -> np.ndarray:
+        pool = with_room_for(pool, rows)
         leaves = jax.tree.leaves(_loss_and_gradient(objective, params, pool, rows))
         return np.concatenate([np.ravel(np.asarray(leaf)) for leaf in leaves])
 

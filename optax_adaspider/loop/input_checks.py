@@ -6,7 +6,8 @@ import numpy as np
 
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._trees import Tree
-from optax_adaspider.data.rows import count_rows
+from optax_adaspider.data.rows import count_rows, map_ragged, with_room_for
+from optax_adaspider.data.sparse import PaddedRows, RaggedRows, is_sparse
 from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.objective import Objective
 
@@ -19,8 +20,22 @@ def _has_finite_sums(data: Tree) -> list[jax.Array]:
     return [jnp.isfinite(jnp.sum(leaf)) for leaf in jax.tree.leaves(data)]
 
 
+@jax.jit
+def _row_sizes(rows: RaggedRows) -> jax.Array:
+    """Finite only for a row whose entries all are."""
+    matrix = rows.as_bcoo()
+    return (
+        jnp.zeros(rows.shape[0]).at[matrix.indices[:, 0]].add(jnp.abs(matrix.data * 0), mode="drop")
+    )
+
+
 def check_finite_data(data: Tree, first_row: int = 0) -> None:
     """Checked on the device, where a float64 value too large for float32 has become infinite."""
+    data = jax.tree.map(
+        lambda node: node.values if isinstance(node, PaddedRows) else node,
+        map_ragged(_row_sizes, data),
+        is_leaf=is_sparse,
+    )
     data = jax.tree.map(
         lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else None, data
     )
@@ -42,7 +57,7 @@ def _losses_of_repeats(objective: Objective, params: Tree, data: Tree, shift: fl
 
     def loss_of(repeats: int) -> jax.Array:
         indices = jnp.asarray(np.tile(rows, repeats))
-        batch = jax.tree.map(lambda leaf: sharding.take_rows(leaf, indices), data)
+        batch = sharding.take_batch(data, indices)
         return objective.value(params, batch)[0]
 
     return jnp.stack([loss_of(1), loss_of(4), loss_of(16)])
@@ -61,6 +76,7 @@ def _grows_like_a_sum(losses: jax.Array) -> bool:
 
 def check_loss_is_mean(objective: Objective, params: Tree, data: Tree) -> None:
     """Repeating the rows of a batch leaves a mean unchanged, and makes a sum grow linearly."""
+    data = with_room_for(data, np.tile(np.arange(_PROBE_ROWS) % count_rows(data), 16))
     # The second point catches a sum that happens to be zero at the first.
     for shift in (0.0, 0.01):
         # A random mean may grow once by chance, so the growth must recur under other keys.

@@ -91,7 +91,7 @@ def take_steps(
 
     def step(carry: tuple[Tree, Any, jax.Array]) -> tuple[Tree, Any, jax.Array]:
         params, state, index = carry
-        batch = jax.tree.map(lambda leaf: sharding.take_rows(leaf, indices[index]), rows)
+        batch = sharding.take_batch(rows, indices[index])
         own = objective.with_keys_folded(offset + index)
         location = find_estimator(state)
         if location is None:

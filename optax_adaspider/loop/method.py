@@ -75,9 +75,14 @@ class Method:
         if method.is_named:
             own = method.keywords.get("penalty")
         else:
-            _, own = announced_by(lambda: jax.eval_shape(lambda x: transformation.init(x), params))
-        if own is None and method is not self:  # The factory has a proximal step of its own.
-            own = penalty
+            own = announced_by(lambda: jax.eval_shape(lambda x: transformation.init(x), params))
+            # A factory that names the keyword may have a proximal step of its own.
+            if (
+                own is None
+                and method is not self
+                and "penalty" in inspect.signature(self.source).parameters
+            ):
+                own = penalty
         if penalty is not None and not _is_same(own, penalty):
             raise ValueError(
                 f"The method was built with {'no' if own is None else 'another'} penalty, and so "

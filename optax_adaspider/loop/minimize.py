@@ -50,12 +50,12 @@ def minimize(
     Args:
         loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch.
         params: the starting point.
-        data: a pytree of arrays, which may be memory-mapped or sharded, or a re-iterable loader
-            of batches.
+        data: a pytree of arrays, sparse matrices and frames, or a re-iterable loader of such
+            batches. Arrays may be memory-mapped or sharded.
         method: a factory, called with `(num_samples, batch_size)`, or a ready optax
             transformation. Set a factory's keywords with `functools.partial`.
         batch_size: by default that of the loader or of a ready transformation, else
-            min(⌈n/128⌉, 128). At n, each batch is the whole data set.
+            min(⌈n/128⌉, 128), and more for wide sparse data. At n, each batch is all the data.
         max_passes: the budget, in units of n single-sample gradients. On resume it includes
             the passes already made.
         tol: stop once the exact gradient norm is at most this.
@@ -125,10 +125,11 @@ def minimize(
     batch_size = agreed(
         "batch_size", batch_size, transformation=built_batch_size, loader=problem.loader_batch_size
     )
+    default_size = start.default_batch_size(problem.num_samples, problem.rows_worth_the_params)
     position = Position(
         seed=agreed("seed", start.seed_of(key)) or (0, 0),
         num_samples=problem.num_samples,
-        batch_size=int(batch_size or start.default_batch_size(problem.num_samples)),
+        batch_size=int(batch_size or default_size),
         reshuffle=bool(agreed("reshuffle", reshuffle or None)),
         next_draw=0 if random_iterate else None,
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from optax_adaspider._compile import trace
 from optax_adaspider._fingerprint import hash_program
+from optax_adaspider._layout import real_size
 from optax_adaspider._trees import Tree
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.data.sources import Source
@@ -33,7 +34,14 @@ def _intermediate_bytes(program: Any) -> int:
 
 
 class Problem:
-    """Attributes: `num_samples`, and `loader_batch_size`, which is None for arrays."""
+    """A checked problem.
+
+    Attributes:
+        num_samples: the rows that the data has.
+        loader_batch_size: None for arrays.
+        rows_worth_the_params: the sparse rows that hold as many numbers as the params, or zero.
+            On fewer, a gradient's time goes to the params.
+    """
 
     def __init__(
         self,
@@ -46,8 +54,10 @@ class Problem:
         check_inputs: bool,
     ) -> None:
         self.loader_batch_size: int | None = None
-        self._rows_per_read = chunk_size or full.DEFAULT_CHUNK_SIZE
         self._dataset = full.dataset_for(objective, params, data).for_many_sweeps()
+        entries = self._dataset.sparse_entries
+        self.rows_worth_the_params = int(real_size(params) / entries) if entries else 0
+        self._rows_per_read = chunk_size or max(full.DEFAULT_CHUNK_SIZE, self.rows_worth_the_params)
         self._is_loader = self._dataset.has_own_batches
         self._checks_averaging = check_inputs or objective.weight_fn is None
 

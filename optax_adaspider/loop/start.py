@@ -65,9 +65,10 @@ def agreed(name: str, values: dict[str, Any]) -> Any:
     return next(iter(given.values()), None)
 
 
-def default_batch_size(num_samples: int) -> int:
+def default_batch_size(num_samples: int, rows_worth_the_params: int = 0) -> int:
     """Small batches need the fewest passes, and so few steps per epoch take little time."""
-    return min(-(-num_samples // _DEFAULT_STEPS_PER_EPOCH), _LARGEST_DEFAULT_BATCH)
+    largest = max(_LARGEST_DEFAULT_BATCH, rows_worth_the_params)
+    return min(-(-num_samples // _DEFAULT_STEPS_PER_EPOCH), largest)
 
 
 def seed_of(key: jax.Array | int | None) -> tuple[int, ...] | None:

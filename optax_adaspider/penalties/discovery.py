@@ -23,11 +23,12 @@ def announce(penalty: Penalty) -> None:
         heard.append(penalty)
 
 
-def announced_by(initialise: Callable[[], Any]) -> tuple[Any, Penalty | None]:
-    """The result of `initialise()`, and the penalty of the method that it initialised."""
+def announced_by(initialise: Callable[[], Any]) -> Penalty | None:
+    """The penalty of the method that `initialise()` initialises."""
     heard: list[Penalty] = []
     token = _heard.set(heard)
     try:
-        return initialise(), next(iter(heard), None)
+        initialise()
+        return next(iter(heard), None)
     finally:
         _heard.reset(token)
