@@ -24,9 +24,9 @@ class Method(NamedTuple):
         return functools.partial(self.factory, **self.settings)
 
 
-def _kronecker_spider(num_samples, batch_size=1, *, refresh_every=None):
+def _kronecker_spider(num_samples, batch_size=1, *, refresh_every=None, penalty=None):
     return oa.preconditioned_spider(
-        num_samples, batch_size, refresh_every=refresh_every, max_factor_size=8
+        num_samples, batch_size, refresh_every=refresh_every, max_factor_size=8, penalty=penalty
     )
 
 

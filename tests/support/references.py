@@ -11,6 +11,19 @@ import numpy as np
 from numpy.linalg import norm
 
 
+class Smooth:
+    """No penalty. `support.proximal_references` has the others."""
+
+    def prox(self, z, step):
+        return z
+
+    def mapping(self, x, v):
+        return v
+
+
+SMOOTH = Smooth()
+
+
 def spider_steps(x, full, sampled, period, update_of):
     previous = v = None
     for t in itertools.count():
@@ -94,25 +107,29 @@ def katyusha_xw(x, full, sampled, n, b, learning_rate, refresh_every=None):
             x = yield target - x
 
 
-def auto_spider(x, full, sampled, n, b, refresh_every=None, epsilon=0):
+def auto_spider(x, full, sampled, n, b, refresh_every=None, epsilon=0, penalty=SMOOTH):
     m, recency = refresh_every or math.ceil(n / (2 * b)), min(6, 1 + math.sqrt(b))
     profile, update, caution, eta = np.ones_like(x), np.zeros_like(x), 1, 0
     while True:  # Once at the start, and again after each rollback.
-        ahead = v = exact = full(x)
+        ahead = v = full(x)
+        exact = penalty.mapping(x, v)
         good_x, good_eta, caution = x, eta, min(1, caution * 2**0.25)
-        eta = eta or max(1e-4, 2 * epsilon) * (1 + norm(x)) / norm(v)
+        eta = eta or max(1e-4, 2 * epsilon) * (1 + norm(x)) / norm(exact)
         beta = pairs = squared_smoothness = curvature = changes = age = 0
         while True:
             update = beta * update - eta * (1 - beta) * ahead / np.sqrt(profile)
+            if penalty is not SMOOTH:
+                update = penalty.prox(x + update, eta * (1 - beta) / np.sqrt(profile)) - x
+            size = norm(penalty.mapping(x, v))
             previous, x = x, (yield update)
             age += 1
-            is_refresh = age == m or changes**0.5 > 2 * min(norm(v), norm(exact))
+            is_refresh = age == m or changes**0.5 > 2 * min(size, norm(exact))
             if is_refresh:
-                if full(x) @ (x - good_x) > 10 * norm(exact) * norm(x - good_x):
+                if penalty.mapping(x, full(x)) @ (x - good_x) > 10 * norm(exact) * norm(x - good_x):
                     break
                 good_x, good_eta, caution = x, eta, min(1, caution * 2**0.25)
-                exact, age, changes = full(x), 0, 0
-                y = exact - v
+                exact, age, changes = penalty.mapping(x, full(x)), 0, 0
+                y = full(x) - v
             else:
                 y = sampled(x) - sampled(previous)
                 changes += y @ y

@@ -6,6 +6,8 @@ import math
 import numpy as np
 from numpy.linalg import norm
 
+from support.references import SMOOTH
+
 
 class Dense:
     restarts = True
@@ -16,9 +18,9 @@ class Dense:
         self.shared, self.sightings = np.full(size, np.nan), np.zeros(size)
         self.explained, self.exact_pairs = np.zeros(size, bool), []
 
-    def absorb(self, keep, z, s, y, old_v):
+    def absorb(self, keep, z, s, y, old_v, old_g):
         self.scatter = keep * self.scatter + np.outer(z, z)
-        self.inverse_gains = keep * self.inverse_gains + abs(s @ y) / (old_v @ s) ** 2
+        self.inverse_gains = keep * self.inverse_gains + abs(s @ y) / (old_g @ s) ** 2
         slack = 4 * self.rounding * abs(old_v)
         self.sightings += abs(y) > 1.1 * self.shared * abs(s) + slack
         self.shared = np.fmin(self.shared, (abs(y) + slack) / np.where(s == 0, np.nan, abs(s)))
@@ -48,7 +50,7 @@ class Kronecker:
     def __init__(self, shapes, limit, m):
         self.shapes, self.limit, self.memory, self.weighted = shapes, limit, 2 * m + 8, []
 
-    def absorb(self, keep, z, s, y, old_v):
+    def absorb(self, keep, z, s, y, old_v, old_g):
         self.weighted = [*(math.sqrt(keep) * each for each in self.weighted), z]
 
     def inverse(self, *unused):
@@ -77,14 +79,32 @@ class Kronecker:
         return inverse
 
 
+def on_face(inverse, is_free):
+    """The inverse of the metric on the free entries, and of its diagonal on the pinned ones."""
+    if is_free is None:
+        return inverse
+    return np.linalg.inv(
+        np.linalg.inv(inverse) * (np.outer(is_free, is_free) | np.eye(len(inverse), dtype=bool))
+    )
+
+
 def preconditioned_spider(
-    x, full, sampled, n, b, refresh_every=None, max_factor_size=1024, shapes=None, epsilon=0
+    x,
+    full,
+    sampled,
+    n,
+    b,
+    refresh_every=None,
+    max_factor_size=1024,
+    shapes=None,
+    epsilon=0,
+    penalty=SMOOTH,
 ):
     m = refresh_every or math.ceil(n / (2 * b))
     if len(x) <= max_factor_size:
         form = Dense(len(x), n, b, m)
     else:
-        form = Kronecker(shapes or [(1,), (len(x) - 1,)], max_factor_size, m)
+        form = Kronecker(shapes or [(1,), (len(x) - 1,)], max_factor_size * (penalty is SMOOTH), m)
     inverse, (update, dual, mean_z, y, v, good_v) = np.eye(len(x)), np.zeros((6, len(x)))
     eta = pairs = squared_smoothness = curvature = seen = weight = 0
     caution, next_rebuild, previous, good_x, is_refresh, is_fresh = 1, 4, x, x, True, True
@@ -93,8 +113,10 @@ def preconditioned_spider(
         old_v, v = v, full(x) if is_refresh else v + sampled(x) - sampled(previous)
         s, y, path, previous = x - previous, v - old_v, (x - good_x) * (not is_fresh), x
 
-        slope, first = v @ path, abs(good_v @ path)
-        is_sane = abs(v @ inverse @ v) <= 1e6 * size_at_refresh and (seen or slope <= -first / 2)
+        g, is_free = penalty.mapping(x, v), None if penalty is SMOOTH else penalty.is_free(x)
+        face = on_face(inverse, is_free)
+        slope, first = g @ path, abs(penalty.mapping(good_x, good_v) @ path)
+        is_sane = abs(g @ face @ g) <= 1e6 * size_at_refresh and (seen or slope <= -first / 2)
         is_sane = is_sane and (not is_refresh or slope <= 1e3 * first)
         if not is_fresh and (not is_sane or (is_refresh and slope > 3 * first)):
             eta, caution = (
@@ -116,33 +138,38 @@ def preconditioned_spider(
         if is_pair:
             length, pairs = (s @ dual) ** 2 / abs(update @ dual), pairs + 1
             rate = max(6 / (pairs + 5), 1 / (m + 1))
-            squared_smoothness += rate * (y @ inverse @ y / length - squared_smoothness)
+            squared_smoothness += rate * (y @ face @ y / length - squared_smoothness)
             curvature += rate * (s @ y / length - curvature)
-            drift += 0 if is_refresh else y @ inverse @ y
+            drift += 0 if is_refresh else y @ face @ y
             cost = max(math.sqrt(m * squared_smoothness), m * abs(curvature) / 7)
             eta = min(eta * (1.5 + math.sqrt(b) / m), caution / cost if cost else math.inf)
-        eta = eta or max(1e-4, 2 * epsilon) * (1 + norm(x)) / norm(v)
+        eta = eta or max(1e-4, 2 * epsilon) * (1 + norm(x)) / norm(g)
         if is_pair and s @ y:
             z = y / math.sqrt(abs(s @ y)) - mean_z
             keep = math.exp(-1 / form.memory) * seen / (seen + 1)
             mean_z, seen, weight = mean_z + z / 5, seen + 1, keep * weight + 1
-            form.absorb(keep, z, s, y, old_v)
+            form.absorb(keep, z, s, y, old_v, penalty.mapping(x - s, old_v))
 
         is_rebuilt = is_refresh or seen >= next_rebuild
         if is_rebuilt and seen:
-            old, inverse = inverse, form.inverse(seen, weight, good_v, path, change)
-            factor = (v @ old @ v) / (v @ inverse @ v)
+            inverse = form.inverse(seen, weight, good_v, path, change)
+            old, face = face, on_face(inverse, is_free)
+            factor = (g @ old @ g) / (g @ face @ g)
             eta, good_eta, dual = factor * eta, factor * good_eta, factor * dual
             squared_smoothness, curvature = squared_smoothness / factor**2, curvature / factor
             drift, size_at_refresh = drift / factor, size_at_refresh / factor
         pairs = min(pairs, 2) if is_rebuilt else pairs
         next_rebuild = 1.3125 * seen + 1 if seen >= next_rebuild else next_rebuild
-        size_at_refresh = v @ inverse @ v if is_refresh else size_at_refresh
+        size_at_refresh = g @ face @ g if is_refresh else size_at_refresh
 
         cap = min(0.99, max(seen - 1, 0) / (seen + 2)) if pairs else 0
         beta = np.clip(1 - 3 * eta * abs(curvature), 0, cap)
         kept = 0 if is_rebuilt and form.restarts else beta
         push = -eta * (1 - beta) * (v if is_rebuilt else v + beta * y)
         update, dual, age = kept * update + inverse @ push, kept * dual + push, age + 1
-        is_refresh, is_fresh = age == m or drift > 3 * min(v @ inverse @ v, size_at_refresh), False
+        if penalty is not SMOOTH:
+            metric = np.linalg.inv(inverse)
+            update = penalty.prox_in(metric, x + update, eta * (1 - beta)) - x
+            dual = metric @ update
+        is_refresh, is_fresh = age == m or drift > 3 * min(g @ face @ g, size_at_refresh), False
         x = yield update
