@@ -175,7 +175,7 @@ REPORTS = {
     "units": (TUNING, lambda case: {"other units": shown(case.runs(units=True))}),
     "float32": (
         TUNING,
-        lambda case: {"float32": shown(case.runs(dtype="float32", max_passes=100))},
+        lambda case: {"passes": shown(case.runs(dtype="float32", max_passes=100))},
     ),
     "batch-sizes": (TUNING, at_batch_sizes),
 }

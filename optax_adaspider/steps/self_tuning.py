@@ -26,7 +26,7 @@ MAX_DRIFT = 2.0
 _MAX_MOMENTUM = 0.99
 _PROBE_LENGTH = 1e-4
 _MAX_RECENCY = 6
-_TF32_EPSILON, _BFLOAT16_EPSILON = 2.0**-10, 2.0**-7
+_TF32_EPSILON = 2.0**-10
 _REACH_UNDER_ROUNDING = 4.0
 
 
@@ -72,14 +72,14 @@ class Pace(NamedTuple):
         growth: the most that the step size may grow in one step.
         recency: until they span an epoch, the averages lean on the newest 1/recency of the pairs.
         damping: β = 1 − damping·η·|C|.
-        rounding: the step length, relative to ‖x‖, below which y may be mostly rounding.
+        stretch: the factor by which L may be overruled to keep a step size that has served.
         reach: the most Newton steps along the path that an epoch may add up to, or None.
     """
 
     growth: jax.Array
     recency: jax.Array
     damping: float
-    rounding: float
+    stretch: float = 1.0
     reach: float | None = None
 
 
@@ -101,12 +101,12 @@ def _average_in(
     )
 
 
-def _may_be_rounding(s: Tree, params: Tree, pace: Pace) -> jax.Array | bool:
+def _may_be_rounding(s: Tree, params: Tree) -> jax.Array | bool:
     """Whether s is so short that the loss, computing in 16 bits or TF32, may see it as noise."""
     epsilon = trees.coarsest_epsilon(params)
     if epsilon < jnp.finfo(jnp.float32).eps:
         return False
-    scale = max(pace.rounding, 4 * epsilon)
+    scale = max(_TF32_EPSILON, 4 * epsilon)
     return trees.squared_norm(s) < scale**2 * trees.squared_norm(params)
 
 
@@ -116,11 +116,11 @@ def _affordable_step(
     """Lemma 1: over m steps of 1/(√m·L), the estimate's error stays about its own size."""
     cost = jnp.sqrt(period) * trees.safe_sqrt(state.squared_smoothness)
     cost_of_reach = period * jnp.abs(state.curvature)
-    # Rounding inflates ‖y‖/‖s‖ the more, the shorter the step, but leaves s·y unbiased. So only C
-    # may take such a step below one that has already served for an epoch.
+    # Rounding and kinks inflate ‖y‖/‖s‖ the more, the shorter the step, but not s·y. So only C may
+    # take such a step below one that has already served for an epoch.
     proven = trees.safe_divide(1.0, state.rollback.good_step_size, cost)
     held = jnp.minimum(cost, jnp.maximum(proven, cost_of_reach / _REACH_UNDER_ROUNDING))
-    cost = jnp.where(may_be_rounding, held, cost)
+    cost = jnp.where(may_be_rounding, held, jnp.maximum(held, cost / pace.stretch))
     if pace.reach is not None:
         cost = jnp.maximum(cost, cost_of_reach / pace.reach)
     grown = state.step_size * pace.growth
@@ -205,7 +205,7 @@ def _move(
         has_started,
         lambda: jnp.where(
             counts,
-            _affordable_step(state, period, pace, _may_be_rounding(pair.s, context.params, pace)),
+            _affordable_step(state, period, pace, _may_be_rounding(pair.s, context.params)),
             state.step_size,
         ),
         lambda: trees.safe_divide(probe_length(context.params, _PROBE_LENGTH), estimate_norm),
@@ -250,7 +250,7 @@ def auto_spider_rule(
         )
         # Small batches miss rare, sharp samples, so their pairs may change the step only slowly.
         trust = 1 + jnp.sqrt(size)
-        pace = Pace(trust, jnp.minimum(trust, _MAX_RECENCY), damping=2.0, rounding=_TF32_EPSILON)
+        pace = Pace(trust, jnp.minimum(trust, _MAX_RECENCY), damping=2.0)
         update, new, refresh_next = _step(metric, period, pace, context, SelfTuningState(*state))
         return update, AutoSpiderState(*new), refresh_next
 
@@ -263,7 +263,8 @@ def preconditioned_spider_rule(metric: ScatterMetric) -> AnchoredRule:
         # A slow start gives the metric time to form, unless an epoch has few steps.
         growth = 1.5 + jnp.sqrt(size) / period
         recency = jnp.full_like(size, _MAX_RECENCY)
-        pace = Pace(growth, recency, damping=3.0, rounding=_BFLOAT16_EPSILON, reach=7.0)
+        stretch = 1.0 if metric.is_near_hessian(context.params) else 1.3
+        pace = Pace(growth, recency, damping=3.0, stretch=stretch, reach=7.0)
         return _step(metric, period, pace, context, state)
 
     return AnchoredRule(lambda params: _init(metric, params), step)

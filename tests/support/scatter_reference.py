@@ -10,7 +10,7 @@ from support.references import SMOOTH
 
 
 class Dense:
-    restarts = True
+    restarts, max_drift, stretch = True, 3, 1
 
     def __init__(self, size, n, b, m, rounding=2.0**-52):
         self.n, self.b, self.rounding, self.memory = n, b, rounding, 2 * m + 4 * size
@@ -45,7 +45,7 @@ class Dense:
 
 
 class Kronecker:
-    restarts = False
+    restarts, max_drift, stretch = False, 6, 1.3
 
     def __init__(self, shapes, limit, m):
         self.shapes, self.limit, self.memory, self.weighted = shapes, limit, 2 * m + 8, []
@@ -141,7 +141,9 @@ def preconditioned_spider(
             squared_smoothness += rate * (y @ face @ y / length - squared_smoothness)
             curvature += rate * (s @ y / length - curvature)
             drift += 0 if is_refresh else y @ face @ y
-            cost = max(math.sqrt(m * squared_smoothness), m * abs(curvature) / 7)
+            cost = math.sqrt(m * squared_smoothness)
+            held = min(cost, max(1 / good_eta if good_eta else cost, m * abs(curvature) / 4))
+            cost = max(held, cost / form.stretch, m * abs(curvature) / 7)
             eta = min(eta * (1.5 + math.sqrt(b) / m), caution / cost if cost else math.inf)
         eta = eta or max(1e-4, 2 * epsilon) * (1 + norm(x)) / norm(g)
         if is_pair and s @ y:
@@ -171,5 +173,8 @@ def preconditioned_spider(
             metric = np.linalg.inv(inverse)
             update = penalty.prox_in(metric, x + update, eta * (1 - beta)) - x
             dual = metric @ update
-        is_refresh, is_fresh = age == m or drift > 3 * min(g @ face @ g, size_at_refresh), False
+        is_refresh, is_fresh = (
+            age == m or drift > form.max_drift * min(g @ face @ g, size_at_refresh),
+            False,
+        )
         x = yield update

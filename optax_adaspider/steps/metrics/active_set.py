@@ -46,7 +46,7 @@ class _Search(NamedTuple):
 class ActiveSetForm:
     dense: DenseForm
     pieces: Pieces
-    restarts_momentum = True
+    is_near_hessian = True
 
     def _vectors(self, *each: Tree) -> tuple[jax.Array, ...]:
         return tuple(to_vector(tree, self.dense.dtype) for tree in each)

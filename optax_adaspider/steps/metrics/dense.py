@@ -56,7 +56,7 @@ class DenseFactors(NamedTuple):
 class DenseForm:
     size: int
     dtype: jnp.dtype
-    restarts_momentum = True
+    is_near_hessian = True
 
     @property
     def rounding(self) -> float:

@@ -53,8 +53,8 @@ class Form(Protocol):
     """`statistics` change at every step, and `factors` at rebuilds only."""
 
     @property
-    def restarts_momentum(self) -> bool:
-        """Whether the metric is so near the Hessian that old momentum only overshoots."""
+    def is_near_hessian(self) -> bool:
+        """If so, old momentum only overshoots, and an exact gradient is worth having sooner."""
 
     def init(self, params: Tree) -> tuple[Any, Any]:
         """Empty statistics, and the factors of the identity."""

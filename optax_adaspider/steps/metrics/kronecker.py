@@ -92,7 +92,7 @@ def _inverse_power(scatter: jax.Array) -> tuple[jax.Array, jax.Array]:
 @dataclasses.dataclass(frozen=True)
 class KroneckerForm:
     max_factor_size: int
-    restarts_momentum = False
+    is_near_hessian = False
 
     def init(self, params: Tree) -> tuple[Factors, Factors]:
         def identity(size: int, dtype: jnp.dtype) -> jax.Array:

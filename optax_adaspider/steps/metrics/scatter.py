@@ -27,7 +27,7 @@ from optax_adaspider.steps.rule import StepContext
 
 _FIRST_REBUILD, _REBUILD_SPACING = 4, 1.3125
 _CENTRING = 0.2
-_MAX_SQUARED_DRIFT = 3.0
+_MAX_SQUARED_DRIFT_NEAR_HESSIAN, _MAX_SQUARED_DRIFT = 3.0, 6.0
 # Multiples of the slope at the start of the path. For a quadratic, 1 means that the loss rose.
 _MAX_END_SLOPE, _BLOW_UP = 3.0, 1e3
 
@@ -81,6 +81,9 @@ class ScatterMetric:
             return dense if is_small else KroneckerForm(self.max_factor_size)
         pieces = self.penalty.pieces(params) if is_small else None
         return TiedDiagonalForm(self.penalty) if pieces is None else ActiveSetForm(dense, pieces)
+
+    def is_near_hessian(self, params: Tree) -> bool:
+        return self._form(params).is_near_hessian
 
     def init(self, params: Tree) -> ScatterState:
         def number(value: float) -> jax.Array:
@@ -214,12 +217,13 @@ class ScatterMetric:
             drift=drift,
             size_at_refresh=size_at_refresh,
         )
+        is_near = self.is_near_hessian(context.params)
+        allowed = _MAX_SQUARED_DRIFT_NEAR_HESSIAN if is_near else _MAX_SQUARED_DRIFT
         # An estimate that blows up must not raise its own allowance.
-        has_drifted = drift > _MAX_SQUARED_DRIFT * jnp.minimum(size, size_at_refresh)
+        has_drifted = drift > allowed * jnp.minimum(size, size_at_refresh)
         # Nesterov's schedule: momentum must not carry the blind first steps far.
         max_momentum = jnp.maximum(seen - 1, 0) / (seen + 2)
-        restarts = is_due & self._form(context.params).restarts_momentum
-        return state, Lesson(is_due, step_factor, restarts, has_drifted, max_momentum)
+        return state, Lesson(is_due, step_factor, is_due & is_near, has_drifted, max_momentum)
 
     def precondition(
         self, state: ScatterState, context: StepContext, pair: Pair, move: Move

@@ -19,7 +19,7 @@ class TiedDiagonalForm:
     """Its factors are P, shaped like the params."""
 
     penalty: Penalty
-    restarts_momentum = False
+    is_near_hessian = False
 
     def init(self, params: Tree) -> tuple[Factors, Tree]:
         ones = jax.tree.map(lambda zeros: jnp.ones_like(zeros.real), trees.wide_zeros(params))
