@@ -89,5 +89,6 @@ def trace(function: Callable[..., Any], *args: Any) -> Any:
         whole = [old if new is None else new for old, new in zip(leaves, traced, strict=True)]
         return function(*jax.tree.unflatten(structure, whole))
 
-    traced = [leaf if isinstance(leaf, _TRACED_TYPES) else None for leaf in leaves]
+    kinds = (*_TRACED_TYPES, jax.ShapeDtypeStruct)
+    traced = [leaf if isinstance(leaf, kinds) else None for leaf in leaves]
     return jax.make_jaxpr(rebuild_and_call)(traced)

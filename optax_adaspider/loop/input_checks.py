@@ -1,5 +1,7 @@
 """Checks that need the values of the data or the loss, so only `minimize` can make them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,17 +31,32 @@ def _row_sizes(rows: RaggedRows) -> jax.Array:
     )
 
 
+def _is_surely_finite(leaf: Any) -> bool:
+    """On the host, by one fast product and with nothing to compile."""
+    if not (isinstance(leaf, np.ndarray) and leaf.dtype.char in "fd" and leaf.flags.forc):
+        return False
+    flat = leaf.ravel("K")
+    with np.errstate(all="ignore"):
+        return float(flat @ flat) < float(np.finfo(np.float32).max) ** 2
+
+
 def check_finite_data(data: Tree, first_row: int = 0) -> None:
-    """Checked on the device, where a float64 value too large for float32 has become infinite."""
+    """In doubt it asks the device, where a value too large for float32 has become infinite."""
     data = jax.tree.map(
         lambda node: node.values if isinstance(node, PaddedRows) else node,
         map_ragged(_row_sizes, data),
         is_leaf=is_sparse,
     )
     data = jax.tree.map(
-        lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else None, data
+        lambda leaf: (
+            leaf
+            if jnp.issubdtype(leaf.dtype, jnp.inexact) and not _is_surely_finite(leaf)
+            else None
+        ),
+        data,
     )
-    leaves = jax.tree.leaves_with_path(data)
+    if not (leaves := jax.tree.leaves_with_path(data)):
+        return
     for (path, leaf), has_finite_sum in zip(leaves, _has_finite_sums(data), strict=True):
         if not (has_finite_sum or jnp.all(jnp.isfinite(leaf))):
             is_bad = ~jnp.all(jnp.isfinite(leaf), axis=tuple(range(1, leaf.ndim)))

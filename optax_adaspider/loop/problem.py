@@ -18,6 +18,7 @@ from optax_adaspider.gradients import full
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.loop import averaging_check, kernels
 from optax_adaspider.loop.input_checks import check_finite_data, check_loss_is_mean
+from optax_adaspider.loop.plain_means import is_plainly_a_mean
 from optax_adaspider.loop.result import Position
 
 _UNCHUNKED_BYTES = 2**25
@@ -54,7 +55,8 @@ class Problem:
         check_inputs: bool,
     ) -> None:
         self.loader_batch_size: int | None = None
-        self._dataset = full.dataset_for(objective, params, data).for_many_sweeps()
+        given = full.dataset_for(objective, params, data)
+        self._dataset = given.for_many_sweeps()
         entries = self._dataset.sparse_entries
         self.rows_worth_the_params = int(real_size(params) / entries) if entries else 0
         self._rows_per_read = chunk_size or max(full.DEFAULT_CHUNK_SIZE, self.rows_worth_the_params)
@@ -66,10 +68,12 @@ class Problem:
         for batch in self._dataset.sweep(self._rows_per_read):
             rows = count_rows(batch, "batch")
             if check_inputs:
-                check_finite_data(batch, self.num_samples)
+                check_finite_data(batch if given.arrays is None else given.arrays, self.num_samples)
             if self.num_samples == 0:
                 objective = self._inspect(objective, params, batch, may_join=chunk_size is None)
-                if check_inputs:
+                is_plain_mean = is_plainly_a_mean(objective, params, batch)
+                self._checks_averaging &= not is_plain_mean
+                if check_inputs and not is_plain_mean:
                     check_loss_is_mean(objective, params, batch)
             if objective.weight_fn is not None:
                 total_weight += rows * float(objective.weight_per_row(batch))
