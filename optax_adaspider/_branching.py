@@ -1,6 +1,7 @@
 """Branches that stay branches under `vmap`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,3 +31,23 @@ def only_if(condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) 
         lambda: trees.select(condition, compute(), otherwise),
         lambda: otherwise,
     )
+
+
+@jax.custom_batching.custom_vmap
+def unless_finished(is_running: jax.Array, new: Tree, old: Tree) -> Tree:
+    """`new`, in a loop on `any_across_vmap(is_running)`; `old` for members that have finished.
+
+    Such a loop's counters stay unbatched, so all members share one batch of data.
+    """
+    return new
+
+
+@unless_finished.def_vmap
+def _(size: int, is_batched: list[Any], is_running: jax.Array, new: Tree, old: Tree) -> Any:
+    if not is_batched[0]:
+        axes = jax.tree.map(lambda batched: 0 if batched else None, is_batched[1:])
+        stacked = jax.vmap(lambda *both: both, tuple(axes), axis_size=size)(new, old)
+        return unless_finished(is_running, *stacked), jax.tree.map(lambda _: True, new)
+    axes = jax.tree.map(lambda batched: 0 if batched else None, is_batched)
+    chosen = jax.vmap(trees.select, tuple(axes))(is_running, new, old)
+    return chosen, jax.tree.map(lambda _: True, new)

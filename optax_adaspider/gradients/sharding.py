@@ -96,7 +96,7 @@ def take_rows(leaf: jax.Array, indices: jax.Array) -> jax.Array:
         shards = math.prod(sharding.mesh.shape[axis] for axis in axis_tuple(row_axes))
         spec = PartitionSpec(None if len(indices) % shards else row_axes, *others)
         out_sharding = NamedSharding(sharding.mesh, spec)
-    return leaf.at[indices].get(mode="promise_in_bounds", out_sharding=out_sharding)
+    return jnp.asarray(leaf).at[indices].get(mode="promise_in_bounds", out_sharding=out_sharding)
 
 
 def take_batch(data: Tree, indices: jax.Array) -> Tree:

@@ -1,12 +1,14 @@
 """The compiled parts of `minimize`. Refreshes happen between them, so no loop holds a branch."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from optax_adaspider import _trees as trees
+from optax_adaspider._branching import any_across_vmap, only_if, unless_finished
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._state_lookup import find_estimator, needs_full_gradient
 from optax_adaspider._trees import Tree
@@ -45,30 +47,93 @@ def projected(method: Method, params: Tree) -> Tree:
     return params if method.penalty is None else method.penalty.project(params)
 
 
-@filtered_jit
-def summarise(
-    method: Method, params: Tree, state: Any, loss: jax.Array, gradient: Tree
-) -> jax.Array:
-    """Loss, gradient norm, step size, whether the params are finite, and whether to refresh."""
+def loss_and_norm(method: Method, params: Tree, loss: jax.Array, gradient: Tree) -> jax.Array:
+    """The loss with the penalty, and the norm that `tol` bounds: NaN unless x is finite."""
     if method.penalty is not None:
-        loss, gradient = (
-            loss + method.penalty.value(params),
-            method.penalty.mapping(params, gradient),
-        )
-    is_finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(params)]))
-    is_due = find_estimator(state) is not None and needs_full_gradient(state)
-    dtype = trees.real_dtype(params)
-    summary = (loss, trees.norm(gradient), _step_size(state), is_finite, is_due)
-    return jnp.stack([jnp.asarray(value, dtype) for value in summary])
+        loss += method.penalty.value(params)
+    mapping = mapping_under(method.penalty, params, gradient)
+    norm = trees.norm(
+        jax.tree.map(lambda x, g: jnp.where(jnp.isfinite(x), g, jnp.nan), params, mapping)
+    )
+    return jnp.stack([jnp.asarray(value, trees.real_dtype(params)) for value in (loss, norm)])
 
 
 @filtered_jit
-def take_refresh_step(
-    method: Method, params: Tree, state: Any, loss: jax.Array, gradient: Tree
-) -> tuple[Tree, Any]:
+def summarise(method: Method, params: Tree, state: Any, loss: jax.Array, gradient: Tree) -> Any:
+    """Loss and gradient norm, the step size, and the steps until a refresh is due."""
+    location = find_estimator(state)
+    wait = None if location is None else location.anchor.steps_until_refresh
+    return loss_and_norm(method, params, loss, gradient), _step_size(state), wait
+
+
+class Stretch(NamedTuple):
+    """Steps `first` to `stop`. A loss's keys are folded with `offset` plus the step's index.
+
+    If `has_exact`, the exact gradient is that of the first step's params.
+    """
+
+    first: jax.Array
+    stop: jax.Array
+    offset: jax.Array
+    has_exact: jax.Array
+
+
+def _estimate(
+    objective: Objective, params: Tree, state: Any, batch: Callable[[], Tree], exact: Tree
+) -> tuple[jax.Array, Tree, dict[str, Any]]:
+    """The loss and gradient that the state asks for, and what else its update may need."""
+    location = find_estimator(state)
+    if location is None:
+        rows = batch()
+        (loss, _), gradient = objective.value_and_grad(params, rows)
+        loss, gradient = objective.weigh((loss, gradient), rows)
+        gradient = trees.cast_like(gradient, params)
+
+        def value_fn(params: Tree) -> jax.Array:
+            return objective.weigh(objective.value(params, rows)[0], rows)
+
+        return loss, gradient, {"grad": gradient, "value_fn": value_fn}
+
+    anchor = read_anchor(location, params)
+
+    def recurse() -> Tree:
+        rows = batch()
+        (loss, _), difference = objective.value_and_difference(params, anchor.point, rows)
+        loss = objective.loss_across_devices(loss, rows)
+        return trees.cast_like((loss, trees.add(difference, anchor.gradient)), exact)
+
+    loss, estimate = only_if(~anchor.is_refresh, recurse, exact)
+    return loss, estimate, {}
+
+
+def run_stretch(
+    method: Method,
+    objective: Objective,
+    params: Tree,
+    state: Any,
+    exact: tuple[jax.Array, Tree],
+    batch_at: Callable[[jax.Array], Tree],
+    stretch: Stretch,
+) -> tuple[Tree, Any, jax.Array]:
+    """The loop of `minimize` and `solve`. It stops when a refresh is due, and says where."""
     transformation = method.build()
-    updates, state = transformation.update(gradient, state, params, value=loss)
-    return optax.apply_updates(params, updates), state
+
+    def is_due(state: Any) -> jax.Array:
+        return jnp.array(False) if find_estimator(state) is None else needs_full_gradient(state)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        is_running, index, old = carry
+        params, state, _ = old
+        own = objective.with_keys_folded(stretch.offset + index)
+        loss, gradient, extra = _estimate(own, params, state, lambda: batch_at(index), exact)
+        updates, state = transformation.update(gradient, state, params, value=loss, **extra)
+        new = optax.apply_updates(params, updates), state, index + 1
+        goes_on = is_running & (index + 1 < stretch.stop) & ~is_due(state)
+        return goes_on, index + 1, unless_finished(is_running, new, old)
+
+    starts = (stretch.first < stretch.stop) & (stretch.has_exact | ~is_due(state))
+    carry = starts, stretch.first, (params, state, stretch.first)
+    return jax.lax.while_loop(lambda carry: any_across_vmap(carry[0]), step, carry)[2]
 
 
 @filtered_jit
@@ -77,42 +142,15 @@ def take_steps(
     objective: Objective,
     params: Tree,
     state: Any,
+    exact: tuple[jax.Array, Tree],
     rows: Tree,
     indices: jax.Array,
     bounds: jax.Array,
 ) -> tuple[Tree, Any, jax.Array]:
-    """Steps through `indices[first:stop]` until a refresh is due, and gives the index reached.
+    """`bounds` holds the fields of a `Stretch`, so that one transfer brings them all."""
 
-    `bounds` is `(first, stop, number of the step at index 0)`.
-    """
-    transformation = method.build()
-    has_estimator = find_estimator(state) is not None
-    first, stop, offset = bounds
+    def batch_at(index: jax.Array) -> Tree:
+        return sharding.take_batch(rows, indices[index])
 
-    def step(carry: tuple[Tree, Any, jax.Array]) -> tuple[Tree, Any, jax.Array]:
-        params, state, index = carry
-        batch = sharding.take_batch(rows, indices[index])
-        own = objective.with_keys_folded(offset + index)
-        location = find_estimator(state)
-        if location is None:
-            (loss, _), gradient = own.value_and_grad(params, batch)
-            loss, gradient = own.weigh((loss, gradient), batch)
-            gradient = trees.cast_like(gradient, params)
-
-            def value_fn(params: Tree) -> jax.Array:
-                return own.weigh(own.value(params, batch)[0], batch)
-
-            extra = {"grad": gradient, "value_fn": value_fn}
-        else:
-            anchor = read_anchor(location, params)
-            (loss, _), difference = own.value_and_difference(params, anchor.point, batch)
-            loss = own.loss_across_devices(loss, batch)
-            gradient, extra = trees.add(difference, anchor.gradient), {}
-        updates, new_state = transformation.update(gradient, state, params, value=loss, **extra)
-        return optax.apply_updates(params, updates), new_state, index + 1
-
-    def goes_on(carry: tuple[Tree, Any, jax.Array]) -> jax.Array:
-        _, state, index = carry
-        return (index < stop) & ~needs_full_gradient(state) if has_estimator else index < stop
-
-    return jax.lax.while_loop(goes_on, step, (params, state, first))
+    stretch = Stretch(bounds[0], bounds[1], bounds[2], bounds[3] > 0)
+    return run_stretch(method, objective, params, state, exact, batch_at, stretch)

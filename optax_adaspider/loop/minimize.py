@@ -6,11 +6,10 @@ from typing import Any
 import jax
 
 from optax_adaspider._trees import Tree
-from optax_adaspider._validation import check_count
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 from optax_adaspider.loop import report, start
 from optax_adaspider.loop.diagnosis import Diagnosis
-from optax_adaspider.loop.method import as_method, check_method
+from optax_adaspider.loop.method import as_method
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.progress import progress_bar
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
@@ -93,16 +92,9 @@ def minimize(
         >>> result.converged, round(float(result.params), 3)
         (True, 1.0)
     """
+    start.refuse_tracing((params, data, args, penalty))
     counts = {"batch_size": batch_size, "num_samples": num_samples, "chunk_size": chunk_size}
-    check_count(**{name: value for name, value in counts.items() if value is not None})
-    if not max_passes >= 1:
-        raise ValueError(f"max_passes must be at least 1, one full gradient; got {max_passes}.")
-    if not tol >= 0:
-        raise ValueError(f"tol must be zero or positive, got {tol}.")
-    if not isinstance(args, tuple):
-        raise TypeError("args must be a tuple: write args=(value,).")
-    start.refuse_tracing((params, data, args))
-    check_method(method)
+    start.check_settings(max_passes, tol, args, method, **counts)
     params = start.prepare_params(params)
 
     earlier = {} if resume is None else resume.position._asdict()

@@ -15,7 +15,7 @@ from optax_adaspider.loop import kernels
 from optax_adaspider.loop.method import Method
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.result import Measurement, MeasurementsSoFar, MinimizeResult, Position
-from optax_adaspider.steps.metrics.scatter import ScatterState
+from optax_adaspider.steps.metrics.scatter import undoes_overflows
 
 
 class Run:
@@ -42,8 +42,7 @@ class Run:
         self._exact: tuple[Any, Tree] = (None, None)
         self._is_refresh_due = False
         self._watch = MicroStepWatch()
-        parts = jax.tree.leaves(start.state, lambda node: isinstance(node, ScatterState))
-        self.undoes_overflows = any(isinstance(part, ScatterState) for part in parts)
+        self.undoes_overflows = undoes_overflows(start.state)
 
     @property
     def gradient(self) -> Tree:
@@ -61,13 +60,14 @@ class Run:
         position = self._position
         self._exact = self._problem.loss_and_gradient(self._params, position.steps)
         summary = kernels.summarise(self._method, self._params, self._state, *self._exact)
-        loss, norm, step_size, is_finite, is_refresh_due = summary.tolist()
+        measured, step_size, wait = jax.device_get(summary)
+        (loss, norm), step_size, is_refresh_due = measured.tolist(), float(step_size), wait == 0
         passes = (position.sample_gradients + self._measurement_cost) / position.num_samples
         measurement = Measurement(passes, loss, norm, step_size, position.steps)
         measurements = MeasurementsSoFar(self._log, measurement)
         self._is_refresh_due = bool(is_refresh_due)
         # A measurement in mid-epoch only ends a run, so a run that goes on drops it.
-        is_finite = bool(is_finite) and math.isfinite(loss) and math.isfinite(norm)
+        is_finite = math.isfinite(loss) and math.isfinite(norm)
         ends_epoch = is_refresh_due if self._has_estimator else position.steps % self._epoch == 0
         if ends_epoch and is_finite:
             self._log.append(measurement)
@@ -78,65 +78,61 @@ class Run:
 
     def advance(self) -> bool:
         """Steps to the next measurement. False if the budget allows no step."""
-        steps_before = self._position.steps
+        steps_before, goes_on = self._position.steps, True
         if self._is_refresh_due:
             if self._spare_work() < self._measurement_cost:
                 return False
-            self._refresh()
-        while self._take_stretch():
-            pass
+            self._count(0, self._measurement_cost)
+            goes_on = self._refresh()
+        while goes_on:
+            goes_on = self._take_stretch()
         return self._position.steps > steps_before
 
-    def _refresh(self) -> None:
-        """One step, or under `MultiSteps` all the micro-steps that share this full gradient."""
-        work, micro_step = self._measurement_cost, self._checked_micro_step()
-        while True:
-            self._draw_iterate()
-            self._params, self._state = kernels.take_refresh_step(
-                self._method, self._params, self._state, *self._exact
-            )
-            self._count(1, work)
-            work, previous, micro_step = 0, micro_step, self._checked_micro_step()
-            if micro_step <= previous:
-                return
+    def _refresh(self) -> bool:
+        """Under `MultiSteps`, all the micro-steps share this full gradient."""
+        if require_estimator(self._state).wrapper(optax.MultiStepsState) is None:
+            return self._take_stretch(is_refresh=True)
+        previous, micro_step = -1, self._checked_micro_step()
+        while micro_step > previous:
+            self._take_stretch(is_refresh=True, most_steps=1)
+            previous, micro_step = micro_step, self._checked_micro_step()
+        return True
 
     def _checked_micro_step(self) -> int:
         location = require_estimator(self._state)
-        accumulation = location.wrapper(optax.MultiStepsState)
-        if accumulation is None:
-            return 0
         self._watch.check(location, self._params)
-        return int(accumulation.mini_step)
+        return int(location.wrapper(optax.MultiStepsState).mini_step)
 
-    def _take_stretch(self) -> bool:
-        """One compiled loop. False once it is time to measure."""
+    def _take_stretch(self, is_refresh: bool = False, most_steps: float = math.inf) -> bool:
+        """One compiled loop, which may begin with a refresh. False once a measurement is due."""
         step = self._position.steps
         block = self._source.block(step)
         step_cost = block.indices.shape[1] * (2 if self._has_estimator else 1)
-        steps = int(min(block.stop - step, self._spare_work() / step_cost))
+        steps = int(min(block.stop - step, is_refresh + self._spare_work() / step_cost, most_steps))
         if not self._has_estimator:
             steps = min(steps, self._epoch - step % self._epoch)
         if steps <= 0:
             return False
         if self._position.next_draw is not None:
-            if self._has_estimator and needs_full_gradient(self._state):
+            if self._has_estimator and not is_refresh and needs_full_gradient(self._state):
                 return False
             self._draw_iterate()
             steps = min(steps, self._position.next_draw - step)
 
         first = step - block.start
-        bounds = np.array([first, first + steps, block.start % 2**32], np.uint32)
+        bounds = np.array([first, first + steps, block.start % 2**32, is_refresh], np.uint32)
         self._params, self._state, reached = kernels.take_steps(
             self._method,
             self._problem.objective,
             self._params,
             self._state,
+            self._exact,
             block.rows,
             block.indices,
             bounds,
         )
         taken = int(reached) - first
-        self._count(taken, taken * step_cost)
+        self._count(taken, (taken - is_refresh) * step_cost)
         return taken == steps if self._has_estimator else self._position.steps % self._epoch != 0
 
     def _spare_work(self) -> float:

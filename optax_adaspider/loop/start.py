@@ -11,23 +11,37 @@ import optax
 from optax_adaspider import _trees as trees
 from optax_adaspider._state_lookup import find_estimator
 from optax_adaspider._trees import Tree
-from optax_adaspider._validation import MAX_COUNT, check_params, has_tracers, is_traced
+from optax_adaspider._validation import MAX_COUNT, check_count, check_params, has_tracers, is_traced
 from optax_adaspider.gradients import nnx_models, sharding
 from optax_adaspider.gradients.from_state import check_not_flattened
 from optax_adaspider.loop import kernels
-from optax_adaspider.loop.method import Method, is_transformation
+from optax_adaspider.loop.method import Method, check_method, is_transformation
 from optax_adaspider.loop.result import MinimizeResult, Position
 
 _DEFAULT_STEPS_PER_EPOCH, _LARGEST_DEFAULT_BATCH = 128, 128
 
 
+def is_under_jit() -> bool:
+    """A new array is a tracer there, even where no argument is."""
+    return is_traced(jax.device_put(np.float32(0)))
+
+
+def check_settings(max_passes: Any, tol: Any, args: Any, method: Any, **counts: Any) -> None:
+    check_count(**{name: value for name, value in counts.items() if value is not None})
+    if not is_traced(max_passes) and not float(max_passes) >= 1:
+        raise ValueError(f"max_passes must be at least 1, one full gradient; got {max_passes}.")
+    if not is_traced(tol) and not float(tol) >= 0:
+        raise ValueError(f"tol must be zero or positive, got {tol}.")
+    if not isinstance(args, tuple):
+        raise TypeError("args must be a tuple: write args=(value,).")
+    check_method(method)
+
+
 def refuse_tracing(arguments: Tree) -> None:
-    # A new array is a tracer under jit, even where no argument is.
-    if has_tracers(arguments) or is_traced(jax.device_put(np.float32(0))):
+    if has_tracers(arguments) or is_under_jit():
         raise TypeError(
             "minimize reads values as it goes, so it cannot run inside jit, vmap, grad or scan. "
-            "Call it outside them: it compiles its own work. For a pure function, scan over "
-            "value_and_grad_from_state and tx.update."
+            "Call it outside them: it compiles its own work. For a pure function, use solve."
         )
 
 
@@ -47,7 +61,10 @@ def prepare_params(params: Tree) -> Tree:
 
 def built_for(method: Any, params: Tree) -> tuple[int | None, int | None]:
     """The `num_samples` and `batch_size` of a ready transformation with an estimator."""
-    location = find_estimator(method.init(params)) if is_transformation(method) else None
+    if not is_transformation(method):
+        return None, None
+    with jax.ensure_compile_time_eval():
+        location = find_estimator(method.init(params))
     if location is None:
         return None, None
     num_samples, batch_size = np.asarray(location.anchor.problem_size).tolist()
@@ -78,11 +95,11 @@ def seed_of(key: jax.Array | int | None) -> tuple[int, ...] | None:
     return tuple(np.asarray(jax.random.key_data(key)).tolist())
 
 
-def _check_state(state: Any, params: Tree) -> None:
+def check_state(state: Any, params: Tree) -> None:
     wrappers = jax.tree.leaves(state, lambda node: isinstance(node, optax.LookaheadState))
     if any(isinstance(each, optax.LookaheadState) for each in wrappers):
         raise ValueError(
-            "minimize keeps one set of params, and optax.lookahead needs two. Write your own loop, "
+            "The loop keeps one set of params, and optax.lookahead needs two. Write your own loop, "
             "and give value_and_grad_from_state the fast params."
         )
     if (location := find_estimator(state)) is not None:
@@ -96,7 +113,7 @@ def starting_point(
     # Built here too, where the settings are concrete and so are checked.
     transformation = method.build()
     if not method.is_named:
-        _check_state(jax.eval_shape(transformation.init, params), params)
+        check_state(jax.eval_shape(transformation.init, params), params)
     method = method.as_it_stands(params)
     if method.penalty is not None:
         params = kernels.projected(method, params)

@@ -94,7 +94,11 @@ class Penalty:
         moved = self.prox(trial, step_size)
         plain = trees.scale(1 / step_size, trees.subtract(params, moved))
         # Where the penalty does nothing, the plain formula could round a gradient to zero.
-        return jax.tree.map(jnp.where, jax.tree.map(jnp.equal, moved, trial), gradient, plain)
+        is_left = jax.tree.map(jnp.equal, moved, trial)
+        lost = jax.tree.map(
+            lambda left, x: jnp.where(left, x, 0), is_left, trees.subtract(gradient, plain)
+        )
+        return trees.add(plain, jax.lax.stop_gradient(lost))
 
     def tie(self, diagonal: Tree) -> Tree:
         """A diagonal metric, averaged over the entries that must share one step size."""
@@ -118,6 +122,7 @@ def mapping_under(penalty: Penalty | None, params: Tree, gradient: Tree) -> Tree
 
 def short_step(params: Tree, gradient: Tree) -> jax.Array:
     """At most 1, and no longer than the params, so that a constraint cannot hide a gradient."""
+    params, gradient = jax.lax.stop_gradient((params, gradient))
     size = trees.norm(params)
     return jnp.minimum(trees.safe_divide(jnp.where(size > 0, size, 1), trees.norm(gradient), 1), 1)
 

@@ -74,7 +74,7 @@ class _GroupNorms(LeafwisePenalty):
         scaled = trees.scale(1 / step, leaf)
         trial = scaled - slope
         pulled = slope + settings[0].astype(slope.dtype) * self._direction(trial)
-        return jnp.where(self._norms(trial) <= settings[0], scaled, pulled)
+        return jnp.where(self._norms(trial) < settings[0], scaled, pulled)
 
     def project(self, params: Tree) -> Tree:
         return params

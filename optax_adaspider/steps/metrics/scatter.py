@@ -62,6 +62,11 @@ class ScatterState(NamedTuple):
     size_at_refresh: jax.Array
 
 
+def undoes_overflows(optimizer_state: Any) -> bool:
+    parts = jax.tree.leaves(optimizer_state, lambda node: isinstance(node, ScatterState))
+    return any(isinstance(part, ScatterState) for part in parts)
+
+
 @dataclasses.dataclass(frozen=True)
 class ScatterMetric:
     num_samples: Any
