@@ -14,6 +14,7 @@ from optax_adaspider.gradients.objective import batch_loss
 from optax_adaspider.initializers import c_init_uniform
 from optax_adaspider.loop.minimize import minimize
 from optax_adaspider.loop.result import History, MinimizeResult
+from optax_adaspider.loop.solve import Solution, solve
 from optax_adaspider.optimizers import (
     adaspider,
     adasvrg,
@@ -35,6 +36,7 @@ __all__ = [
     "History",
     "MinimizeResult",
     "ScaleByAdaSpiderState",
+    "Solution",
     "adaspider",
     "adasvrg",
     "auto_spider",
@@ -50,6 +52,7 @@ __all__ = [
     "per_sample_gradient_difference",
     "preconditioned_spider",
     "scale_by_adaspider",
+    "solve",
     "spider",
     "spider_estimator",
     "spiderboost",

@@ -17,6 +17,7 @@ from optax_adaspider.data.rows import (
     is_ragged,
     map_ragged,
     slice_rows,
+    with_largest_rows_known,
 )
 from optax_adaspider.data.sources import (
     ArraySource,
@@ -125,6 +126,16 @@ def as_dataset(
     if is_compiling:
         data = map_ragged(RaggedRows.as_bcoo, data)
     return OnHost(data) if is_memory_mapped(data) or is_ragged(data) else InMemory(data)
+
+
+def whole_arrays(data: Any, try_as_batch: Callable[[Tree], Any]) -> Tree:
+    """All of `data`, for compiled code that draws its own batches."""
+    if is_loader(data, try_as_batch) or is_memory_mapped(data):
+        raise ValueError(
+            "solve compiles whole, so it cannot read a loader or a memory-mapped array. Give it "
+            "arrays in memory, or use minimize."
+        )
+    return with_largest_rows_known(converted(data, "data"))
 
 
 def is_read_on_host(data: Any, try_as_batch: Callable[[Tree], Any]) -> bool:

@@ -104,6 +104,25 @@ def with_room_for(data: Tree, batches: Any) -> Tree:
     return map_ragged(fit, data)
 
 
+def with_largest_rows_known(data: Tree) -> Tree:
+    """What `with_room_for_any` needs, read while the counts are concrete."""
+    return map_ragged(lambda x: dataclasses.replace(x, longest=int(np.max(x.counts))), data)
+
+
+def with_room_for_any(data: Tree, batch_size: int) -> Tree:
+    """As `with_room_for`, where the batch is traced and so may repeat the longest row."""
+
+    def fit(node: RaggedRows) -> RaggedRows:
+        if batch_size * node.longest > 4 * node.capacity:
+            raise ValueError(
+                f"One sparse row has {node.longest} entries, and solve must keep room for "
+                f"{batch_size} such rows. Lower batch_size, or use minimize, which sizes batches."
+            )
+        return dataclasses.replace(node, capacity=batch_size * node.longest)
+
+    return map_ragged(fit, data)
+
+
 def slice_rows(data: Tree, chunk_size: int) -> Iterator[Tree]:
     for start in range(0, count_rows(data, "batch"), chunk_size):
         rows = slice(start, start + chunk_size)

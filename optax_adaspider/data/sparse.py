@@ -44,7 +44,8 @@ class PaddedRows:
 class RaggedRows:
     """Row i is `counts[i]` entries from `starts[i]` on, in a pool that all slices share.
 
-    `capacity` is the size of the BCOO, which must hold all the rows' entries.
+    `capacity` is the size of the BCOO, which must hold all the rows' entries. `longest` is the
+    largest count, where that is needed.
     """
 
     starts: Any
@@ -53,6 +54,7 @@ class RaggedRows:
     columns: Any
     num_columns: int = dataclasses.field(metadata=_STATIC)
     capacity: int = dataclasses.field(metadata=_STATIC)
+    longest: int = dataclasses.field(default=0, metadata=_STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:

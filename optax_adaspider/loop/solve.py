@@ -1,0 +1,227 @@
+"""`minimize` as a pure function, for `jit`, `vmap` and `grad`."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_adaspider import _trees as trees
+from optax_adaspider._branching import any_across_vmap, unless_finished
+from optax_adaspider._compile import filtered_jit
+from optax_adaspider._layout import real_size
+from optax_adaspider._state_lookup import find_estimator
+from optax_adaspider._trees import Scalar, Tree
+from optax_adaspider._validation import batches_per_pass
+from optax_adaspider.data.kinds import whole_arrays
+from optax_adaspider.data.rows import count_rows, is_ragged, with_room_for_any
+from optax_adaspider.data.sparse import entries_per_row
+from optax_adaspider.gradients import full, sharding
+from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
+from optax_adaspider.loop import kernels, start
+from optax_adaspider.loop.implicit import solve_linear
+from optax_adaspider.loop.method import Method, as_method
+from optax_adaspider.optimizers import adaspider
+from optax_adaspider.penalties import Penalty
+from optax_adaspider.penalties.base import mapping_under
+from optax_adaspider.steps.metrics.scatter import undoes_overflows
+
+# Sets the epochs' step numbers far apart, for the keys among a loss's arguments.
+_EPOCH_STRIDE = np.uint32(2654435761)
+
+
+class Solution(NamedTuple):
+    """The last finite point whose exact gradient was measured.
+
+    Attributes:
+        params: that point.
+        loss: the mean loss there, with the penalty.
+        gradient_norm: the norm of the gradient, or with a penalty of the gradient mapping.
+        passes: the work done up to there, in units of n single-sample gradients.
+        converged: the norm is at most `tol`. Nothing warns if it is not, so check it.
+    """
+
+    params: Tree
+    loss: jax.Array
+    gradient_norm: jax.Array
+    passes: jax.Array
+    converged: jax.Array
+
+
+class _Task(NamedTuple):
+    method: Method
+    objective: Objective
+    data: Tree
+    chunk_size: int
+    max_passes: Scalar
+    tol: Scalar
+    key: Any
+
+    def exact(self, params: Tree, epoch: Any = 0) -> tuple[jax.Array, Tree]:
+        objective = self.objective.with_keys_folded(epoch)
+        return full.mean_over_arrays(objective, params, self.data, self.chunk_size)
+
+
+class _Progress(NamedTuple):
+    """`found` is the last finite point with its gradient norm and passes."""
+
+    params: Tree
+    state: Any
+    refreshes: jax.Array
+    steps: jax.Array
+    may_overflow: jax.Array
+    found: tuple[Tree, jax.Array, jax.Array]
+
+
+def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _Progress]:
+    """Measures, and unless that ends the run, steps to the next measurement."""
+    samples, size = task.method.sizes
+    dtype, has_estimator = trees.real_dtype(now.params), find_estimator(now.state) is not None
+    step_cost = (1 + has_estimator) * min(size, samples) / samples
+    passes = has_estimator * (now.refreshes + 1).astype(dtype) + step_cost * now.steps.astype(dtype)
+
+    exact = task.exact(now.params, epoch)
+    loss, norm = kernels.loss_and_norm(task.method, now.params, *exact)
+    is_finite = jnp.isfinite(loss) & jnp.isfinite(norm)
+    found = trees.select(is_finite, (now.params, norm, passes), now.found)
+
+    # The measurement that ends the run must fit the budget too.
+    spare = (task.max_passes - passes - has_estimator) / step_cost * (1 + 4 * jnp.finfo(dtype).eps)
+    most = 2**30 if has_estimator else batches_per_pass(samples, size)
+    stop = jnp.clip(jnp.floor(spare) + has_estimator, 0, most).astype(jnp.uint32)
+    stop = jnp.where(jnp.where(is_finite, norm > task.tol, now.may_overflow), stop, jnp.uint32(0))
+    epoch_key = jax.random.fold_in(task.key, epoch)
+
+    def batch_at(index: jax.Array) -> Tree:
+        if size >= samples:
+            return task.data
+        rows = jax.random.randint(
+            jax.random.fold_in(epoch_key, index), (size,), 0, samples, jnp.int32
+        )
+        return sharding.take_batch(with_room_for_any(task.data, size), rows)
+
+    stretch = kernels.Stretch(jnp.uint32(0), stop, epoch * _EPOCH_STRIDE, jnp.array(True))
+    params, state, taken = kernels.run_stretch(
+        task.method, task.objective, now.params, now.state, exact, batch_at, stretch
+    )
+    steps = now.steps + taken - jnp.uint32(has_estimator)
+    may_overflow = is_finite & undoes_overflows(state)
+    return stop > 0, _Progress(params, state, now.refreshes + 1, steps, may_overflow, found)
+
+
+def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, jax.Array]]:
+    """Under `vmap` all members measure together, so an epoch costs one full gradient."""
+    params = kernels.projected(task.method, params)
+    zero, unknown = jnp.uint32(0), jnp.full((), jnp.nan, trees.real_dtype(params))
+    state, found = task.method.build().init(params), (params, unknown, jnp.ones_like(unknown))
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        is_running, epoch, old = carry
+        goes_on, new = _epoch(task, epoch, old)
+        return is_running & goes_on, epoch + 1, unless_finished(is_running, new, old)
+
+    carry = jnp.array(True), zero, _Progress(params, state, zero, zero, jnp.array(False), found)
+    last = jax.lax.while_loop(lambda carry: any_across_vmap(carry[0]), advance, carry)[2]
+    return last.found[0], last.found[1:]
+
+
+def _solve(task: _Task, params: Tree) -> Solution:
+    penalty = task.method.penalty
+    if task.objective.weight_fn is not None:
+        mean_weight = full.mean_weight(task.objective, [task.data])
+        task = task._replace(objective=dataclasses.replace(task.objective, mean_weight=mean_weight))
+
+    def residual(params: Tree) -> Tree:
+        return trees.cast_like(mapping_under(penalty, params, task.exact(params)[1]), params)
+
+    params, (norm, passes) = jax.lax.custom_root(
+        residual,
+        params,
+        lambda _, start: _iterate(task, start),
+        functools.partial(solve_linear, is_symmetric=penalty is None),
+        has_aux=True,
+    )
+    loss = task.exact(params)[0] + (0 if penalty is None else penalty.value(params))
+    return Solution(params, loss, norm, passes, norm <= task.tol)
+
+
+_compiled_solve = filtered_jit(_solve)
+
+
+def solve(
+    loss_fn: LossFn,
+    params: Tree,
+    data: Any,
+    *,
+    method: Any = adaspider,
+    batch_size: int | None = None,
+    max_passes: Scalar = 100,
+    tol: Scalar = 1e-6,
+    key: jax.Array | int | None = None,
+    args: tuple[Any, ...] = (),
+    penalty: Penalty | None = None,
+    weight_fn: WeightFn | None = None,
+    has_aux: bool = False,
+    chunk_size: int | None = None,
+) -> Solution:
+    """`minimize` as a pure function, which `jit`, `vmap` and `grad` can transform.
+
+    Under `vmap`, each member stops at its own answer. The derivatives of `params` and `loss` are
+    implicit: they hold at a solution, cost one linear solve, and take no memory per pass. They
+    reach `args`, the data, the penalty's settings and whatever `loss_fn` closes over.
+
+    The arguments are those of `minimize`, but `data` must be in memory and its values are not
+    checked. It draws other batches than `minimize` does. By default a full gradient takes all rows
+    at once; with a `chunk_size`, a weighted mean needs `weight_fn`.
+
+    Example:
+        >>> def loss_fn(x, batch, strength):
+        ...     return jnp.mean((x - batch) ** 2) + strength * x**2
+        >>> def fitted(strength):
+        ...     data = jnp.linspace(0.0, 2.0, 100)
+        ...     return oa.solve(loss_fn, 0.0, data, args=(strength,), tol=1e-5).params
+        >>> [round(float(x), 3) for x in jax.vmap(fitted)(jnp.array([0.0, 1.0]))]
+        [1.0, 0.5]
+        >>> round(float(jax.grad(fitted)(1.0)), 3)
+        -0.25
+    """
+    start.check_settings(
+        max_passes, tol, args, method, batch_size=batch_size, chunk_size=chunk_size
+    )
+    params = start.prepare_params(params)
+    objective = Objective(loss_fn, args, has_aux, weight_fn=weight_fn)
+    data = whole_arrays(data, functools.partial(objective.value, params))
+    samples, entries = count_rows(data), entries_per_row(data)
+    built_samples, built_size = start.built_for(method, params)
+    start.agreed("num_samples", {"in the data": samples, "in the transformation": built_samples})
+    size = start.agreed(
+        "batch_size", {"in this call": batch_size, "in the transformation": built_size}
+    )
+    size = size or start.default_batch_size(
+        samples, int(real_size(params) / entries) if entries else 0
+    )
+
+    method = as_method(method, (samples, int(size))).with_penalty(penalty, params)
+    transformation = method.build()
+    state = jax.eval_shape(lambda x: transformation.init(x), params)
+    start.check_state(state, params)
+    location = find_estimator(state)
+    if location is not None and location.wrapper(optax.MultiStepsState) is not None:
+        raise ValueError("solve does not take optax.MultiSteps. Raise batch_size, or use minimize.")
+
+    key = 0 if key is None else key
+    is_seed = jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer)
+    chunk_size = samples if chunk_size is None or is_ragged(data) else int(chunk_size)
+    limits = max_passes * 1.0, tol * 1.0
+    task = _Task(
+        method, objective, data, chunk_size, *limits, jax.random.key(key) if is_seed else key
+    )
+    if start.is_under_jit():
+        return _solve(task, params)
+    objective = full.as_it_stands(objective, params, data, chunk_size)
+    return _compiled_solve(
+        task._replace(method=method.as_it_stands(params), objective=objective), params
+    )
