@@ -232,3 +232,15 @@ def test_it_fits_a_smooth_network_far_better_than_auto_spider(limit):
     method = functools.partial(oa.preconditioned_spider, max_factor_size=limit)
     ours, light = (solve(loss, start, points, method=m).loss for m in (method, oa.auto_spider))
     assert ours < light / 3
+
+
+def test_with_whole_batches_a_slow_oscillation_is_not_let_grow():
+    generator = np.random.default_rng(0)
+    features = (generator.random((400, 60)) < np.logspace(-2, -0.3, 60)) * 1.0
+    labels = (features @ generator.normal(size=60) + generator.logistic(size=400) > 0) * 1.0
+
+    def loss(w, batch):
+        return linear_loss(w, batch, "logistic") + 5e-4 * jnp.sum(w**2)
+
+    losses = solve(loss, np.zeros(60), (features, labels), batch_size=400).history.loss
+    assert losses[50:].max() < losses[0] and losses[-1] < losses.min() + 1e-6

@@ -118,7 +118,7 @@ def preconditioned_spider(
         slope, first = g @ path, abs(penalty.mapping(good_x, good_v) @ path)
         is_sane = abs(g @ face @ g) <= 1e6 * size_at_refresh and (seen or slope <= -first / 2)
         is_sane = is_sane and (not is_refresh or slope <= 1e3 * first)
-        if not is_fresh and (not is_sane or (is_refresh and slope > 3 * first)):
+        if not is_fresh and (not is_sane or (is_refresh and slope > min(m, 3) * first)):
             eta, caution = (
                 good_eta / 2 if is_sane else eta / 1e3,
                 caution / (1 + (is_sane or pairs > 0)),

@@ -138,7 +138,9 @@ class ScatterMetric:
         is_sane &= ~context.is_refresh | (slope <= _BLOW_UP * first_slope)
         # A probe that goes half-way to the minimum is far too long for the columns' units.
         is_sane &= (state.seen > 0) | (slope <= -first_slope / 2)
-        is_uphill = context.is_refresh & (slope > _MAX_END_SLOPE * first_slope)
+        # An epoch of a step or two has no noise to excuse a rise, and rises would compound.
+        allowed = jnp.minimum(self.sizes(slope.dtype)[2], _MAX_END_SLOPE)
+        is_uphill = context.is_refresh & (slope > allowed * first_slope)
         # What is not finite at the good point itself is the data's fault, and must show.
         may_go_back = ~rollback.went_back
         return Verdict(may_go_back & (is_uphill | ~is_sane), may_go_back & ~is_sane)
