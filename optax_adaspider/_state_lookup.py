@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
+from optax_adaspider._versions import without_boxes
 from optax_adaspider.estimators import MASKED_ESTIMATOR, EstimatorState
 
 _WRONG_WRAPPERS = {
@@ -60,7 +61,7 @@ def _plain_state(state: Any) -> Any:
     if nnx is not None:
         leaves = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, nnx.Variable))
         if any(isinstance(leaf, nnx.OptState) for leaf in leaves):
-            return nnx.as_pure(state)
+            return without_boxes(nnx, state)
     return state
 
 

@@ -11,6 +11,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+if not hasattr(jax, "enable_x64"):
+    jax.enable_x64 = jax.experimental.enable_x64
 
 pytest.register_assert_rewrite("support")
 
@@ -31,15 +33,19 @@ def public_data():
     return folder
 
 
+_compiled = []
+
+
+def _note_compilation(event, duration, **details):
+    if event == "/jax/core/compile/backend_compile_duration":
+        _compiled.append(details)
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+
+
 @pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
-    seen = []
-
-    def listen(event, duration, **details):
-        if event == "/jax/core/compile/backend_compile_duration":
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    _compiled.clear()
+    return _compiled

@@ -4,11 +4,12 @@ import dataclasses
 from typing import Any
 
 import jax
-from jax.sharding import PartitionSpec
+from jax.sharding import AxisType, PartitionSpec
 
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._trees import Tree
 from optax_adaspider._validation import check_count, check_params
+from optax_adaspider._versions import require_jax
 from optax_adaspider.data.conversion import as_batch
 from optax_adaspider.data.rows import map_rows
 from optax_adaspider.gradients import nnx_models, sharding
@@ -103,6 +104,8 @@ def _per_sample_difference(
         folded = objective.with_keys_folded(index)
         return folded.value_and_difference(params, previous_params, batch_of_one)[1]
 
+    if AxisType.Explicit in sharding.mesh_of(batch).axis_types:
+        require_jax((0, 10), "per_sample_gradient_difference on an explicit mesh")
     samples = (sharding.row_indices(jax.tree.leaves(batch)[0]), batch)
     if chunk_size is None:
         return jax.vmap(of_sample)(samples)

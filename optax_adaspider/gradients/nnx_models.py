@@ -50,7 +50,7 @@ class _PureLoss:
 
     def __call__(self, params: Tree, batch: Tree, others: Tree, *args: Any) -> tuple[Any, Any]:
         nnx = sys.modules["flax.nnx"]
-        nodes = nnx.merge(self.graph, nnx.State({0: params}), others, copy=True)
+        nodes = nnx.merge(self.graph, {0: params}, others, copy=True)
         stateful = dict(zip(self.stateful_positions, nodes[1:], strict=True))
         args = tuple(stateful.get(position, arg) for position, arg in enumerate(args))
         loss, aux = split_loss(self.loss_fn(nodes[0], batch, *args), self.has_aux)

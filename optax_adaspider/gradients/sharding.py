@@ -10,6 +10,7 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from optax_adaspider._branching import any_across_vmap as any_across_vmap
 from optax_adaspider._trees import Tree
+from optax_adaspider._versions import cast_to_varying, varying_axes_of
 from optax_adaspider.data.rows import map_rows
 
 AxisName: TypeAlias = Hashable | tuple[Hashable, ...] | None
@@ -23,8 +24,7 @@ def axis_tuple(axis_name: AxisName) -> tuple[Any, ...]:
 
 def varying_axes(tree: Tree) -> frozenset[Any]:
     """The `shard_map` axes along which some leaf differs from device to device."""
-    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
-    return frozenset().union(*(each.manual_axis_type.varying for each in types))
+    return frozenset().union(*map(varying_axes_of, jax.tree.leaves(tree)))
 
 
 def make_varying(tree: Tree, axes: tuple[Any, ...]) -> Tree:
@@ -32,7 +32,7 @@ def make_varying(tree: Tree, axes: tuple[Any, ...]) -> Tree:
 
     def cast(leaf: jax.Array) -> jax.Array:
         missing = tuple(axis for axis in axes if axis not in varying_axes(leaf))
-        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+        return cast_to_varying(leaf, missing) if missing else leaf
 
     return jax.tree.map(cast, tree)
 

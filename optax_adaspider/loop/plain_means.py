@@ -13,6 +13,7 @@ from jax.extend import core
 
 from optax_adaspider._compile import trace
 from optax_adaspider._trees import Tree
+from optax_adaspider._versions import subprograms
 from optax_adaspider.data.rows import is_ragged, map_rows
 from optax_adaspider.gradients.objective import Objective
 
@@ -119,5 +120,5 @@ def _other_literals(program: Any) -> Any:
         is_count = equation.primitive.name == "div" and _counts_rows(equation.invars[1])
         variables = equation.invars[:1] if is_count else equation.invars
         yield from (v.val for v in variables if isinstance(v, core.Literal))
-    for inner in core.subjaxprs(program):
+    for inner in subprograms(program):
         yield from _other_literals(inner)

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend
 import numpy as np
 
 from optax_adaspider._compile import trace
 from optax_adaspider._fingerprint import hash_program
 from optax_adaspider._layout import real_size
 from optax_adaspider._trees import Tree
+from optax_adaspider._versions import subprograms
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.data.sources import Source
 from optax_adaspider.gradients import full
@@ -31,7 +31,7 @@ def _on_all_rows(objective: Objective, params: Tree, data: Tree) -> Tree:
 def _intermediate_bytes(program: Any) -> int:
     values = (variable.aval for equation in program.eqns for variable in equation.outvars)
     own = sum(v.size * v.dtype.itemsize for v in values if isinstance(v, jax.core.ShapedArray))
-    return own + sum(map(_intermediate_bytes, jax.extend.core.subjaxprs(program)))
+    return own + sum(map(_intermediate_bytes, subprograms(program)))
 
 
 class Problem:

@@ -127,7 +127,12 @@ def test_the_other_helpers_and_minimize_on_a_mesh(kind):
         sharded = oa.minimize(loss_fn, params, data, **options)
         full = oa.full_gradient(one_example, params, data, chunk_size=CHUNK)
         difference = oa.gradient_difference(loss_fn, params, other, data, axis_name="data")
-        each = oa.per_sample_gradient_difference(loss_fn, params, other, data)
+        if kind == "explicit" and jax.__version_info__ < (0, 10):
+            with pytest.raises(NotImplementedError, match=r"needs jax 0\.10"):
+                oa.per_sample_gradient_difference(loss_fn, params, other, data)
+            each = jax.tree.map(lambda leaf: leaf[None], difference)
+        else:
+            each = oa.per_sample_gradient_difference(loss_fn, params, other, data)
     assert_close(to_vector(sharded.params), to_vector(single.params))
     assert_close(to_vector(full), gradient(START))
     for mean in (to_vector(difference), to_vector(each).mean(axis=0)):

@@ -1,0 +1,39 @@
+"""All that differs between the supported versions of JAX and Flax."""
+
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.extend
+
+from optax_adaspider._trees import Tree
+
+
+def varying_axes_of(leaf: jax.Array) -> frozenset[Any]:
+    kind = jax.typeof(leaf)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def cast_to_varying(leaf: jax.Array, axes: tuple[Any, ...]) -> jax.Array:
+    if hasattr(jax.lax, "pcast"):
+        return jax.lax.pcast(leaf, axes, to="varying")
+    cast = vars(jax.lax)["pvary"](leaf, axes)
+    # With check_vma=False it marks nothing, but its derivative would still sum over the devices.
+    return cast if varying_axes_of(cast) else leaf
+
+
+def require_jax(version: tuple[int, int], feature: str) -> None:
+    if jax.__version_info__ < version:
+        raise NotImplementedError(
+            f"{feature} needs jax {version[0]}.{version[1]} or later, and this is {jax.__version__}."
+        )
+
+
+def subprograms(program: Any) -> Iterator[Any]:
+    module: Any = jax.extend.core if hasattr(jax.extend.core, "subjaxprs") else jax.core
+    return module.subjaxprs(program)
+
+
+def without_boxes(nnx: ModuleType, state: Tree) -> Tree:
+    return nnx.as_pure(state) if hasattr(nnx, "as_pure") else nnx.pure(state)
