@@ -26,7 +26,7 @@ def cast_to_varying(leaf: jax.Array, axes: tuple[Any, ...]) -> jax.Array:
 def require_jax(version: tuple[int, int], feature: str) -> None:
     if jax.__version_info__ < version:
         raise NotImplementedError(
-            f"{feature} needs jax {version[0]}.{version[1]} or later, and this is {jax.__version__}."
+            f"{feature} needs jax {version[0]}.{version[1]} or later, not {jax.__version__}."
         )
 
 

@@ -9,10 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from optax_adaspider.experiments import cache
-from optax_adaspider.experiments.readers.delimited import read_delimited
-from optax_adaspider.experiments.readers.files import DataError, read_lines
+from optax_adaspider.experiments.readers import delimited, libsvm
+from optax_adaspider.experiments.readers.files import (
+    DataError,
+    Table,
+    read_commented_lines,
+    without_comments,
+)
 from optax_adaspider.experiments.readers.idx import read_idx
-from optax_adaspider.experiments.readers.libsvm import looks_like_libsvm, read_libsvm
 
 PAPER_SETS = ("a1a", "mushrooms", "a6a", "w1a", "w5a", "ionosphere_scale")
 IMAGE_SETS = ("mnist", "fashion-mnist")
@@ -20,11 +24,12 @@ IMAGE_SETS = ("mnist", "fashion-mnist")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
-    """Dense rows and their labels."""
+    """Dense rows and their labels. `choices` says how a file was read."""
 
     name: str
     features: np.ndarray
     labels: np.ndarray
+    choices: str = ""
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -40,10 +45,25 @@ def check_distinct_names(datasets: Sequence[Dataset]) -> None:
         raise ValueError("Two data sets have the same name, which their plots need. Rename one.")
 
 
+def _read(path: Path, label_column: str | None, drop_columns: Sequence[str]) -> Table:
+    commented = read_commented_lines(path)
+    first = next((line for line in commented if line.strip()[:1] not in ("", "%")), "")
+    if first.strip().casefold().startswith("@relation"):
+        raise DataError(f"{path}: this is Weka's ARFF format, which is not read. Save it as CSV.")
+    is_table = {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}
+    lines = without_comments(commented)
+    if not (libsvm.is_plainly_libsvm if is_table else libsvm.looks_like_libsvm)(lines):
+        return delimited.read_table(path, lines, commented, label_column, drop_columns)
+    if drop_columns:
+        raise DataError(f"{path}: this is a LIBSVM file, and --drop-columns is for CSV files.")
+    return libsvm.read_table(path, lines)
+
+
 def load_binary(
     source: str | Path,
     *,
     label_column: str | None = None,
+    drop_columns: Sequence[str] = (),
     data_dir: Path | None = None,
     mirror: str | None = None,
 ) -> Dataset:
@@ -53,14 +73,8 @@ def load_binary(
         if str(source) not in names:
             raise DataError(f"{source} is neither a file nor one of {', '.join(names)}.")
         path = cache.fetch("libsvm", str(source), data_dir, mirror)
-    lines = read_lines(path)
-    is_table = {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}
-    if not is_table and looks_like_libsvm(lines):
-        features, labels = read_libsvm(path, lines)
-    else:
-        features, labels = read_delimited(path, lines, label_column)
     stem = Path(path.stem) if path.suffix in (".gz", ".bz2", ".xz") else path
-    return Dataset(stem.stem, features, labels)
+    return Dataset(stem.stem, *_read(path, label_column, drop_columns))
 
 
 def load_images(
