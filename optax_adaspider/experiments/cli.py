@@ -3,6 +3,7 @@
 import argparse
 import math
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -49,15 +50,17 @@ def _parser() -> argparse.ArgumentParser:
             option("--seeds", "runs per method", 5, type=count)
         return option
 
-    option = command("demo", "Train a Flax network on scikit-learn's digits.")
+    option = command("demo", "Race the methods on a raw table and a Flax network.")
     option("--passes", "the budget", 100.0, type=number)
     option("--seed", "seeds the weights and the sampling", 0, type=int)
 
     option = command("logistic", "Compare the methods on logistic regression (section 5.1).")
     option("data", "LIBSVM or CSV files, or names", datasets.PAPER_SETS, nargs="*")
-    option("--methods", "which to run", LOGISTIC_METHODS, nargs="+", choices=LOGISTIC_METHODS)
+    choices = (*LOGISTIC_METHODS, "preconditioned_spider")
+    option("--methods", "which to run", LOGISTIC_METHODS, nargs="+", choices=choices)
     option("--tune-on", "the file or name on which rivals are tuned, else the first")
     option("--label-column", "a CSV column's name, or its number from 1")
+    option("--drop-columns", "CSV columns to leave out, by name or number", nargs="+")
     option("--penalty", "the regulariser", "nonconvex", choices=("nonconvex", "l2"))
     option("--strength", "the regulariser's weight", 0.1, type=number)
     option("--batch-size", "samples per step", 1, type=count)
@@ -82,6 +85,10 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _show_warning(message: Any, *details: Any, **more_details: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
         parser = _parser()
@@ -94,9 +101,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     options = parser.parse_args(arguments)
     try:
-        options.run(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            options.run(options)
     except (ValueError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print("error: out of memory. Keep fewer rows or columns.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print(f"Interrupted. Finished runs are in {options.out}; rerun to resume.", file=sys.stderr)

@@ -35,12 +35,14 @@ def logistic(options: Namespace) -> None:
         dataset = load_binary(
             source,
             label_column=options.label_column,
+            drop_columns=getattr(options, "drop_columns", None) or (),
             data_dir=options.data_dir,
             mirror=options.mirror,
         )
         rows, columns = dataset.features.shape
         positive = int((dataset.labels > 0).sum())
         print(f"{dataset.name}: {rows} rows, {columns} features, {positive} positive labels")
+        print(f"{dataset.name}: {dataset.choices}")
         return dataset
 
     rows = run_logistic_study(

@@ -15,7 +15,7 @@ from optax_adaspider.experiments.logistic import (
     norms_at,
     solve,
 )
-from optax_adaspider.experiments.methods import title
+from optax_adaspider.experiments.methods import title, warn_if_worse
 from optax_adaspider.experiments.store import Record, write_table
 from optax_adaspider.loop.progress import progress_bar
 
@@ -32,7 +32,7 @@ _ROUNDING_FLOOR = 1e-14
 
 
 def candidates(method: str) -> list[Record]:
-    if method in UNTUNED:
+    if method in (*UNTUNED, "preconditioned_spider"):
         return [{}]
     if method == "spider":  # The rate is SPIDER's largest step size, 1/(2L).
         return [{"epsilon": SPIDER_EPSILON, "smoothness": 0.5 / rate} for rate in RATES]
@@ -69,6 +69,7 @@ def run_logistic_study(
     check_distinct_names(datasets)
     settings, summary = {}, []
     points: list[Record] = []
+    curves: dict[str, list[plots.Curve]] = {dataset.name: [] for dataset in datasets}
     with progress_bar(len(methods), None, unit="methods", description="tuning") as bar:
         for method in methods:
             settings[method] = tune(tune_on or datasets[0], protocol, method, seeds, folder)
@@ -77,12 +78,12 @@ def run_logistic_study(
     grid = np.linspace(1, protocol.max_passes, 60)
     with progress_bar(len(datasets) * len(methods) * seeds, None, unit="runs") as bar:
         for dataset in datasets:
-            curves = []
             for method, keywords in settings.items():
                 runs = []
                 for seed in range(seeds):
                     runs.append(solve(dataset, protocol, method, keywords, seed, folder))
                     bar.update()
+                warn_if_worse(runs, method, dataset.name)
                 names = {"dataset": dataset.name, "method": method}
                 summary.append(
                     {
@@ -96,10 +97,11 @@ def run_logistic_study(
                     _points({**names, "seed": seed}, run) for seed, run in enumerate(runs)
                 )
                 norms = np.array([norms_at(run, grid) for run in runs])
-                curves.append(plots.Curve(method, title(method), grid, norms))
-            plots.save_curves(folder / f"{dataset.name}.png", dataset.name, curves)
+                curves[dataset.name].append(plots.Curve(method, title(method), grid, norms))
     write_table(folder / "summary.csv", summary)
     write_table(folder / "curves.csv", points)
+    for name, each in curves.items():
+        plots.save_curves(folder / f"{name}.png", name, each)
     return summary
 
 

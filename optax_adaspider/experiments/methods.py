@@ -1,7 +1,8 @@
 """The methods that the studies compare, by name, and one run of any of them."""
 
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -34,6 +35,7 @@ def _prodigy(num_samples: int, batch_size: int) -> Any:
 METHODS: dict[str, tuple[str, Callable[..., Any]]] = {
     "adaspider": ("AdaSpider", oa.adaspider),
     "auto_spider": ("auto_spider", oa.auto_spider),
+    "preconditioned_spider": ("preconditioned_spider", oa.preconditioned_spider),
     "spider": ("SPIDER", oa.spider),
     "spiderboost": ("SpiderBoost", oa.spiderboost),
     "svrg": ("SVRG", oa.svrg),
@@ -51,6 +53,23 @@ def title(method: str) -> str:
     return METHODS[method][0]
 
 
+def warn_if_worse(runs: Sequence[Record], method: str, dataset: str) -> None:
+    """Of the runs that are reported, whether new or stored; never of those that only tune."""
+    ends = [math.inf if run["stop_reason"] == "non_finite" else run["loss"][-1] for run in runs]
+    worse = [
+        (end, run["loss"][0]) for end, run in zip(ends, runs, strict=True) if end > run["loss"][0]
+    ]
+    if worse:
+        end, start = max(worse)
+        warnings.warn(
+            f"{method} on {dataset} ended worse than it began in {len(worse)} of {len(runs)} runs: "
+            f"the loss rose from {start:.4g} to {end:.4g}. If the columns are in their own units, "
+            "standardise them or try preconditioned_spider.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 def run_method(
     method: str, keywords: Record, loss_fn: Any, params: Tree, data: Tree, **options: Any
 ) -> Record:
@@ -58,8 +77,10 @@ def run_method(
     # `Partial` lets float keywords be traced, so that a sweep compiles once.
     factory = jax.tree_util.Partial(METHODS[method][1], **keywords)
     with warnings.catch_warnings():
-        # In a sweep divergence is an outcome, and is stored as the stop reason.
-        warnings.filterwarnings("ignore", "The loss, gradient or params became|Interrupted")
+        # In a sweep divergence is an outcome, and is read off the stored run.
+        warnings.filterwarnings(
+            "ignore", "The loss, gradient or params became|Interrupted|.*worse than"
+        )
         result = oa.minimize(loss_fn, params, data, method=factory, **options)
     if result.stop_reason == "interrupted":
         raise KeyboardInterrupt  # A partial run must not be stored as a finished one.

@@ -8,7 +8,7 @@ import numpy as np
 
 from optax_adaspider.experiments import plots
 from optax_adaspider.experiments.datasets import Dataset
-from optax_adaspider.experiments.methods import title
+from optax_adaspider.experiments.methods import title, warn_if_worse
 from optax_adaspider.experiments.network_training import train
 from optax_adaspider.experiments.paper_table import NETWORK_METHODS, TABLE, paper_training
 from optax_adaspider.experiments.store import Record, write_table
@@ -72,6 +72,7 @@ def run_network_study(
                 keywords = {**keywords, "max_drift": max_drift}
             training = dataclasses.replace(training, hidden=tuple(hidden), keywords=keywords)
             runs.append(train(training, data, folder))
+        warn_if_worse(runs, method, name)
         grid = np.arange(length + 1)
         norms, accuracies = (
             np.array([_value_at(run, quantity, grid) for run in runs])
@@ -97,6 +98,6 @@ def run_network_study(
         ]
     norm_axes.set(title=name, xlabel="epochs", ylabel="gradient norm")
     accuracy_axes.set(title=name, xlabel="epochs", ylabel="test accuracy (%)")
-    plots.save(figure, folder / f"{name}.png")
     write_table(folder / f"{name}.csv", rows)
+    plots.save(figure, folder / f"{name}.png")
     return rows

@@ -57,6 +57,7 @@ def draw(axes: Any, curve: Curve, *, log: bool = True, **style: Any) -> None:
 def save(figure: Figure, path: Path) -> None:
     entries: dict[str, Any] = {}
     for axes in figure.axes:
+        axes.title.set_parse_math(False)  # A file's name may hold dollar signs.
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if len(entries) > 1:

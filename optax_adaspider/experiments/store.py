@@ -30,11 +30,17 @@ def write_atomically(path: Path, content: bytes) -> None:
     partial.replace(path)
 
 
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run a cell that begins so as a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell
+
+
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({name: _as_text(cell) for name, cell in row.items()} for row in rows)
     write_atomically(path, text.getvalue().encode())
 
 
