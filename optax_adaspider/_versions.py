@@ -1,6 +1,8 @@
 """All that differs between the supported versions of JAX and Flax."""
 
+import importlib
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Any
 
@@ -37,3 +39,8 @@ def subprograms(program: Any) -> Iterator[Any]:
 
 def without_boxes(nnx: ModuleType, state: Tree) -> Tree:
     return nnx.as_pure(state) if hasattr(nnx, "as_pure") else nnx.pure(state)
+
+
+def enable_x64(is_enabled: bool = True) -> AbstractContextManager[Any]:
+    module: Any = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return module.enable_x64(is_enabled)

@@ -11,8 +11,6 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-if not hasattr(jax, "enable_x64"):
-    jax.enable_x64 = jax.experimental.enable_x64
 
 pytest.register_assert_rewrite("support")
 

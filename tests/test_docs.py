@@ -13,6 +13,7 @@ import pytest
 from support import ROOT, python_blocks
 
 import optax_adaspider as oa
+from optax_adaspider._versions import enable_x64
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
@@ -23,7 +24,7 @@ EXAMPLES = [name for name in oa.__all__ if ">>>" in inspect.getdoc(getattr(oa, n
 def test_code_blocks(page, tmp_path, monkeypatch):
     """A page's blocks share one namespace, and assert their own results."""
     monkeypatch.chdir(tmp_path)
-    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+    with enable_x64(False), jax.numpy_rank_promotion("allow"):
         exec(compile("\n".join(python_blocks(page)), page.name, "exec"), {"__name__": "example"})
 
 
@@ -42,7 +43,7 @@ def test_the_reference_lists_every_public_name():
 def test_docstring_examples(name):
     names = {"oa": oa, "jax": jax, "jnp": jnp, "optax": optax}
     text = inspect.getdoc(getattr(oa, name))
-    with jax.enable_x64(False):
+    with enable_x64(False):
         outcome = doctest.DocTestRunner().run(
             doctest.DocTestParser().get_doctest(text, names, name, name, 0)
         )

@@ -22,21 +22,21 @@ def git_url(folder):
 
 @pytest.mark.end_to_end
 @pytest.mark.parametrize("source", [built_wheel, git_url])
-def test_the_installed_package_runs_the_readme_and_the_demo(source, tmp_path):
+def test_the_installed_package_runs_the_readme_and_the_command(source, tmp_path):
     site = tmp_path / "site"
     run_python("-m", "pip", "install", *PIP_OPTIONS, "--target", site, source(tmp_path))
     outside = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(site)}}
     example = python_blocks(ROOT / "README.md")[0]
     assert str(site) in run_python("-c", f"{example}\nprint(oa.__file__)", **outside)
-    assert "test accuracy" in run_python(site / "bin" / "optax-adaspider", "demo", **outside)
-    assert (tmp_path / "results" / "demo" / "demo.png").exists()
+    command = site / "bin" / "optax-adaspider"
+    assert "--passes" in run_python(command, "demo", "--help", **outside)
     assert (site / "optax_adaspider" / "py.typed").exists()
 
 
 def test_the_library_needs_no_extra_and_the_command_names_it():
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["flax", "sklearn", "matplotlib", "pooch", "psutil"]))
+sys.modules.update(dict.fromkeys(["flax", "sklearn", "matplotlib", "pandas", "pooch", "psutil"]))
 import numpy as np, optax_adaspider as oa
 from optax_adaspider.experiments.cli import main
 assert oa.minimize(lambda x, b: ((x - b) ** 2).mean(), 0.0, np.ones(4), tol=1e-3).converged

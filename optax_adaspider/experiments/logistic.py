@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._trees import Tree
+from optax_adaspider._versions import enable_x64
 from optax_adaspider.experiments.datasets import Dataset
 from optax_adaspider.experiments.methods import run_method
 from optax_adaspider.experiments.store import Record, stored_run
@@ -59,7 +60,7 @@ def solve(
 
     settings = {"study": "logistic", "data": dataset.fingerprint, "method": method, "seed": seed}
     settings |= {"keywords": keywords, **dataclasses.asdict(protocol)}
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return stored_run(folder, settings, compute)
 
 

@@ -98,6 +98,9 @@ def run_network_study(
         ]
     norm_axes.set(title=name, xlabel="epochs", ylabel="gradient norm")
     accuracy_axes.set(title=name, xlabel="epochs", ylabel="test accuracy (%)")
+    if "adaspider" in methods and len(methods) > 1:
+        for axes in (norm_axes, accuracy_axes):
+            plots.squeeze_beyond(axes, epochs, adaspider_epochs or epochs)
     write_table(folder / f"{name}.csv", rows)
     plots.save(figure, folder / f"{name}.png")
     return rows

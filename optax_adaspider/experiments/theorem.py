@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._trees import Tree
+from optax_adaspider._versions import enable_x64
 from optax_adaspider.experiments import plots
 from optax_adaspider.experiments.methods import run_method, title
 from optax_adaspider.experiments.store import Record, stored_run, write_table
@@ -59,7 +60,7 @@ def _run(
         )
 
     settings = {"study": "theorem", "method": method, "keywords": keywords, "samples": samples}
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return stored_run(folder, {**settings, "seed": seed, **budget}, compute)
 
 
@@ -109,7 +110,7 @@ def run_theorem_check(
         for method in _RATES:
             values = np.array([calls[(method, *case)] for case in cases]).T
             curve = plots.Curve(method, title(method), np.array(positions), values)
-            plots.draw(axes, curve, marker="o")
+            plots.draw(axes, curve, markevery=1)
         axes.set(xscale="log", ylabel="oracle calls to reach ε")
     panels[0].set(xlabel="n", title=f"ε = {fixed_epsilon:g}")
     panels[1].set(xlabel="ε", title=f"n = {fixed_size}")

@@ -22,6 +22,7 @@ from support.problem import (
 )
 
 import optax_adaspider as oa
+from optax_adaspider._versions import enable_x64
 
 
 def starts_with_a_probe(method):
@@ -126,7 +127,7 @@ def test_zero_gradients_leave_everything_in_place(method):
 
 def test_one_compilation_with_donation_and_strict_promotion(method):
     traces = []
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
+    with enable_x64(False), jax.numpy_dtype_promotion("strict"):
         tx, params = method.build(), to_params(START, jnp.float32)
         plain_step = make_step(tx)
 

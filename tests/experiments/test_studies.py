@@ -14,7 +14,7 @@ from support import ENVIRONMENT, ROOT, run_python
 from support.images import write_images
 from support.problem import DATA, START, X, Y, loss_fn, to_params
 
-from optax_adaspider.experiments import logistic, store, theorem
+from optax_adaspider.experiments import logistic, plots, store, theorem
 from optax_adaspider.experiments.cli import main
 from optax_adaspider.experiments.datasets import Dataset
 from optax_adaspider.experiments.logistic_study import RATES
@@ -171,8 +171,12 @@ def test_the_theorem_check(tmp_path):
 def test_the_demo(tmp_path, capsys):
     assert run("demo", "--out", tmp_path) == 0
     printed = capsys.readouterr().out
-    assert float(re.search(r"test accuracy: ([\d.]+)", printed)[1]) > 93
-    assert float(re.search(r"gradient norm: (\S+)", printed)[1]) < 0.1
+    assert min(map(float, re.findall(r"test accuracy: ([\d.]+)", printed))) > 93
+    # By problem: SGD, Adam, AdaSpider and preconditioned_spider.
+    norms = np.array(re.findall(r"gradient norm: (\S+)", printed), float).reshape(3, 4)
+    assert norms[0, 2:].max() <= 1e-8 < 1e-3 < norms[0, :2].min()
+    assert norms[1, 3] <= 1e-8 < 1e-3 < norms[1, :3].min()
+    assert norms[2, 3] < norms[2, 2] < norms[2, :2].min()
     assert is_png(tmp_path / "demo.png")
 
 
@@ -198,3 +202,13 @@ def test_errors_are_one_line(tmp_path, capsys):
     with pytest.raises(SystemExit, match="2"):
         run("logistic", "--seeds", 0)
     assert "must be positive" in capsys.readouterr().err
+
+
+def test_lines_differ_by_more_than_colour_and_rivals_get_most_of_the_axis():
+    _, (axes,) = plots.new_figure(1)
+    for method in plots._STYLES:
+        plots.draw(axes, plots.Curve(method, method, np.arange(21), np.ones((1, 21))))
+    assert len({line.get_marker() for line in axes.lines}) == len(axes.lines)
+    plots.squeeze_beyond(axes, 20, 100)
+    to_axes = axes.transData + axes.transAxes.inverted()
+    assert to_axes.transform([(20, 1), (100, 1)])[:, 0] == pytest.approx([0.7, 1])
