@@ -15,6 +15,7 @@ import optax_adaspider as oa
 from optax_adaspider import penalties
 from optax_adaspider.data import sparse as sparse_rows
 from optax_adaspider.loop import implicit
+from optax_adaspider.steps.metrics import dense
 
 STRENGTHS, ZERO = np.array([0.01, 0.3, 10.0]), np.zeros(8)
 solve = functools.partial(oa.solve, tol=1e-11, max_passes=1000, batch_size=8)
@@ -205,3 +206,23 @@ def test_sparse_data(monkeypatch):
 def test_bad_input_names_its_cause_under_jit(options, words):
     with pytest.raises(ValueError, match=words):
         jax.jit(lambda w: solve(ridge, w, **{"data": DATA, **options}))(ZERO)
+
+
+def test_under_vmap_each_member_rebuilds_its_metric_as_often_as_alone(monkeypatch):
+    rebuilds, rebuild = [], dense.DenseForm.rebuild
+
+    def counted(self, statistics, *rest):
+        jax.debug.callback(lambda _: rebuilds.append(1), statistics.inverse_gains)
+        return rebuild(self, statistics, *rest)
+
+    def fit(strength):
+        data, options = (np.c_[X, X**2], Y), {"method": oa.preconditioned_spider, "tol": 1e-6}
+        return solve(ridge, np.zeros(16), data, args=(strength,), **options).params
+
+    monkeypatch.setattr(dense.DenseForm, "rebuild", counted)
+    together = jax.jit(jax.vmap(fit))(STRENGTHS)
+    jax.effects_barrier()
+    shared, alone = len(rebuilds), np.array(list(map(jax.jit(fit), STRENGTHS)))
+    jax.effects_barrier()
+    assert_close(together, alone, 1e-9)
+    assert 0 < shared == len(rebuilds) - shared

@@ -12,6 +12,7 @@ from optax_adaspider._branching import any_across_vmap, only_if, unless_finished
 from optax_adaspider._compile import filtered_jit
 from optax_adaspider._state_lookup import find_estimator, needs_full_gradient
 from optax_adaspider._trees import Tree
+from optax_adaspider.estimators import EstimatorState
 from optax_adaspider.gradients import full, sharding
 from optax_adaspider.gradients.from_state import read_anchor
 from optax_adaspider.gradients.objective import Objective
@@ -106,6 +107,17 @@ def _estimate(
     return loss, estimate, {}
 
 
+def _idle_unless(is_running: jax.Array, state: Any) -> Any:
+    """Under `vmap` a member that waits still steps, in vain. It must not refresh at every step."""
+
+    def idle(node: Any) -> Any:
+        if not isinstance(node, EstimatorState):
+            return node
+        return node._replace(steps_until_refresh=jnp.where(is_running, node.steps_until_refresh, 1))
+
+    return jax.tree.map(idle, state, is_leaf=lambda node: isinstance(node, EstimatorState))
+
+
 def run_stretch(
     method: Method,
     objective: Objective,
@@ -123,7 +135,7 @@ def run_stretch(
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         is_running, index, old = carry
-        params, state, _ = old
+        params, state = old[0], _idle_unless(is_running, old[1])
         own = objective.with_keys_folded(stretch.offset + index)
         loss, gradient, extra = _estimate(own, params, state, lambda: batch_at(index), exact)
         updates, state = transformation.update(gradient, state, params, value=loss, **extra)

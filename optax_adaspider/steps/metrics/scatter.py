@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adaspider import _trees as trees
-from optax_adaspider._branching import only_if
+from optax_adaspider._branching import only_for_each, only_if
 from optax_adaspider._layout import real_size
 from optax_adaspider._trees import Tree
 from optax_adaspider.penalties import Penalty
@@ -27,6 +27,8 @@ from optax_adaspider.steps.rule import StepContext
 
 _FIRST_REBUILD, _REBUILD_SPACING = 4, 1.3125
 _CENTRING = 0.2
+# Under `vmap`, members rebuild at different steps. Only a small metric is cheap to rebuild for all.
+_MAX_SIZE_REBUILT_AT_ONCE = 8
 _MAX_SQUARED_DRIFT_NEAR_HESSIAN, _MAX_SQUARED_DRIFT = 3.0, 6.0
 # Multiples of the slope at the start of the path. For a quadratic, 1 means that the loss rose.
 _MAX_END_SLOPE, _BLOW_UP = 3.0, 1e3
@@ -201,7 +203,10 @@ class ScatterMetric:
             )
 
         kept = state.factors, jnp.ones_like(state.seen), state.solved_estimate
-        factors, step_factor, solved_estimate = only_if(is_due, rebuild, kept)
+        branch = (
+            only_if if real_size(context.params) <= _MAX_SIZE_REBUILT_AT_ONCE else only_for_each
+        )
+        factors, step_factor, solved_estimate = branch(is_due, rebuild, kept)
         size = jnp.abs(trees.inner(context.mapping, solved_estimate))
         size_at_refresh = jnp.where(is_accepted, size, state.size_at_refresh / step_factor)
         drift = jnp.where(context.is_refresh | ~counts, 0, pair.y_in_metric)
