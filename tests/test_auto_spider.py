@@ -9,11 +9,13 @@ import optax
 import pytest
 import scipy.optimize
 from support import references
-from support.loops import drive, iterates, trajectory
+from support.loops import drive, expected, iterates, trajectory
+from support.methods import METHODS
 from support.problem import BATCH, START, N, assert_close, loss_fn, to_params
 
 import optax_adaspider as oa
 from optax_adaspider.experiments.logistic import logistic_loss
+from optax_adaspider.steps import rule
 
 solve = functools.partial(oa.minimize, method=oa.auto_spider)
 
@@ -124,3 +126,9 @@ def test_an_epoch_that_runs_up_a_wall_is_undone(batch_size):
         lambda *a: references.auto_spider(*a, N, batch_size), indices, gradient=gradient, x=start
     )
     assert_close(points, reference, 1e-8)
+
+
+def test_large_params_take_the_same_steps_through_their_own_branch(monkeypatch):
+    monkeypatch.setattr(rule, "_SIZE_WORTH_A_BRANCH", 0)
+    method = METHODS["auto_spider"]
+    assert_close(iterates(method.build()), expected(method))

@@ -201,15 +201,9 @@ def _move(
     has_length = (pair.s_in_metric > 0) | (state.squared_smoothness > 0)
     counts = is_secant & (estimate_norm > 0) & has_length
     state = _average_in(state._replace(rollback=rollback), pair, counts, period, pace)
-    step_size = jax.lax.cond(
-        has_started,
-        lambda: jnp.where(
-            counts,
-            _affordable_step(state, period, pace, _may_be_rounding(pair.s, context.params)),
-            state.step_size,
-        ),
-        lambda: trees.safe_divide(probe_length(context.params, _PROBE_LENGTH), estimate_norm),
-    )
+    affordable = _affordable_step(state, period, pace, _may_be_rounding(pair.s, context.params))
+    probe = trees.safe_divide(probe_length(context.params, _PROBE_LENGTH), estimate_norm)
+    step_size = jnp.where(has_started, jnp.where(counts, affordable, state.step_size), probe)
     epoch_path = trees.zero_unless(has_started & ~had_gone_back, path)
     metric_state, lesson = metric.learn(metric_state, context, pair, counts, verdict, epoch_path)
     state = _in_new_metric(state._replace(step_size=step_size), lesson)
@@ -254,7 +248,9 @@ def auto_spider_rule(
         update, new, refresh_next = _step(metric, period, pace, context, SelfTuningState(*state))
         return update, AutoSpiderState(*new), refresh_next
 
-    return AnchoredRule(lambda params: AutoSpiderState(*_init(metric, params)), step)
+    return AnchoredRule(
+        lambda params: AutoSpiderState(*_init(metric, params)), step, is_lighter_in_mid_epoch=True
+    )
 
 
 def preconditioned_spider_rule(metric: ScatterMetric) -> AnchoredRule:

@@ -33,9 +33,9 @@ class DiagonalMetric:
         self, state: Tree, context: StepContext, previous_update: Tree, rollback: RollbackState
     ) -> tuple[Tree, Pair]:
         s, y = differences(context)
-        inverse = jax.tree.map(jax.lax.rsqrt, state)
-        s_in_metric = trees.inner(s, jax.tree.map(jnp.divide, s, inverse))
-        solved_y = jax.tree.map(jnp.multiply, y, inverse)
+        # Each root is used once, so that it is fused into its sum and never stored.
+        s_in_metric = trees.inner(s, jax.tree.map(lambda x, p: x * jnp.sqrt(p), s, state))
+        solved_y = jax.tree.map(lambda x, p: x * jax.lax.rsqrt(p), y, state)
         return state, Pair(s, y, solved_y, trees.inner(s, y), s_in_metric, trees.inner(y, solved_y))
 
     def judge(
