@@ -33,8 +33,10 @@ def _row_sizes(rows: RaggedRows) -> jax.Array:
 
 def _is_surely_finite(leaf: Any) -> bool:
     """On the host, by one fast product and with nothing to compile."""
-    if not (isinstance(leaf, np.ndarray) and leaf.dtype.char in "fd" and leaf.flags.forc):
+    if not (isinstance(leaf, np.ndarray) and leaf.dtype.char in "fd"):
         return False
+    if not leaf.flags.forc:  # A product would copy it.
+        return float(np.maximum(leaf.max(), -leaf.min())) < float(np.finfo(np.float32).max)
     flat = leaf.ravel("K")
     with np.errstate(all="ignore"):
         return float(flat @ flat) < float(np.finfo(np.float32).max) ** 2
