@@ -59,6 +59,7 @@ def read_table(
     commented: Sequence[str],
     label_column: str | None,
     drop_columns: Sequence[str],
+    is_file: bool = False,
 ) -> Table:
     """`lines` are `commented` with the comments emptied."""
     layout = find_layout(path, lines, commented)
@@ -73,7 +74,7 @@ def read_table(
     if not columns:
         raise DataError(f"{path}: no feature is left beside the label.")
 
-    cells = Cells(path, lines, layout, columns)
+    cells = Cells(path, lines, layout, columns, is_file)
     features = cells.numbers()
     labels, positive = signs_of_codes(path, *cells.words(label), cells.line_of)
     by_column = dict(zip(columns, features.T, strict=True))
