@@ -12,9 +12,9 @@ import math
 import statistics
 from pathlib import Path
 
-import jax
 import numpy as np
 
+from optax_adaspider._versions import enable_x64
 from optax_adaspider.experiments.commands import print_table
 from optax_adaspider.experiments.datasets import PAPER_SETS, Dataset, load_binary
 from optax_adaspider.experiments.logistic import Protocol, final_norm, logistic_loss, solve
@@ -106,7 +106,7 @@ def scaled_loss(weights, batch, scale, *penalty):
 
 def loss_scale(case):
     def median(scale):
-        with jax.enable_x64(True):
+        with enable_x64(True):
             runs = [
                 run_method(
                     "auto_spider",

@@ -1,171 +1,153 @@
-"""Seconds to reach ‖∇f‖ ≤ 1e-6 on L2-regularised logistic regression, in float64.
+"""Seconds to a gap of 1e-8 beside the solvers that people use, in float64. Run it alone.
 
-    python benchmarks/wall_clock.py
+    python benchmarks/wall_clock.py [TABLE ...]
 
-Every solver gets the same NumPy arrays and starts from zero. SAGA and NeMoS cannot stop on the
-gradient norm, so an untimed search finds the fewest epochs that reach it; NeMoS also gets its
-best batch and step size. The first call's extra time is shown apart, as compile time.
+All get the same arrays on the host. Each is told the fewest iterations that a search finds to be
+enough, and takes the faster of dense and sparse input. Runs are stored as they finish.
 """
 
 import argparse
+import dataclasses
 import functools
-import itertools
 import math
-import time
 import warnings
+from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import scipy.sparse
-from nemos.solvers._svrg import SVRG
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression
+from peers import loss_fn, solvers
+from raw_tables import TUNING, Table
+from tables import Case, hessian_at, value_and_grad
+from timing import GAP, fewest_iterations, timed
 
 import optax_adaspider as oa
+from optax_adaspider.experiments import plots
 from optax_adaspider.experiments.commands import print_table
-from optax_adaspider.experiments.datasets import load_binary
-from optax_adaspider.experiments.logistic import logistic_loss
+from optax_adaspider.experiments.datasets import load_images
+from optax_adaspider.experiments.store import stored_run
 
-STRENGTH, TOLERANCE, MAX_EPOCHS, REPEATS = 1e-3, 1e-6, 100, 5
-
-
-def loss_fn(weights, batch):
-    return logistic_loss(weights, batch, "l2", STRENGTH)
+FOLDER = Path("results/wall_clock")
+_USES_JAX = ("preconditioned_spider", "auto_spider", "optax.lbfgs", "NeMoS")
 
 
-@jax.jit
-def gradient_norm(weights, data):
-    return jnp.linalg.norm(jax.grad(loss_fn)(weights, data))
+def fashion():
+    train, _ = load_images("fashion-mnist")
+    return Table("softmax", train.features / 255, train.labels, 1e-3)
 
 
-def timed(solve):
-    start = time.perf_counter()
-    jax.block_until_ready(solve())
-    return time.perf_counter() - start
+TABLES = {
+    **{name: TUNING[name] for name in ("flights", "MNIST, odd", "diamonds, Gamma")},
+    "Fashion, softmax": fashion,
+    **{name: TUNING[name] for name in ("a6a", "mushrooms", "w5a, 1e-3")},
+}
 
 
-def auto_spider(data, seed):
-    start = np.zeros(data[0].shape[1])
-    options = {"method": oa.auto_spider, "tol": TOLERANCE, "key": seed, "progress": False}
-    return lambda: oa.minimize(loss_fn, start, data, **options).params
+class Race(Case):
+    def stored(self, method, compute, **settings):
+        return stored_run(
+            FOLDER, {"study": "seconds", "method": method, "table": self.name, **settings}, compute
+        )
+
+    @functools.cached_property
+    def _ends(self):
+        if self.table.loss != "softmax":
+            return super()._ends
+
+        def certified():
+            """Newton's method is too slow, and strong convexity bounds the gap by the gradient."""
+            table, options = self.table, {"method": oa.preconditioned_spider, "max_passes": 400}
+            tol = math.sqrt(2 * table.strength * GAP / 30)
+            result = oa.minimize(
+                loss_fn, table.start, table.data, args=table.args[:2], tol=tol, **options
+            )
+            assert result.converged
+            return {"first": result.history.loss[0], "least": result.loss}
+
+        return self.stored("least", certified)
+
+    @functools.cached_property
+    def _data(self):
+        return jax.device_put(self.table.data)
+
+    def gap_at(self, weights):
+        if len(weights) == len(self.table.start):
+            return self.gap(float(loss_fn(weights, self._data, *self.table.args[:2])))
+        # With NeMoS's free intercept the minimum is another, so the gap is Newton's estimate.
+        features, strength = self.table.features, self.table.args[1]
+        wider = dataclasses.replace(self.table, features=np.c_[features, np.ones(len(features))])
+        gradient = np.array(value_and_grad(weights, wider.data, *wider.args)[1])
+        gradient[-1] -= strength * weights[-1]
+        hessian = hessian_at(wider, weights)
+        hessian[-1, -1] -= strength
+        return self.gap(self._ends["least"] + gradient @ np.linalg.solve(hessian, gradient) / 2)
+
+    def run_solver(self, name, make, form):
+        def compute():
+            features = self.table.features
+            fit = make(
+                self.table, features if form == "dense" else scipy.sparse.csr_matrix(features)
+            )
+            if fit is None:
+                return {}
+            jax.clear_caches()
+            cold, warm = (timed(fit, 3)[0] if name in _USES_JAX else 0 for _ in range(2))
+            points = fewest_iterations(fit, self.gap_at)
+            return {"points": points, "compiling": max(cold - warm, 0)}
+
+        return self.stored(name, compute, form=form)
+
+    def rows(self):
+        figure, (axes,) = plots.new_figure(1)
+        # Above this share of non-zeros, no solver gains from sparse input.
+        is_sparse = np.count_nonzero(self.table.features) < 0.25 * self.table.features.size
+        for name, make in solvers(self.table.loss).items():
+            runs = {
+                form: self.run_solver(name, make, form)
+                for form in ("dense", "sparse")[: 1 + is_sparse]
+            }
+            if not (runs := {form: run for form, run in runs.items() if run}):
+                continue
+            best = min(runs.values(), key=cost)
+            seconds, gaps = np.array([p[1:] for p in best["points"]], float).T
+            gaps = np.maximum(gaps, GAP / 100)[None]
+            plots.draw(axes, plots.Curve(name, name, seconds, gaps))
+            cells = {
+                form: shown(runs[form]) if form in runs else "" for form in ("dense", "sparse")
+            }
+            first = min(runs.values(), key=lambda run: cost(run, run["compiling"]))
+            yield {self.name: name, **cells, "first call": shown(first, first["compiling"])}
+        axes.set(
+            title=self.name,
+            xlabel="seconds, compiled",
+            ylabel="gap",
+            xscale="log",
+            ylim=(GAP / 100, 10),
+        )
+        plots.save(figure, FOLDER / f"{self.name.split(',')[0]}.png")
 
 
-def saga(data, seed, convert=np.asarray):
-    features, labels = convert(data[0]), data[1]
-
-    def solve(epochs):
-        settings = {"solver": "saga", "fit_intercept": False, "tol": 0, "random_state": seed}
-        model = LogisticRegression(C=1 / (STRENGTH * len(labels)), max_iter=epochs, **settings)
-        return model.fit(features, labels).coef_[0]
-
-    enough = (e for e in range(1, MAX_EPOCHS) if gradient_norm(solve(e), data) <= TOLERANCE)
-    return functools.partial(solve, next(enough))
-
-
-@jax.jit
-def _lbfgs(weights, data):
-    tx, objective = optax.lbfgs(), functools.partial(loss_fn, batch=data)
-
-    def step(carry):
-        weights, state = carry
-        value, grad = optax.value_and_grad_from_state(objective)(weights, state=state)
-        updates, state = tx.update(grad, state, weights, value=value, grad=grad, value_fn=objective)
-        return weights + updates, state
-
-    def goes_on(carry):
-        count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | ((count < 10_000) & (jnp.linalg.norm(grad) > TOLERANCE))
-
-    return jax.lax.while_loop(goes_on, step, (weights, tx.init(weights)))[0]
-
-
-def lbfgs(data, seed):
-    return lambda: _lbfgs(np.zeros(data[0].shape[1]), data)
-
-
-def _nemos_solver(batch_size, rate, seed, epochs=MAX_EPOCHS):
-    """NeMoS's SVRG itself, because its GLM would add an intercept to the problem."""
-    return SVRG(
-        lambda w, *batch: loss_fn(w, batch), epochs, jax.random.key(seed), rate, 0.0, batch_size
+def cost(run, extra=0):
+    _, seconds, gap = run["points"][-1]
+    return (
+        (0, seconds + extra)
+        if gap is not None and gap <= GAP
+        else (gap or math.inf, seconds + extra)
     )
 
 
-def _nemos_epochs(data, batch_size, rate, seed):
-    """The fewest epochs that reach the tolerance, or None."""
-    solver, weights = _nemos_solver(batch_size, rate, seed), jnp.zeros(data[0].shape[1])
-    state, gradient = solver.init_state(weights), jax.jit(jax.grad(loss_fn))
-    for epochs in range(MAX_EPOCHS):
-        exact = gradient(weights, data)
-        if jnp.linalg.norm(exact) <= TOLERANCE:
-            return epochs
-        state = state._replace(reference_point=weights, full_grad_at_reference_point=exact)
-        weights, state = solver._update_per_random_samples(weights, state, None, *data)
-    return None
-
-
-def nemos(data, seeds):
-    on_device = jax.device_put(data)
-
-    def prepare(setting, seed):
-        epochs = _nemos_epochs(on_device, *setting, seed)
-        if epochs is None:
-            return None
-        solver = _nemos_solver(*setting, seed, epochs)
-        return lambda: solver.run(np.zeros(data[0].shape[1]), *data).params
-
-    def seconds(setting):
-        solve = prepare(setting, 0)
-        return min(timed(solve) for _ in range(4)) if solve else math.inf
-
-    grid = itertools.product((8, 32, 128), (0.3, 1.0, 3.0, 10.0, 30.0))
-    for setting in sorted(grid, key=seconds):
-        solvers = [prepare(setting, seed) for seed in seeds]
-        if all(solvers):
-            return solvers
-    raise RuntimeError("no setting of NeMoS's SVRG reached the tolerance")
-
-
-def compare(dataset, seeds):
-    data = (dataset.features, dataset.labels)
-    makers = {
-        "auto_spider": auto_spider,
-        "SAGA, dense": saga,
-        "SAGA, sparse": functools.partial(saga, convert=scipy.sparse.csr_matrix),
-        "optax.lbfgs": lbfgs,
-    }
-    solvers = {name: [make(data, seed) for seed in range(seeds)] for name, make in makers.items()}
-    solvers["NeMoS SVRG"] = nemos(data, range(seeds))
-    first_calls, seconds = {}, {name: [] for name in solvers}
-    for name, by_seed in solvers.items():
-        jax.clear_caches()
-        first_calls[name] = timed(by_seed[0])
-    for solve in itertools.chain.from_iterable(solvers.values()):
-        if not gradient_norm(solve(), data) <= TOLERANCE:
-            raise RuntimeError(f"a solver missed the tolerance on {dataset.name}")
-    # Solvers alternate, so that a slow spell hits them all.
-    for _, seed, name in itertools.product(range(REPEATS), range(seeds), solvers):
-        seconds[name].append(timed(solvers[name][seed]))
-    for name, times in seconds.items():
-        yield {
-            "dataset": dataset.name,
-            "solver": name,
-            "milliseconds": round(1e3 * np.median(times), 1),
-            "times_auto_spider": round(np.median(np.divide(times, seconds["auto_spider"])), 2),
-            "compile_seconds": round(max(first_calls[name] - np.median(times), 0.0), 1),
-        }
+def shown(run, extra=0):
+    gap, seconds = cost(run, extra)
+    return f"{seconds:.3g}" + (f" ({gap:.0e})" if gap else "")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", nargs="*", default=("a6a", "mushrooms", "w5a"))
-    parser.add_argument("--seeds", type=int, default=3)
-    options = parser.parse_args()
+    parser.add_argument("tables", nargs="*", default=list(TABLES))
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", ConvergenceWarning)
-    print(f"jax {jax.__version__} on {jax.default_backend()}")
-    print_table([row for name in options.data for row in compare(load_binary(name), options.seeds)])
+    warnings.simplefilter("ignore")
+    for name in parser.parse_args().tables:
+        print_table(list(Race(name, TABLES[name]).rows()))
 
 
 if __name__ == "__main__":
