@@ -1,11 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= -n 2 --dist worksteal
+QUICK_TESTS := tests/test_references.py tests/test_gradients.py tests/test_transformations.py \
+	tests/test_minimize.py tests/test_frames.py tests/experiments/test_readers.py
+CORE_TESTS := $(QUICK_TESTS) tests/compatibility/test_models.py tests/test_docs.py
 BIN := $(VENV)/bin
 # Without cached bytecode, every new interpreter spends seconds compiling JAX's sources.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test test-core test-quick lint
 .PRECIOUS: $(VENV)/.extra-% $(BIN)/pip
 
 demo: $(VENV)/.extra-experiments
@@ -13,6 +16,12 @@ demo: $(VENV)/.extra-experiments
 
 test: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -q $(PYTEST_ARGS)
+
+test-core: $(VENV)/.extra-test
+	$(BIN)/python -m pytest -q $(PYTEST_ARGS) --few-methods $(CORE_TESTS)
+
+test-quick: $(VENV)/.extra-test
+	$(BIN)/python -m pytest -q $(PYTEST_ARGS) --few-methods $(QUICK_TESTS)
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
@@ -23,5 +32,5 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.extra-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile $(PIP_ARGS) --editable ".[$*]"
 	touch $@

@@ -15,7 +15,22 @@ if jax.__version_info__ < (0, 11):
 pytest.register_assert_rewrite("support")
 
 from support import ROOT  # noqa: E402
-from support.methods import METHODS  # noqa: E402
+from support.methods import METHODS, Method  # noqa: E402
+
+FEW_METHODS = [METHODS[name] for name in ("adaspider", "preconditioned_spider")]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--few-methods", action="store_true", help="cross tests with two methods only")
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_kept(item):
+        method = item.callspec.params.get("method") if hasattr(item, "callspec") else None
+        return not isinstance(method, Method) or method in FEW_METHODS
+
+    if config.getoption("--few-methods"):
+        items[:] = filter(is_kept, items)
 
 
 @pytest.fixture(params=METHODS.values(), ids=METHODS)
