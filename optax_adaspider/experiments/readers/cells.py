@@ -74,9 +74,8 @@ class Cells:
         sample = (row.cells[column] for row in layout.sample for column in features)
         self._mark = _decimal_mark(sample, layout.delimiter)
         self._text_columns = set(range(layout.width)) - set(features)
-        self._frame = self._from_file(lines) if is_file and self._mark else None
-        if self._frame is None:
-            self._frame = self._from_lines(lines)
+        frame = self._from_file(lines) if is_file and self._mark else None
+        self._frame = self._from_lines(lines) if frame is None else frame
 
     def _from_file(self, lines: Sequence[str]) -> Any:
         """pandas is fastest on the file itself. None unless that plainly holds just these rows."""
