@@ -32,9 +32,16 @@ def require_jax(version: tuple[int, int], feature: str) -> None:
         )
 
 
+def _from_core(name: str) -> Any:
+    return getattr(jax.extend.core if hasattr(jax.extend.core, name) else jax.core, name)
+
+
 def subprograms(program: Any) -> Iterator[Any]:
-    module: Any = jax.extend.core if hasattr(jax.extend.core, "subjaxprs") else jax.core
-    return module.subjaxprs(program)
+    return _from_core("subjaxprs")(program)
+
+
+def programs_called_by(equation: Any) -> Iterator[Any]:
+    return _from_core("jaxprs_in_params")(equation.params)
 
 
 def without_boxes(nnx: ModuleType, state: Tree) -> Tree:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend import core
 
 from optax_adaspider._trees import Tree
+from optax_adaspider._versions import programs_called_by
 
 _TAKES_RAW_KEYS = ("random_wrap", "threefry2x32")
 
@@ -30,7 +31,7 @@ def _becomes_a_key(program: Any, variables: Sequence[Any]) -> bool:
             continue
         if equation.primitive.name in _TAKES_RAW_KEYS:
             return True
-        for inner in core.jaxprs_in_params(equation.params):
+        for inner in programs_called_by(equation):
             # Calls, branches and loop bodies take the equation's last operands.
             pairs = zip(reversed(inner.invars), reversed(is_reached), strict=False)
             if _becomes_a_key(inner, [variable for variable, holds in pairs if holds]):
