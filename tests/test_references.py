@@ -22,8 +22,11 @@ def test_method_matches_its_reference(method, batch_size, steps):
     indices = draw_indices(steps, batch_size)
     if batch_size == 1 and "learning_rate" in method.settings:
         method = method._replace(settings={"learning_rate": 0.02})
+    tolerance = 1e-10 * method.magnification
+    if batch_size == 1 and method.magnification > 1:
+        tolerance = 1e-7  # One ulp in its gradients moves the reference itself by up to 1e-8.
     actual = iterates(method.build(N, batch_size), indices=indices)
-    assert_close(actual, expected(method, indices), 1e-10 * method.magnification)
+    assert_close(actual, expected(method, indices), tolerance)
 
 
 @pytest.mark.parametrize(
