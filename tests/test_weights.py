@@ -93,8 +93,11 @@ def test_devices_are_combined_by_weight(kind, style):
         specs = (P(), P(), P("data"), P("data"))
         step = jax.shard_map(step, mesh=mesh, in_specs=specs, out_specs=P())
     place = functools.partial(jax.device_put, device=NamedSharding(mesh, P("data")))
+    w = jnp.asarray(W)
+    if jax.__version_info__ < (0, 10):  # There `jax.grad` itself needs the params on the mesh.
+        w = jax.device_put(w, NamedSharding(mesh, P()))
     with jax.set_mesh(mesh):
-        actual = run(jax.jit(step), tx, place=place, w=jnp.asarray(W))
+        actual = run(jax.jit(step), tx, place=place, w=w)
     assert_close(actual, reference(METHODS["adaspider"]))
 
 
