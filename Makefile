@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= -n 2 --dist worksteal
-QUICK_TESTS := tests/test_references.py tests/test_gradients.py tests/test_transformations.py \
-	tests/test_minimize.py tests/test_frames.py tests/experiments/test_readers.py
-CORE_TESTS := $(QUICK_TESTS) tests/compatibility/test_models.py tests/test_docs.py
+QUICK_TESTS := tests/methods/test_references.py tests/methods/test_transformations.py \
+	tests/gradients/test_gradients.py \
+	tests/loop/test_minimize.py tests/data/test_frames.py tests/experiments/test_readers.py
+CORE_TESTS := $(QUICK_TESTS) tests/compatibility/test_models.py tests/project/test_docs.py
 BIN := $(VENV)/bin
 # Without cached bytecode, every new interpreter spends seconds compiling JAX's sources.
 unexport PYTHONDONTWRITEBYTECODE

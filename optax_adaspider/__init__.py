@@ -1,8 +1,7 @@
 """Variance-reduced optimizers for JAX, as Optax transformations."""
 
 from optax_adaspider import penalties
-from optax_adaspider._moved import register_old_paths as _register_old_paths
-from optax_adaspider._state_lookup import needs_full_gradient
+from optax_adaspider._compat.moved import register_old_paths as _register_old_paths
 from optax_adaspider.estimators import EstimatorState, spider_estimator, svrg_estimator
 from optax_adaspider.gradients.differences import (
     gradient_difference,
@@ -11,6 +10,7 @@ from optax_adaspider.gradients.differences import (
 from optax_adaspider.gradients.from_state import value_and_grad_from_state
 from optax_adaspider.gradients.full import full_gradient, full_value_and_gradient
 from optax_adaspider.gradients.objective import batch_loss
+from optax_adaspider.gradients.state_lookup import needs_full_gradient
 from optax_adaspider.initializers import c_init_uniform
 from optax_adaspider.loop.minimize import minimize
 from optax_adaspider.loop.result import History, MinimizeResult

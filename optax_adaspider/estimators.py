@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._trees import Scalar, Tree
-from optax_adaspider._validation import (
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Scalar, Tree
+from optax_adaspider._core.validation import (
     MAX_COUNT,
     batches_per_pass,
     check_count,

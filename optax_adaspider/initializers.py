@@ -2,7 +2,7 @@
 
 import jax
 
-from optax_adaspider._validation import check_positive
+from optax_adaspider._core.validation import check_positive
 
 
 def c_init_uniform(c_init: float = 0.01) -> jax.nn.initializers.Initializer:

@@ -7,8 +7,13 @@ each step ends in its proximal map.
 import jax
 import optax
 
-from optax_adaspider._trees import Scalar
-from optax_adaspider._validation import batches_per_pass, check_count, check_positive, is_traced
+from optax_adaspider._core.trees import Scalar
+from optax_adaspider._core.validation import (
+    batches_per_pass,
+    check_count,
+    check_positive,
+    is_traced,
+)
 from optax_adaspider.estimators import as_transformation, make_estimator
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.steps.adaspider import scale_by_adaspider

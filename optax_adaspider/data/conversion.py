@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.data import sparse
 from optax_adaspider.data.frames import from_frame, is_frame
 from optax_adaspider.data.rows import count_rows, is_array

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.conversion import as_batch, converted, is_foreign
 from optax_adaspider.data.loaders import rewinds_itself, sweep_beside_other_readers
 from optax_adaspider.data.rows import (

@@ -6,7 +6,7 @@ import itertools
 import warnings
 from collections.abc import Iterable, Iterator
 
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.trees import Tree
 
 
 def read_batches(loader: Iterable[Tree]) -> Iterator[Tree]:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.sparse import (
     PaddedRows,
     RaggedRows,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.conversion import as_batch
 from optax_adaspider.data.loaders import read_batches
 from optax_adaspider.data.rows import count_rows, join_rows, map_rows, row_layout, with_room_for

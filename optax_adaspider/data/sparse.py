@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.trees import Tree
 
 # Padded rows are several times faster than ragged ones, so some waste is worth it.
 _MAX_PADDING, _FREE_PADDING, _FREE_PADDING_OF_BATCH = 4, 2**21, 2**16

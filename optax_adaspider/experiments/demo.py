@@ -15,8 +15,8 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.model_selection import train_test_split
 
 import optax_adaspider as oa
-from optax_adaspider._trees import Tree
-from optax_adaspider._versions import enable_x64
+from optax_adaspider._compat.versions import enable_x64
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.experiments import plots
 from optax_adaspider.experiments.logistic import logistic_loss
 from optax_adaspider.experiments.methods import METHODS, title

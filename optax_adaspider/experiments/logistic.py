@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adaspider._trees import Tree
-from optax_adaspider._versions import enable_x64
+from optax_adaspider._compat.versions import enable_x64
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.experiments.datasets import Dataset
 from optax_adaspider.experiments.methods import run_method
 from optax_adaspider.experiments.store import Record, stored_run

@@ -9,7 +9,7 @@ import jax
 import optax
 
 import optax_adaspider as oa
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.experiments.store import Record
 
 

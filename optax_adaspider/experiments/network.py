@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.initializers import c_init_uniform
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from optax_adaspider._validation import batches_per_pass
+from optax_adaspider._core.validation import batches_per_pass
 from optax_adaspider.experiments.datasets import Dataset
 from optax_adaspider.experiments.methods import run_method, title
 from optax_adaspider.experiments.network import EluNetwork, accuracy, make_loss

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adaspider._trees import Tree
-from optax_adaspider._versions import enable_x64
+from optax_adaspider._compat.versions import enable_x64
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.experiments import plots
 from optax_adaspider.experiments.methods import run_method, title
 from optax_adaspider.experiments.store import Record, stored_run, write_table

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, PartitionSpec
 
-from optax_adaspider._compile import filtered_jit
-from optax_adaspider._trees import Tree
-from optax_adaspider._validation import check_count, check_params
-from optax_adaspider._versions import require_jax
+from optax_adaspider._compat.versions import require_jax
+from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import check_count, check_params
 from optax_adaspider.data.conversion import as_batch
 from optax_adaspider.data.rows import map_rows
 from optax_adaspider.gradients import nnx_models, sharding

@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._compile import filtered_jit
-from optax_adaspider._state_lookup import Location, require_estimator
-from optax_adaspider._trees import Tree
-from optax_adaspider._validation import check_count, check_params, check_positive, has_tracers
+from optax_adaspider._core import trees
+from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import check_count, check_params, check_positive, has_tracers
 from optax_adaspider.data.conversion import as_batch
 from optax_adaspider.data.kinds import as_dataset, is_read_on_host
 from optax_adaspider.gradients import full, nnx_models, sharding
 from optax_adaspider.gradients.differences import match_structure, mean_value_and_difference
 from optax_adaspider.gradients.micro_steps import MicroStepWatch
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
+from optax_adaspider.gradients.state_lookup import Location, require_estimator
 
 
 class Anchor(NamedTuple):

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._compile import filtered_jit
-from optax_adaspider._trees import Tree
-from optax_adaspider._validation import check_count, check_params, has_tracers, is_traced
+from optax_adaspider._core import trees
+from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import check_count, check_params, has_tracers, is_traced
 from optax_adaspider.data.kinds import Dataset, as_dataset
 from optax_adaspider.data.rows import count_rows, is_indivisible, slice_rows
 from optax_adaspider.gradients import nnx_models, sharding

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from optax_adaspider._trees import Tree
-from optax_adaspider._versions import programs_called_by
+from optax_adaspider._compat.versions import programs_called_by
+from optax_adaspider._core.trees import Tree
 
 _TAKES_RAW_KEYS = ("random_wrap", "threefry2x32")
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider._state_lookup import Location
-from optax_adaspider._trees import Tree
-from optax_adaspider._validation import has_tracers
+from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import has_tracers
+from optax_adaspider.gradients.state_lookup import Location
 
 _MOVED = (
     "A transformation chained after optax.MultiSteps moves the params between its micro-steps, "

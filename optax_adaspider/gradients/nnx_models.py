@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.gradients.objective import LossFn, Objective, split_loss
 
 

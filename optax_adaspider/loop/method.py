@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_adaspider._fingerprint import fingerprint
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.fingerprint import fingerprint
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import announced_by, check_is_penalty
 

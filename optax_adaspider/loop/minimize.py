@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.trees import Tree
+from optax_adaspider.checks import report
+from optax_adaspider.checks.diagnosis import Diagnosis
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
-from optax_adaspider.loop import report, start
-from optax_adaspider.loop.diagnosis import Diagnosis
+from optax_adaspider.loop import start
 from optax_adaspider.loop.method import as_method
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.progress import progress_bar

@@ -7,18 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_adaspider._compile import trace
-from optax_adaspider._fingerprint import hash_program
-from optax_adaspider._layout import real_size
-from optax_adaspider._trees import Tree
-from optax_adaspider._versions import subprograms
+from optax_adaspider._compat.versions import subprograms
+from optax_adaspider._core.compile import trace
+from optax_adaspider._core.fingerprint import hash_program
+from optax_adaspider._core.layout import real_size
+from optax_adaspider._core.trees import Tree
+from optax_adaspider.checks import averaging
+from optax_adaspider.checks.inputs import check_finite_data, check_loss_is_mean
+from optax_adaspider.checks.plain_means import is_plainly_a_mean
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.data.sources import Source
 from optax_adaspider.gradients import full
 from optax_adaspider.gradients.objective import Objective
-from optax_adaspider.loop import averaging_check, kernels
-from optax_adaspider.loop.input_checks import check_finite_data, check_loss_is_mean
-from optax_adaspider.loop.plain_means import is_plainly_a_mean
+from optax_adaspider.loop import driver
 from optax_adaspider.loop.result import Position
 
 _UNCHUNKED_BYTES = 2**25
@@ -106,9 +107,9 @@ class Problem:
         """None if the parts of a full gradient average to the whole, as they should."""
         is_one_part = self._batches_per_sweep == 1 and self.num_samples <= self._rows_per_read
         arguments = (self.objective, params, self._dataset, self._rows_per_read)
-        if is_one_part or not self._checks_averaging or averaging_check.parts_average(*arguments):
+        if is_one_part or not self._checks_averaging or averaging.parts_average(*arguments):
             return None
-        return averaging_check.whole_gradient_norm(*arguments, mapping)
+        return averaging.whole_gradient_norm(*arguments, mapping)
 
     def _refuse_total(self, found: str, expected: int) -> None:
         raise ValueError(
@@ -124,7 +125,7 @@ class Problem:
     def loss_and_gradient(self, params: Tree, step: int) -> tuple[jax.Array, Tree]:
         index = np.uint32(step % 2**32)
         if self._dataset.arrays is not None:
-            return kernels.loss_and_gradient(
+            return driver.loss_and_gradient(
                 self.objective, params, self._dataset.arrays, self._rows_per_read, index
             )
         objective = self.objective.with_keys_folded(index)

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import optax
 
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.trees import Tree
 
 StopReason: TypeAlias = Literal[
     "converged", "max_passes", "rounding_floor", "callback", "interrupted", "non_finite", "running"

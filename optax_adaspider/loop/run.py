@@ -7,11 +7,15 @@ import jax
 import numpy as np
 import optax
 
-from optax_adaspider._state_lookup import find_estimator, needs_full_gradient, require_estimator
-from optax_adaspider._trees import Tree
-from optax_adaspider._validation import batches_per_pass
+from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import batches_per_pass
 from optax_adaspider.gradients.micro_steps import MicroStepWatch
-from optax_adaspider.loop import kernels
+from optax_adaspider.gradients.state_lookup import (
+    find_estimator,
+    needs_full_gradient,
+    require_estimator,
+)
+from optax_adaspider.loop import driver
 from optax_adaspider.loop.method import Method
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.result import Measurement, MeasurementsSoFar, MinimizeResult, Position
@@ -53,13 +57,13 @@ class Run:
         """What `tol` is compared with."""
         if self._method.penalty is None:
             return gradient
-        return kernels.gradient_mapping(self._method, params, gradient)
+        return driver.gradient_mapping(self._method, params, gradient)
 
     def measure(self) -> tuple[MinimizeResult, bool]:
         """The result at the current point, and whether everything in it is finite."""
         position = self._position
         self._exact = self._problem.loss_and_gradient(self._params, position.steps)
-        summary = kernels.summarise(self._method, self._params, self._state, *self._exact)
+        summary = driver.summarise(self._method, self._params, self._state, *self._exact)
         measured, step_size, wait = jax.device_get(summary)
         (loss, norm), step_size, is_refresh_due = measured.tolist(), float(step_size), wait == 0
         passes = (position.sample_gradients + self._measurement_cost) / position.num_samples
@@ -121,7 +125,7 @@ class Run:
 
         first = step - block.start
         bounds = np.array([first, first + steps, block.start % 2**32, is_refresh], np.uint32)
-        self._params, self._state, reached = kernels.take_steps(
+        self._params, self._state, reached = driver.take_steps(
             self._method,
             self._problem.objective,
             self._params,

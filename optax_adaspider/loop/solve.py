@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._branching import any_across_vmap, unless_finished
-from optax_adaspider._compile import filtered_jit
-from optax_adaspider._layout import real_size
-from optax_adaspider._state_lookup import find_estimator
-from optax_adaspider._trees import Scalar, Tree
-from optax_adaspider._validation import batches_per_pass
+from optax_adaspider._core import trees
+from optax_adaspider._core.branching import any_across_vmap, unless_finished
+from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.layout import real_size
+from optax_adaspider._core.trees import Scalar, Tree
+from optax_adaspider._core.validation import batches_per_pass
+from optax_adaspider.curvature.implicit import solve_linear
 from optax_adaspider.data.kinds import whole_arrays
 from optax_adaspider.data.rows import count_rows, is_ragged, with_room_for_any
 from optax_adaspider.data.sparse import entries_per_row
 from optax_adaspider.gradients import full, sharding
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
-from optax_adaspider.loop import kernels, start
-from optax_adaspider.loop.implicit import solve_linear
+from optax_adaspider.gradients.state_lookup import find_estimator
+from optax_adaspider.loop import driver, start
 from optax_adaspider.loop.method import Method, as_method
 from optax_adaspider.optimizers import adaspider
 from optax_adaspider.penalties import Penalty
@@ -84,7 +84,7 @@ def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _P
     passes = has_estimator * (now.refreshes + 1).astype(dtype) + step_cost * now.steps.astype(dtype)
 
     exact = task.exact(now.params, epoch)
-    loss, norm = kernels.loss_and_norm(task.method, now.params, *exact)
+    loss, norm = driver.loss_and_norm(task.method, now.params, *exact)
     is_finite = jnp.isfinite(loss) & jnp.isfinite(norm)
     found = trees.select(is_finite, (now.params, norm, passes), now.found)
 
@@ -103,8 +103,8 @@ def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _P
         )
         return sharding.take_batch(with_room_for_any(task.data, size), rows)
 
-    stretch = kernels.Stretch(jnp.uint32(0), stop, epoch * _EPOCH_STRIDE, jnp.array(True))
-    params, state, taken = kernels.run_stretch(
+    stretch = driver.Stretch(jnp.uint32(0), stop, epoch * _EPOCH_STRIDE, jnp.array(True))
+    params, state, taken = driver.run_stretch(
         task.method, task.objective, now.params, now.state, exact, batch_at, stretch
     )
     steps = now.steps + taken - jnp.uint32(has_estimator)
@@ -114,7 +114,7 @@ def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _P
 
 def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, jax.Array]]:
     """Under `vmap` all members measure together, so an epoch costs one full gradient."""
-    params = kernels.projected(task.method, params)
+    params = driver.projected(task.method, params)
     zero, unknown = jnp.uint32(0), jnp.full((), jnp.nan, trees.real_dtype(params))
     state, found = task.method.build().init(params), (params, unknown, jnp.ones_like(unknown))
 

@@ -8,13 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._state_lookup import find_estimator
-from optax_adaspider._trees import Tree
-from optax_adaspider._validation import MAX_COUNT, check_count, check_params, has_tracers, is_traced
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import (
+    MAX_COUNT,
+    check_count,
+    check_params,
+    has_tracers,
+    is_traced,
+)
 from optax_adaspider.gradients import nnx_models, sharding
 from optax_adaspider.gradients.from_state import check_not_flattened
-from optax_adaspider.loop import kernels
+from optax_adaspider.gradients.state_lookup import find_estimator
+from optax_adaspider.loop import driver
 from optax_adaspider.loop.method import Method, check_method, is_transformation
 from optax_adaspider.loop.result import MinimizeResult, Position
 
@@ -116,9 +122,9 @@ def starting_point(
         check_state(jax.eval_shape(transformation.init, params), params)
     method = method.as_it_stands(params)
     if method.penalty is not None:
-        params = kernels.projected(method, params)
+        params = driver.projected(method, params)
     if sharding.mesh_of(params).empty:
-        state = kernels.initial_state(method, params)
+        state = driver.initial_state(method, params)
     else:  # Under jit, zeros would not follow the params' sharding.
         state = transformation.init(params)
     if resume is None:

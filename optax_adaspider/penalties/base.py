@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._trees import Scalar, Tree
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Scalar, Tree
 
 # Not zero, by which a proximal map may divide.
 _VANISHING_STEP = 1e-20

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._trees import Scalar, Tree
-from optax_adaspider._validation import has_tracers, is_traced
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Scalar, Tree
+from optax_adaspider._core.validation import has_tracers, is_traced
 from optax_adaspider.penalties.base import Penalty, short_step
 
 

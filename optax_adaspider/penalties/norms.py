@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._trees import Tree
-from optax_adaspider._validation import is_traced
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import is_traced
 from optax_adaspider.penalties.base import Penalty, Pieces
 from optax_adaspider.penalties.leafwise import LeafwisePenalty, as_setting, fitted
 

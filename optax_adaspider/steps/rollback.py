@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._trees import Tree
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.steps.rule import StepContext
 
 # For a quadratic, anything above 1 means that the loss rose.

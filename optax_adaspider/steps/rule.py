@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._branching import any_across_vmap
-from optax_adaspider._layout import real_size
-from optax_adaspider._trees import Tree
+from optax_adaspider._core import trees
+from optax_adaspider._core.branching import any_across_vmap
+from optax_adaspider._core.layout import real_size
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.estimators import Estimator, EstimatorState
 from optax_adaspider.penalties.base import mapping_under
 

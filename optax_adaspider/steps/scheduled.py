@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._trees import Scalar, Tree
-from optax_adaspider._validation import check_learning_rate
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Scalar, Tree
+from optax_adaspider._core.validation import check_learning_rate
 
 
 class StepSizeState(NamedTuple):

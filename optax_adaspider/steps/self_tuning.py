@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._trees import Tree
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.steps.metrics.diagonal import DiagonalMetric
 from optax_adaspider.steps.metrics.interface import Lesson, Metric, Move, Pair

@@ -22,7 +22,7 @@ from support.problem import (
 )
 
 import optax_adaspider as oa
-from optax_adaspider._versions import enable_x64
+from optax_adaspider._compat.versions import enable_x64
 
 
 def starts_with_a_probe(method):

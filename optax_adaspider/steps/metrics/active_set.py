@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._layout import from_vector, to_vector
-from optax_adaspider._trees import Tree
+from optax_adaspider._core import trees
+from optax_adaspider._core.layout import from_vector, to_vector
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties.base import Pieces
 from optax_adaspider.steps.metrics.dense import DenseFactors, DenseForm, DenseStatistics
 from optax_adaspider.steps.metrics.form import Epoch, Proposal, Tally, product

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._trees import Tree
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.steps.metrics.interface import Lesson, Move, Pair, differences
 from optax_adaspider.steps.rollback import RollbackState, Verdict, ends_steeply_uphill

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from optax_adaspider._trees import Tree
+from optax_adaspider._core.trees import Tree
 
 
 class Sample(NamedTuple):

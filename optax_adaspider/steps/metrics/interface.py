@@ -4,8 +4,8 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._trees import Tree
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.steps.rollback import RollbackState, Verdict
 from optax_adaspider.steps.rule import StepContext

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._layout import from_real, real_shape, to_real
-from optax_adaspider._trees import Tree
+from optax_adaspider._core import trees
+from optax_adaspider._core.layout import from_real, real_shape, to_real
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.steps.metrics.form import Epoch, Sample, Tally, product
 
 # Between whitening (½), which is safe, and Newton's (1), which trusts the Kronecker form too far.

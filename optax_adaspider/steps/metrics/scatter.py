@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._branching import only_for_each, only_if
-from optax_adaspider._layout import real_size
-from optax_adaspider._trees import Tree
+from optax_adaspider._core import trees
+from optax_adaspider._core.branching import only_for_each, only_if
+from optax_adaspider._core.layout import real_size
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.base import mapping_under
 from optax_adaspider.steps.metrics.active_set import ActiveSetForm

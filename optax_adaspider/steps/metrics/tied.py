@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from optax_adaspider import _trees as trees
-from optax_adaspider._trees import Tree
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.steps.metrics.form import Epoch, Proposal, Sample, Tally
 from optax_adaspider.steps.metrics.kronecker import Factors, KroneckerForm

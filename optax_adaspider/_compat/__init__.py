@@ -1,0 +1,1 @@
+"""Other versions of JAX, and the paths and state layouts of earlier releases."""

@@ -1,0 +1,40 @@
+"""Keeps the module paths of earlier releases importable, for programs and for pickles."""
+
+import importlib
+import sys
+import types
+
+_PACKAGE = __name__.partition(".")[0]
+# Each old module, and the modules that now hold its names.
+_MOVED = {
+    "_versions": ("_compat.versions",),
+    "anchored_steps": ("steps.rule", "steps.adasvrg", "steps.katyusha"),
+    "auto_step": ("steps.self_tuning",),
+    "gradients.data": ("data.rows", "data.loaders", "data.kinds"),
+    "loop.averaging_check": ("checks.averaging",),
+    "loop.diagnosis": ("checks.diagnosis",),
+    "loop.implicit": ("curvature.implicit",),
+    "loop.input_checks": ("checks.inputs",),
+    "loop.kernels": ("loop.driver",),
+    "loop.plain_means": ("checks.plain_means",),
+    "loop.report": ("checks.report",),
+    "loop.sources": ("data.sources",),
+    "rollback": ("steps.rollback",),
+    "step_sizes": ("steps.adaspider", "steps.scheduled"),
+}
+
+
+def _merged(name: str, modules: list[types.ModuleType]) -> types.ModuleType:
+    merged = types.ModuleType(name)
+    for module in modules:
+        vars(merged).update({k: v for k, v in vars(module).items() if not k.startswith("__")})
+    return merged
+
+
+def register_old_paths() -> None:
+    for old_path, new_paths in _MOVED.items():
+        name = f"{_PACKAGE}.{old_path}"
+        modules = [importlib.import_module(f"{_PACKAGE}.{path}") for path in new_paths]
+        sys.modules[name] = modules[0] if len(modules) == 1 else _merged(name, modules)
+        parent, _, child = name.rpartition(".")
+        setattr(sys.modules[parent], child, sys.modules[name])

@@ -1,0 +1,1 @@
+"""Trees, packing, compiling and branching: what every other part is built on."""

@@ -1,0 +1,111 @@
+"""Checks that need the values of the data or the loss, so only `minimize` can make them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.trees import Tree
+from optax_adaspider.data.rows import count_rows, map_ragged, with_room_for
+from optax_adaspider.data.sparse import PaddedRows, RaggedRows, is_sparse
+from optax_adaspider.gradients import sharding
+from optax_adaspider.gradients.objective import Objective
+
+_PROBE_ROWS = 4
+
+
+@jax.jit
+def _has_finite_sums(data: Tree) -> list[jax.Array]:
+    """A sum is much faster than a test of each value, and is finite only if they all are."""
+    return [jnp.isfinite(jnp.sum(leaf)) for leaf in jax.tree.leaves(data)]
+
+
+@jax.jit
+def _row_sizes(rows: RaggedRows) -> jax.Array:
+    """Finite only for a row whose entries all are."""
+    matrix = rows.as_bcoo()
+    return (
+        jnp.zeros(rows.shape[0]).at[matrix.indices[:, 0]].add(jnp.abs(matrix.data * 0), mode="drop")
+    )
+
+
+def _is_surely_finite(leaf: Any) -> bool:
+    """On the host, by one fast product and with nothing to compile."""
+    if not (isinstance(leaf, np.ndarray) and leaf.dtype.char in "fd"):
+        return False
+    if not leaf.flags.forc:  # A product would copy it.
+        return float(np.maximum(leaf.max(), -leaf.min())) < float(np.finfo(np.float32).max)
+    flat = leaf.ravel("K")
+    with np.errstate(all="ignore"):
+        return float(flat @ flat) < float(np.finfo(np.float32).max) ** 2
+
+
+def check_finite_data(data: Tree, first_row: int = 0) -> None:
+    """In doubt it asks the device, where a value too large for float32 has become infinite."""
+    data = jax.tree.map(
+        lambda node: node.values if isinstance(node, PaddedRows) else node,
+        map_ragged(_row_sizes, data),
+        is_leaf=is_sparse,
+    )
+    data = jax.tree.map(
+        lambda leaf: (
+            leaf
+            if jnp.issubdtype(leaf.dtype, jnp.inexact) and not _is_surely_finite(leaf)
+            else None
+        ),
+        data,
+    )
+    if not (leaves := jax.tree.leaves_with_path(data)):
+        return
+    for (path, leaf), has_finite_sum in zip(leaves, _has_finite_sums(data), strict=True):
+        if not (has_finite_sum or jnp.all(jnp.isfinite(leaf))):
+            is_bad = ~jnp.all(jnp.isfinite(leaf), axis=tuple(range(1, leaf.ndim)))
+            raise ValueError(
+                f"data{jax.tree_util.keystr(path)} has a NaN or infinite value in row "
+                f"{first_row + int(jnp.argmax(is_bad))}. Drop or fill such values, or pass "
+                "check_inputs=False if the loss masks them."
+            )
+
+
+@filtered_jit
+def _losses_of_repeats(objective: Objective, params: Tree, data: Tree, shift: float) -> jax.Array:
+    params = jax.tree.map(lambda leaf: leaf + shift, params)
+    rows = np.arange(_PROBE_ROWS) % count_rows(data)
+
+    def loss_of(repeats: int) -> jax.Array:
+        indices = jnp.asarray(np.tile(rows, repeats))
+        batch = sharding.take_batch(data, indices)
+        return objective.value(params, batch)[0]
+
+    return jnp.stack([loss_of(1), loss_of(4), loss_of(16)])
+
+
+def _grows_like_a_sum(losses: jax.Array) -> bool:
+    once, four, sixteen = np.asarray(losses).astype(float).tolist()
+    growth, epsilon = sixteen - four, float(jnp.finfo(losses.dtype).eps)
+    is_beyond_rounding = abs(growth) > epsilon**0.5 * abs(sixteen)
+    slack = min(0.02 * abs(growth), 64 * epsilon * abs(sixteen))
+    is_linear = abs(growth - 4 * (four - once)) <= slack
+    # Dropout blurs the line, but not the growth itself.
+    is_growing = abs(sixteen) > 2 * abs(four) > 4 * abs(once) > 0
+    return is_beyond_rounding and (is_linear or is_growing)
+
+
+def check_loss_is_mean(objective: Objective, params: Tree, data: Tree) -> None:
+    """Repeating the rows of a batch leaves a mean unchanged, and makes a sum grow linearly."""
+    data = with_room_for(data, np.tile(np.arange(_PROBE_ROWS) % count_rows(data), 16))
+    # The second point catches a sum that happens to be zero at the first.
+    for shift in (0.0, 0.01):
+        # A random mean may grow once by chance, so the growth must recur under other keys.
+        trials = (
+            _losses_of_repeats(objective.with_keys_folded(trial), params, data, shift)
+            for trial in range(3)
+        )
+        if all(map(_grows_like_a_sum, trials)):
+            raise ValueError(
+                "loss_fn sums over the batch: its value grows when the rows of a batch are "
+                "repeated. Return the mean (jnp.mean, not jnp.sum). If it does, pass "
+                "check_inputs=False."
+            )

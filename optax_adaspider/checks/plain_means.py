@@ -1,0 +1,124 @@
+"""Reads from a loss's jaxpr that it is a plain mean, so that no probe of it need be compiled.
+
+The loss is traced on a prime number of rows, by which the row axis can be told in any shape. A
+value is constant, or has rows that do not yet mix, or is their sum, or is linear in their means.
+"""
+
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from optax_adaspider._compat.versions import subprograms
+from optax_adaspider._core.compile import trace
+from optax_adaspider._core.trees import Tree
+from optax_adaspider.data.rows import is_ragged, map_rows
+from optax_adaspider.gradients.objective import Objective
+
+_ROWS = 10007
+# These treat each row by itself, unless they drop the row axis.
+_BY_ROW = frozenset(
+    """abs add and atan2 broadcast_in_dim convert_element_type copy cos cosh digamma div
+    dot_general eq erf erfc exp exp2 expm1 ge gt integer_pow is_finite le lgamma log log1p logistic
+    lt max min mul ne neg not or pow reduce_max reduce_sum reshape rsqrt select_n sign sin sinh
+    slice sqrt square squeeze stop_gradient sub tan tanh transpose bcoo_dot_general""".split()  # noqa: SIM905
+)
+_LINEAR = frozenset(
+    ["add", "sub", "neg", "reduce_sum", "convert_element_type", "broadcast_in_dim", "squeeze"]
+)
+_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+class _Kind(enum.Enum):
+    CONSTANT, ROWS, SUM, MEAN = range(4)
+
+
+class _NotPlainError(Exception):
+    pass
+
+
+def _row_axes(variable: Any) -> int:
+    return sum(size > 0 and size % _ROWS == 0 for size in getattr(variable.aval, "shape", ()))
+
+
+def _counts_rows(variable: Any) -> bool:
+    if not isinstance(variable, core.Literal) or np.ndim(variable.val):
+        return False
+    value = abs(complex(variable.val))
+    return 0 < value < 1e12 and value % _ROWS == 0
+
+
+def _kind_of_result(equation: Any, kinds: list[_Kind]) -> _Kind:
+    name, result = equation.primitive.name, equation.outvars[0]
+    varying = [kind for kind in kinds if kind is not _Kind.CONSTANT]
+    if name == "div" and kinds[0] is _Kind.SUM and _counts_rows(equation.invars[1]):
+        return _Kind.MEAN
+    if any(map(_counts_rows, equation.invars)):
+        raise _NotPlainError
+    if not varying and not _row_axes(result) and not any(map(_row_axes, equation.invars)):
+        return _Kind.CONSTANT
+    if set(varying) <= {_Kind.ROWS} and name in _BY_ROW:
+        if _row_axes(result) == 1:
+            return _Kind.ROWS if varying else _Kind.CONSTANT
+        if name == "reduce_sum" and not _row_axes(result):
+            return _Kind.SUM
+    is_scaled = len(varying) == 1 and (name == "mul" or (name == "div" and kinds[0] is _Kind.MEAN))
+    if set(varying) == {_Kind.MEAN} and (name in _LINEAR or is_scaled) and not _row_axes(result):
+        return _Kind.MEAN
+    raise _NotPlainError
+
+
+def _follow(program: Any, inputs: list[_Kind]) -> list[_Kind]:
+    known = dict(zip(program.invars, inputs, strict=True))
+
+    def kinds_of(variables: Any) -> list[_Kind]:
+        return [
+            known.get(v, _Kind.CONSTANT) if isinstance(v, core.Var) else _Kind.CONSTANT
+            for v in variables
+        ]
+
+    for equation in program.eqns:
+        kinds = kinds_of(equation.invars)
+        if equation.primitive.name in _CALLS:
+            inner = equation.params[_CALLS[equation.primitive.name]]
+            results = _follow(getattr(inner, "jaxpr", inner), kinds)
+        else:
+            results = [_kind_of_result(equation, kinds)] * len(equation.outvars)
+        known.update(zip(equation.outvars, results, strict=True))
+    return kinds_of(program.outvars)
+
+
+def _traced_on(rows: int, objective: Objective, params: Tree, batch: Tree) -> Any:
+    shapes = map_rows(lambda x: jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype), batch)
+    return trace(lambda own, x, rows: own.value(x, rows)[0], objective, params, shapes)
+
+
+def is_plainly_a_mean(objective: Objective, params: Tree, batch: Tree) -> bool:
+    """False also where it cannot tell."""
+    if objective.weight_fn is not None or is_ragged(batch):
+        return False
+    try:
+        once = _traced_on(_ROWS, objective, params, batch)
+        inputs = [_Kind.ROWS if _row_axes(v) else _Kind.CONSTANT for v in once.jaxpr.invars]
+        if _follow(once.jaxpr, inputs) != [_Kind.MEAN]:
+            return False
+        twice = _traced_on(2 * _ROWS, objective, params, batch)
+    except Exception:  # The loss may also refuse so odd a batch.
+        return False
+    # If these differ, the loss reads the batch's length, as in len(batch) * mean.
+    first, second = ([*_other_literals(each.jaxpr), *each.consts] for each in (once, twice))
+    return len(first) == len(second) and all(
+        a is b or np.array_equal(a, b) for a, b in zip(first, second, strict=True)
+    )
+
+
+def _other_literals(program: Any) -> Any:
+    """All but the counts that sums are divided by."""
+    for equation in program.eqns:
+        is_count = equation.primitive.name == "div" and _counts_rows(equation.invars[1])
+        variables = equation.invars[:1] if is_count else equation.invars
+        yield from (v.val for v in variables if isinstance(v, core.Literal))
+    for inner in subprograms(program):
+        yield from _other_literals(inner)

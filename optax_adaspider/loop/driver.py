@@ -1,0 +1,168 @@
+"""The compiled parts of `minimize`. Refreshes happen between them, so no loop holds a branch."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_adaspider._core import trees
+from optax_adaspider._core.branching import any_across_vmap, only_if, unless_finished
+from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.trees import Tree
+from optax_adaspider.estimators import EstimatorState
+from optax_adaspider.gradients import full, sharding
+from optax_adaspider.gradients.from_state import read_anchor
+from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.gradients.state_lookup import find_estimator, needs_full_gradient
+from optax_adaspider.loop.method import Method
+from optax_adaspider.penalties.base import mapping_under
+
+
+@filtered_jit
+def initial_state(method: Method, params: Tree) -> Any:
+    return method.build().init(params)
+
+
+def _step_size(state: Any) -> jax.Array:
+    found = optax.tree.get_all_with_path(state, "step_size")
+    sizes = [value for _, value in found if isinstance(value, jax.Array) and value.ndim == 0]
+    return sizes[-1].real if sizes else jnp.array(jnp.nan)
+
+
+@filtered_jit
+def loss_and_gradient(
+    objective: Objective, params: Tree, data: Tree, chunk_size: int, step: jax.Array
+) -> tuple[jax.Array, Tree]:
+    return full.mean_over_arrays(objective.with_keys_folded(step), params, data, chunk_size)
+
+
+@filtered_jit
+def gradient_mapping(method: Method, params: Tree, gradient: Tree) -> Tree:
+    return mapping_under(method.penalty, params, gradient)
+
+
+@filtered_jit
+def projected(method: Method, params: Tree) -> Tree:
+    return params if method.penalty is None else method.penalty.project(params)
+
+
+def loss_and_norm(method: Method, params: Tree, loss: jax.Array, gradient: Tree) -> jax.Array:
+    """The loss with the penalty, and the norm that `tol` bounds: NaN unless x is finite."""
+    if method.penalty is not None:
+        loss += method.penalty.value(params)
+    mapping = mapping_under(method.penalty, params, gradient)
+    norm = trees.norm(
+        jax.tree.map(lambda x, g: jnp.where(jnp.isfinite(x), g, jnp.nan), params, mapping)
+    )
+    return jnp.stack([jnp.asarray(value, trees.real_dtype(params)) for value in (loss, norm)])
+
+
+@filtered_jit
+def summarise(method: Method, params: Tree, state: Any, loss: jax.Array, gradient: Tree) -> Any:
+    """Loss and gradient norm, the step size, and the steps until a refresh is due."""
+    location = find_estimator(state)
+    wait = None if location is None else location.anchor.steps_until_refresh
+    return loss_and_norm(method, params, loss, gradient), _step_size(state), wait
+
+
+class Stretch(NamedTuple):
+    """Steps `first` to `stop`. A loss's keys are folded with `offset` plus the step's index.
+
+    If `has_exact`, the exact gradient is that of the first step's params.
+    """
+
+    first: jax.Array
+    stop: jax.Array
+    offset: jax.Array
+    has_exact: jax.Array
+
+
+def _estimate(
+    objective: Objective, params: Tree, state: Any, batch: Callable[[], Tree], exact: Tree
+) -> tuple[jax.Array, Tree, dict[str, Any]]:
+    """The loss and gradient that the state asks for, and what else its update may need."""
+    location = find_estimator(state)
+    if location is None:
+        rows = batch()
+        (loss, _), gradient = objective.value_and_grad(params, rows)
+        loss, gradient = objective.weigh((loss, gradient), rows)
+        gradient = trees.cast_like(gradient, params)
+
+        def value_fn(params: Tree) -> jax.Array:
+            return objective.weigh(objective.value(params, rows)[0], rows)
+
+        return loss, gradient, {"grad": gradient, "value_fn": value_fn}
+
+    anchor = read_anchor(location, params)
+
+    def recurse() -> Tree:
+        rows = batch()
+        (loss, _), difference = objective.value_and_difference(params, anchor.point, rows)
+        loss = objective.loss_across_devices(loss, rows)
+        return trees.cast_like((loss, trees.add(difference, anchor.gradient)), exact)
+
+    loss, estimate = only_if(~anchor.is_refresh, recurse, exact)
+    return loss, estimate, {}
+
+
+def _idle_unless(is_running: jax.Array, state: Any) -> Any:
+    """Under `vmap` a member that waits still steps, in vain. It must not refresh at every step."""
+
+    def idle(node: Any) -> Any:
+        if not isinstance(node, EstimatorState):
+            return node
+        return node._replace(steps_until_refresh=jnp.where(is_running, node.steps_until_refresh, 1))
+
+    return jax.tree.map(idle, state, is_leaf=lambda node: isinstance(node, EstimatorState))
+
+
+def run_stretch(
+    method: Method,
+    objective: Objective,
+    params: Tree,
+    state: Any,
+    exact: tuple[jax.Array, Tree],
+    batch_at: Callable[[jax.Array], Tree],
+    stretch: Stretch,
+) -> tuple[Tree, Any, jax.Array]:
+    """The loop of `minimize` and `solve`. It stops when a refresh is due, and says where."""
+    transformation = method.build()
+
+    def is_due(state: Any) -> jax.Array:
+        return jnp.array(False) if find_estimator(state) is None else needs_full_gradient(state)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        is_running, index, old = carry
+        params, state = old[0], _idle_unless(is_running, old[1])
+        own = objective.with_keys_folded(stretch.offset + index)
+        loss, gradient, extra = _estimate(own, params, state, lambda: batch_at(index), exact)
+        updates, state = transformation.update(gradient, state, params, value=loss, **extra)
+        new = optax.apply_updates(params, updates), state, index + 1
+        goes_on = is_running & (index + 1 < stretch.stop) & ~is_due(state)
+        return goes_on, index + 1, unless_finished(is_running, new, old)
+
+    starts = (stretch.first < stretch.stop) & (stretch.has_exact | ~is_due(state))
+    carry = starts, stretch.first, (params, state, stretch.first)
+    return jax.lax.while_loop(lambda carry: any_across_vmap(carry[0]), step, carry)[2]
+
+
+@filtered_jit
+def take_steps(
+    method: Method,
+    objective: Objective,
+    params: Tree,
+    state: Any,
+    exact: tuple[jax.Array, Tree],
+    rows: Tree,
+    indices: jax.Array,
+    bounds: jax.Array,
+) -> tuple[Tree, Any, jax.Array]:
+    """`bounds` holds the fields of a `Stretch`, so that one transfer brings them all."""
+
+    def batch_at(index: jax.Array) -> Tree:
+        return sharding.take_batch(rows, indices[index])
+
+    stretch = Stretch(bounds[0], bounds[1], bounds[2], bounds[3] > 0)
+    return run_stretch(method, objective, params, state, exact, batch_at, stretch)

@@ -1,0 +1,74 @@
+"""A loss is spared the compiled probes only if it is a plain mean."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support.problem import DATA, START, loss_fn, to_params
+
+import optax_adaspider as oa
+from optax_adaspider.checks.plain_means import is_plainly_a_mean
+from optax_adaspider.gradients.objective import Objective
+
+
+def is_plain(of_errors):
+    def loss(w, batch):
+        return of_errors(batch[0] @ w - batch[1], batch[1]) + jnp.sum(jnp.sqrt(1 + w**2))
+
+    return is_plainly_a_mean(Objective(loss, ()), START[1:], DATA)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda e, y: jnp.mean(e**2) / 2,
+        lambda e, y: 3 * optax.huber_loss(e).mean() - jnp.mean(y * e),
+        lambda e, y: jnp.sum(jax.nn.softplus(e)) / len(e),
+    ],
+)
+def test_plain(loss):
+    assert is_plain(loss)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda e, y: jnp.sum(e**2),
+        lambda e, y: e @ e,
+        lambda e, y: jnp.mean(e) + jnp.sum(e**2),
+        lambda e, y: jnp.mean(e**2) * len(e),
+        lambda e, y: jnp.mean(e**2) * (len(e) / 3),
+        lambda e, y: jnp.mean(e**2) * jnp.ones_like(e).sum(),
+        lambda e, y: jnp.mean(e**2) + jnp.float32(1) / len(e),
+        lambda e, y: jnp.sum(y * e**2) / jnp.sum(y),
+        lambda e, y: jnp.mean(y * e**2) / jnp.mean(y),
+        lambda e, y: jnp.sqrt(jnp.mean(e**2)),
+        lambda e, y: jnp.mean(e) * jnp.mean(e),
+        lambda e, y: jnp.var(e),
+        lambda e, y: jnp.max(e),
+        lambda e, y: jnp.mean(e[:, None] * e[None]),
+        lambda e, y: jnp.mean(e * e[::-1]),
+        lambda e, y: jnp.mean(e * e[0]),
+        lambda e, y: jnp.mean(jnp.cumsum(e)),
+        lambda e, y: jnp.mean(e * np.arange(len(e))),
+    ],
+)
+def test_not_plain(loss):
+    assert not is_plain(loss)
+
+
+def test_a_first_fit_compiles_four_programs(compilations):
+    oa.minimize(
+        lambda *a: loss_fn(*a),
+        jax.tree.map(np.asarray, to_params(START)),
+        DATA,
+        tol=1e-3,
+        chunk_size=40,
+    )
+    names = {details["fun_name"] for details in compilations}
+    names -= {"jit(convert_element_type)", "jit(stage)"}
+    assert "jit(take_steps)" in names
+    assert names <= {
+        f"jit({n})" for n in ("initial_state", "loss_and_gradient", "summarise", "take_steps")
+    }
