@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import is_traced
 
 
 @jax.custom_batching.custom_vmap
@@ -26,6 +27,8 @@ def _(size: int, is_batched: list[bool], condition: jax.Array) -> tuple[jax.Arra
 
 def only_if(condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` where the condition holds. Under `vmap` it runs only if some member needs it."""
+    if not is_traced(condition):  # Outside `jit`, a `cond` would compile at every call.
+        return compute() if condition else otherwise
     return jax.lax.cond(
         any_across_vmap(condition),
         lambda: trees.select(condition, compute(), otherwise),
@@ -37,37 +40,6 @@ def _stacked(size: int, is_batched: Any, arguments: tuple[Any, ...]) -> tuple[An
     """Every leaf with the members' axis."""
     axes = jax.tree.map(lambda batched: 0 if batched else None, is_batched)
     return jax.vmap(lambda *each: each, tuple(axes), axis_size=size)(*arguments)
-
-
-def only_for_each(condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """As `only_if`, for heavy work: under `vmap` the members that need it take turns."""
-    # A batching rule sees only explicit arguments, so what `compute` closes over is made one.
-    program, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    jaxpr, structure = program.jaxpr, jax.tree.structure(shapes)
-
-    def run(closed_over: list[Any]) -> Tree:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, closed_over))
-
-    def branch(condition: jax.Array, closed_over: list[Any], otherwise: Tree) -> Tree:
-        return jax.lax.cond(condition, lambda: run(closed_over), lambda: otherwise)
-
-    def in_turn(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Tree, Tree]:
-        condition, closed_over, otherwise = _stacked(size, is_batched, arguments)
-        members = jnp.flatnonzero(condition, size=size)
-
-        def take_turn(turn: jax.Array, results: Tree) -> Tree:
-            own = run([each[members[turn]] for each in closed_over])
-            return jax.tree.map(lambda stack, new: stack.at[members[turn]].set(new), results, own)
-
-        results = jax.lax.fori_loop(0, jnp.sum(condition), take_turn, otherwise)
-        return results, jax.tree.map(lambda _: True, results)
-
-    batchable = jax.custom_batching.custom_vmap(branch)
-    batchable.def_vmap(in_turn)
-    # A custom batching rule has no reverse derivative.
-    differentiable = jax.custom_jvp(batchable)
-    differentiable.defjvp(lambda primals, tangents: jax.jvp(branch, primals, tangents))
-    return differentiable(condition, list(program.consts), otherwise)
 
 
 @jax.custom_batching.custom_vmap

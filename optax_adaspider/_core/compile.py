@@ -28,8 +28,8 @@ def _key_of(leaf: Any) -> Hashable:
         return None
     if not isinstance(leaf, Hashable):
         raise TypeError(
-            f"A {type(leaf).__name__} in loss_fn or its arguments is neither an array nor "
-            "hashable, so it cannot be compiled. Make it a pytree or a frozen dataclass."
+            f"A {type(leaf).__name__} in args or loss_fn is neither an array nor hashable, so it "
+            "cannot be compiled. Make it a pytree or a frozen dataclass."
         )
     if not _is_held_weakly(leaf):
         return type(leaf), leaf  # The type is part of the key, because True == 1.

@@ -47,6 +47,8 @@ def _parts_of(value: Any) -> Iterator[str | np.ndarray]:
 def _parts_of_array(array: Any) -> Iterator[str | np.ndarray]:
     if is_traced(array):
         yield uuid.uuid4().hex
+    elif isinstance(array, jax.Ref):
+        yield f"{id(array)}"  # Compiled code reads its values as it runs.
     elif isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         yield from _parts_of_array(jax.random.key_data(array))
     elif isinstance(array, jax.Array) and not array.is_fully_addressable:

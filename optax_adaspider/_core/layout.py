@@ -8,13 +8,28 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from optax_adaspider._core.trees import Tree
 
 
-def _resharded(array: jax.Array, like: jax.Array, spec: PartitionSpec | None) -> jax.Array:
+def explicit_spec(array: jax.Array) -> PartitionSpec | None:
+    """How it is sharded, if its mesh is explicit."""
+    sharding = jax.typeof(array).sharding
+    return sharding.spec if AxisType.Explicit in sharding.mesh.axis_types else None
+
+
+def resharded(array: jax.Array, like: jax.Array, spec: PartitionSpec | None) -> jax.Array:
     """Only an explicit mesh needs telling; on others XLA decides."""
-    sharding = jax.typeof(like).sharding
-    if AxisType.Explicit not in sharding.mesh.axis_types:
+    if (own := explicit_spec(like)) is None:
         return array
-    spec = sharding.spec if spec is None else spec
-    return jax.sharding.reshard(array, NamedSharding(sharding.mesh, spec))
+    mesh = jax.typeof(like).sharding.mesh
+    return jax.sharding.reshard(array, NamedSharding(mesh, own if spec is None else spec))
+
+
+def contract(subscripts: str, *operands: jax.Array, like: jax.Array | None = None) -> jax.Array:
+    """An `einsum` at full precision. On an explicit mesh it is sharded as `like`, or replicated."""
+    placed = [each for each in operands if explicit_spec(each) is not None]
+    sharding = None
+    if placed:
+        spec = PartitionSpec() if like is None else jax.typeof(like).sharding.spec
+        sharding = NamedSharding(jax.typeof(placed[0]).sharding.mesh, spec)
+    return jnp.einsum(subscripts, *operands, precision="highest", out_sharding=sharding)
 
 
 def real_shape(leaf: jax.Array) -> tuple[int, ...]:
@@ -27,7 +42,7 @@ def real_size(tree: Tree) -> int:
 
 def to_real(leaf: jax.Array, dtype: jnp.dtype) -> jax.Array:
     """A replicated array, in which a complex leaf's two parts are a last axis."""
-    leaf = _resharded(leaf, leaf, PartitionSpec())
+    leaf = resharded(leaf, leaf, PartitionSpec())
     return (jnp.stack([leaf.real, leaf.imag], -1) if jnp.iscomplexobj(leaf) else leaf).astype(dtype)
 
 
@@ -35,7 +50,7 @@ def from_real(array: jax.Array, like: jax.Array) -> jax.Array:
     array = array.reshape(real_shape(like))
     if jnp.iscomplexobj(like):
         array = jax.lax.complex(array[..., 0], array[..., 1])
-    return _resharded(array.astype(like.dtype), like, None)
+    return resharded(array.astype(like.dtype), like, None)
 
 
 def to_vector(tree: Tree, dtype: jnp.dtype) -> jax.Array:

@@ -62,6 +62,18 @@ def scale(factor: Scalar, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, widen(tree))
 
 
+def multiply(left: Tree, right: Tree) -> Tree:
+    return jax.tree.map(jnp.multiply, left, right)
+
+
+def divide(left: Tree, right: Tree) -> Tree:
+    return jax.tree.map(jnp.divide, left, right)
+
+
+def blend(old: Tree, new: Tree, rate: Scalar) -> Tree:
+    return add(scale(1 - rate, old), scale(rate, new))
+
+
 def scale_in_dtype(factor: Scalar, tree: Tree) -> Tree:
     return cast_like(scale(factor, tree), tree)
 

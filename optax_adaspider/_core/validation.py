@@ -16,6 +16,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_under_jit() -> bool:
+    """A new array is a tracer there, even where no argument is."""
+    return is_traced(jax.device_put(np.float32(0)))
+
+
 def has_tracers(tree: Tree) -> bool:
     return any(map(is_traced, jax.tree.leaves(tree, lambda node: isinstance(node, Iterator))))
 

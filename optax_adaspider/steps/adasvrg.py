@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_learning_rate
 from optax_adaspider.penalties import Penalty
@@ -59,10 +60,8 @@ def adasvrg_rule(
         )
         smoothness, rate = state.smoothness, state.epoch_rate
         if learning_rate is None:
-            smoothness, rate = jax.lax.cond(
-                context.is_refresh,
-                lambda: estimate_rate(context, state),
-                lambda: (state.smoothness, state.epoch_rate),
+            smoothness, rate = only_if(
+                context.is_refresh, lambda: estimate_rate(context, state), (smoothness, rate)
             )
         else:
             rate = rate_at(learning_rate, state.steps_taken, total.dtype)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_learning_rate
 from optax_adaspider.penalties import Penalty
@@ -52,8 +53,8 @@ def katyusha_xw_rule(
             )
             return trees.add(descent, jump), end
 
-        update, epoch_end = jax.lax.cond(
-            context.ends_epoch, extrapolate, lambda: (descent, state.previous_epoch_end)
+        update, epoch_end = only_if(
+            context.ends_epoch, extrapolate, (descent, state.previous_epoch_end)
         )
         if penalty is not None:
             # The jump goes inside the proximal map, so that it too keeps zeros and bounds.

@@ -1,0 +1,81 @@
+"""A penalty on packed params."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from optax_adaspider._core import trees
+from optax_adaspider._core.packing import Packed, Packing
+from optax_adaspider._core.trees import Tree
+from optax_adaspider.penalties.base import Penalty, Pieces
+from optax_adaspider.penalties.separable import Separable
+
+# The rounding errors in a penalty's value, or in a projection's result.
+ROUNDINGS = 8
+
+
+class PackedPenalty:
+    """Any penalty, applied leaf by leaf between unpacking and packing."""
+
+    pieces: Pieces | None = None
+
+    def __init__(self, penalty: Penalty, packing: Packing) -> None:
+        self._penalty, self._packing = penalty, packing
+
+    def _by_leaf(self, function: Callable[..., Tree], *packed: Packed) -> Packed:
+        return self._packing.pack(function(*map(self._packing.unpack, packed)))
+
+    def _real_leaves(self, packed: Packed) -> Tree:
+        """A complex entry has one step size for both its parts."""
+        return jax.tree.map(
+            lambda x: (x.real + x.imag) / 2 if jnp.iscomplexobj(x) else x,
+            self._packing.unpack(packed),
+        )
+
+    def mapping(self, point: Packed, gradient: Packed) -> Packed:
+        return self._by_leaf(self._penalty.mapping, point, gradient)
+
+    def project(self, point: Packed) -> Packed:
+        return self._by_leaf(self._penalty.project, point)
+
+    def tie(self, diagonal: Packed) -> Packed:
+        return self._packing.pack(self._penalty.tie(self._real_leaves(diagonal)))
+
+    def prox(self, point: Packed, step_sizes: Packed) -> Packed:
+        """The step sizes must be tied."""
+        steps = self._real_leaves(step_sizes)
+        return self._by_leaf(lambda x: self._penalty.prox_by_entry(x, steps), point)
+
+    def change(self, start: Packed, end: Packed, gradient: Packed) -> jax.Array:
+        """r(end) − r(start), less what rounding may add to it and to the loss."""
+        before, after = (self._penalty.value(self._packing.unpack(x)) for x in (start, end))
+        size = jnp.abs(after) + trees.inner(*jax.tree.map(jnp.abs, (end, gradient)))
+        return after - before - ROUNDINGS * trees.coarsest_epsilon(end) * size
+
+
+class _PackedSeparable(PackedPenalty):
+    """Its settings are packed instead, so that its work does not grow with the leaves."""
+
+    def __init__(self, pieces: Pieces, packing: Packing) -> None:
+        self.pieces = Pieces(*map(packing.pack, pieces))
+        self._penalty: Separable = Separable.tree_unflatten(None, self.pieces)
+
+    def _by_leaf(self, function: Callable[..., Tree], *packed: Packed) -> Packed:
+        return function(*packed)
+
+    def _real_leaves(self, packed: Packed) -> Tree:
+        return packed
+
+    def tie(self, diagonal: Packed) -> Packed:
+        return diagonal
+
+    def change(self, start: Packed, end: Packed, gradient: Packed) -> jax.Array:
+        return self._penalty.change(start, end)
+
+
+def pack_penalty(penalty: Penalty | None, params: Tree, packing: Packing) -> PackedPenalty | None:
+    if penalty is None:
+        return None
+    pieces = penalty.pieces(params)
+    return PackedPenalty(penalty, packing) if pieces is None else _PackedSeparable(pieces, packing)
