@@ -1,11 +1,10 @@
-"""The dense metric under an L1 term or bounds, with its proximal step by an active-set method.
+"""The dense metric under an L1 term and bounds, with its proximal step by an active-set method.
 
 The step minimizes u·M·u/2 − push·u + gain·r(x + u). Entries at a kink or bound are pinned, and
-the inverse of M on the others is kept from step to step. So correlated columns cost nothing, and
-pinning or freeing an entry costs one rank-one update.
+a root of M's inverse on the others is kept from step to step. So correlated columns cost
+nothing, and pinning or freeing an entry costs one rank-one update.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,145 +12,170 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.layout import from_vector, to_vector
-from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.packing import Packed, Packing
 from optax_adaspider.penalties.base import Pieces
-from optax_adaspider.steps.metrics.dense import DenseFactors, DenseForm, DenseStatistics
-from optax_adaspider.steps.metrics.form import Epoch, Proposal, Tally, product
+from optax_adaspider.steps import constants
+from optax_adaspider.steps.metrics.dense import OnScatter, finite_or_still
+from optax_adaspider.steps.metrics.interface import (
+    Epoch,
+    Move,
+    Observation,
+    Reading,
+    Sizes,
+    product,
+)
+from optax_adaspider.steps.metrics.scatter import Statistics
 
-# Every iteration descends, so a step may stop early and leave the rest to the next.
-_MOST_FREED_PER_STEP = 32
 
+class Face(NamedTuple):
+    """Fᵀ·F inverts the metric on the free entries. F's other columns are zero.
 
-class ActiveSetFactors(NamedTuple):
-    """`inverse` is that of `metric` on the free entries, and zero elsewhere."""
+    Roots lose half the digits that the matrices would, which raw columns need in float32.
+    """
 
-    history: DenseFactors
-    metric: jax.Array
-    inverse: jax.Array
+    whitening: jax.Array
     is_free: jax.Array
 
 
-class _Search(NamedTuple):
-    """`dual` is M·u. `side` is the sign that a free entry keeps. `flip` is next pinned or freed."""
+class ActiveSetState(NamedTuple):
+    """M = Rᵀ·R, and `dual` is M·u for the last update u."""
 
+    statistics: Statistics
+    root: jax.Array
+    face: Face
+    dual: Packed
+
+
+class _Program(NamedTuple):
+    """Minimize u·M·u/2 − push·u + Σ kink·|x + u|, with u from `least` to `most`."""
+
+    root: jax.Array
+    push: jax.Array
+    kink: jax.Array
+    x: jax.Array
+    least: jax.Array
+    most: jax.Array
+
+
+class _Search(NamedTuple):
+    """`side` is the sign that a free entry keeps. `flip` is next pinned or freed."""
+
+    face: Face
     update: jax.Array
     dual: jax.Array
     side: jax.Array
     flip: jax.Array
     must_flip: jax.Array
+    freed: jax.Array
 
 
-@dataclasses.dataclass(frozen=True)
-class ActiveSetForm:
-    dense: DenseForm
-    pieces: Pieces
-    is_near_hessian = True
+def _times_square(root: jax.Array, vector: jax.Array) -> jax.Array:
+    return product(product(root, vector), root)
 
-    def _vectors(self, *each: Tree) -> tuple[jax.Array, ...]:
-        return tuple(to_vector(tree, self.dense.dtype) for tree in each)
 
-    def _is_smooth_at(self, params: Tree) -> jax.Array:
-        x, strength, lower, upper = self._vectors(params, *self.pieces)
-        return ((x != 0) | (strength == 0)) & (lower < x) & (x < upper)
+def _face_of(root: jax.Array, is_free: jax.Array) -> Face:
+    padded = jnp.concatenate(
+        [jnp.where(is_free[None], root, 0), jnp.diag(~is_free).astype(root.dtype)]
+    )
+    basis, triangle = jnp.linalg.qr(padded)
+    whitening = solve_triangular(triangle, basis[: len(root)].T).T
+    return Face(jnp.where(is_free[None], whitening, 0), is_free)
 
-    def init(self, params: Tree) -> tuple[DenseStatistics, ActiveSetFactors]:
-        statistics, factors = self.dense.init(params)
-        is_free, identity = self._is_smooth_at(params), factors.whitening
-        history = factors._replace(whitening=jnp.zeros((), identity.dtype))
-        inverse = jnp.diag(is_free).astype(identity.dtype)
-        return statistics, ActiveSetFactors(history, identity, inverse, is_free)
 
-    def memory(self, period: jax.Array) -> jax.Array:
-        return self.dense.memory(period)
+def _flipped(root: jax.Array, face: Face, entry: jax.Array) -> Face:
+    """The face with this entry pinned if it was free, and free if it was pinned."""
+    whitening, is_free = face
+    is_entry = jnp.arange(len(root)) == entry
+    # To pin is to project the entry's column out. To free is to add a conjugate direction.
+    column = whitening[:, entry]
+    conjugate = jnp.where(is_entry, 1, -_times_square(whitening, product(root[:, entry], root)))
+    left, right = trees.select(
+        is_free[entry], (-column, product(column, whitening)), (product(root, conjugate), conjugate)
+    )
+    whitening += jnp.outer(trees.safe_divide(left, jnp.sum(left**2)), right)
+    is_free ^= is_entry
+    return Face(jnp.where(is_free[None], whitening, 0), is_free)
 
-    def absorb(self, *arguments: Tree) -> DenseStatistics:
-        return self.dense.absorb(*arguments)
+
+def _descend(program: _Program, search: _Search) -> _Search:
+    """Goes to the minimum over the free entries, or to the first kink or bound on the way."""
+    root, push, kink, x, least, most = program
+    direction = _times_square(search.face.whitening, push - search.dual - kink * search.side)
+    bound = jnp.where(direction < 0, least, most)
+    meets_kink = (kink > 0) & (search.side * direction < 0) & (least <= -x) & (-x <= most)
+    end = jnp.where(meets_kink, -x, bound)
+    room = trees.safe_divide(end - search.update, direction, jnp.inf)
+    first, length = jnp.argmin(room), jnp.clip(jnp.min(room), 0, 1)
+    is_stopped = (length < 1) & (jnp.arange(len(x)) == first)
+    update = jnp.where(is_stopped, end, search.update + length * direction)
+    dual = _times_square(root, update)
+    return search._replace(update=update, dual=dual, flip=first, must_flip=length < 1)
+
+
+def _choose_to_free(program: _Program, search: _Search) -> _Search:
+    """Unless an entry must be pinned: the pinned entry that promises most."""
+    root, push, kink, x, least, most = program
+    pull, sign, is_free = push - search.dual, jnp.sign(x + search.update), search.face.is_free
+    excess = jnp.where(sign == 0, pull - jnp.clip(pull, -kink, kink), pull - kink * sign)
+    is_held = is_free | jnp.where(excess < 0, search.update <= least, search.update >= most)
+    promise = jnp.where(is_held, 0, jnp.abs(excess) * jax.lax.rsqrt(jnp.sum(root**2, axis=0)))
+    may_free = (jnp.max(promise) > 0) & (search.freed < constants.MOST_FREED_PER_STEP)
+    return search._replace(
+        side=jnp.where(is_free, search.side, jnp.where(sign == 0, jnp.sign(pull), sign)),
+        flip=jnp.where(search.must_flip, search.flip, jnp.argmax(promise)),
+        must_flip=search.must_flip | may_free,
+    )
+
+
+def _minimum(program: _Program, face: Face) -> _Search:
+    def flip_and_advance(search: _Search) -> _Search:
+        face = _flipped(program.root, search.face, search.flip)
+        freed = search.freed + face.is_free[search.flip].astype(search.freed.dtype)
+        return _choose_to_free(program, _descend(program, search._replace(face=face, freed=freed)))
+
+    side = jnp.where(program.x == 0, jnp.where(program.push < 0, -1, 1), jnp.sign(program.x))
+    nothing = jnp.zeros_like(program.x)
+    search = _Search(face, nothing, nothing, side, *jnp.zeros(3, jnp.int32))
+    search = _choose_to_free(program, _descend(program, search))
+    return jax.lax.while_loop(lambda search: search.must_flip, flip_and_advance, search)
+
+
+class ActiveSetMetric(OnScatter):
+    def __init__(self, packing: Packing, sizes: Sizes, pieces: Pieces) -> None:
+        super().__init__(packing, sizes)
+        (self._strength,), (self._lower,), (self._upper,) = pieces
+
+    def init(self) -> ActiveSetState:
+        face = Face(self._identity(), jnp.ones(self._packing.size, bool))
+        return ActiveSetState(self._scatter.init(), self._identity(), face, self._packing.zeros())
+
+    def _squared(self, state: ActiveSetState, vector: jax.Array) -> jax.Array:
+        """In the inverse metric of the free entries, and the inverse diagonal of the others."""
+        pinned = jnp.where(state.face.is_free, 0, vector) * jax.lax.rsqrt(jnp.sum(state.root**2, 0))
+        return trees.squared_norm((product(state.face.whitening, vector), pinned))
+
+    def measure(self, state: ActiveSetState, seen: Observation) -> tuple[ActiveSetState, Reading]:
+        size, y_in_metric = (self._squared(state, *each) for each in (seen.mapping, seen.y))
+        s_in_metric = trees.squared_norm(product(state.root, *seen.s))
+        return state, Reading(size, s_in_metric, y_in_metric, seen.y)
 
     def rebuild(
-        self, statistics: DenseStatistics, factors: ActiveSetFactors, tally: Tally, epoch: Epoch
-    ) -> ActiveSetFactors:
-        history, root = self.dense.factorise(statistics, factors.history, tally, epoch)
-        metric = product(root.T, root)
-        metric += self.dense.rounding * jnp.diag(jnp.diag(metric))
-        is_free = self._is_smooth_at(epoch.point)
-        unit = jnp.where(is_free, jax.lax.rsqrt(jnp.diag(metric)), 0)
-        padding = jnp.diag(~is_free).astype(metric.dtype)
-        lower = jnp.linalg.cholesky(unit[:, None] * metric * unit[None] + padding)
-        whitening = solve_triangular(lower, jnp.diag(unit), lower=True)
-        history = history._replace(whitening=factors.history.whitening)
-        return ActiveSetFactors(history, metric, product(whitening.T, whitening), is_free)
+        self, state: ActiveSetState, seen: Observation, epoch: Epoch, pairs: jax.Array
+    ) -> tuple[ActiveSetState, jax.Array]:
+        statistics, (_, root), is_usable = self._scatter.factorise(state.statistics, epoch)
+        root, (x,) = jnp.where(is_usable, root, state.root), seen.point
+        is_free = ((x != 0) | (self._strength == 0)) & (self._lower < x) & (x < self._upper)
+        state = ActiveSetState(statistics, root, _face_of(root, is_free), state.dual)
+        return state, self._squared(state, *seen.mapping)
 
-    def solve(self, factors: ActiveSetFactors, tree: Tree) -> Tree:
-        (vector,) = self._vectors(tree)
-        pinned = jnp.where(factors.is_free, 0, vector / jnp.diag(factors.metric))
-        return from_vector(product(factors.inverse, vector) + pinned, tree)
-
-    def dual(self, factors: ActiveSetFactors, update: Tree, carried: Tree) -> Tree:
-        return carried  # A rebuild drops the momentum, and so this too.
-
-    def _flipped(self, factors: ActiveSetFactors, entry: jax.Array) -> ActiveSetFactors:
-        _, metric, inverse, is_free = factors
-        is_entry = jnp.arange(len(metric)) == entry
-        coupling = product(inverse, metric[entry])
-        unexplained = metric[entry, entry] - jnp.sum(metric[entry] * coupling)
-        unexplained = jnp.maximum(unexplained, self.dense.rounding * metric[entry, entry])
-        column, pivot = trees.select(
-            is_free[entry],
-            (inverse[entry], -inverse[entry, entry]),
-            (jnp.where(is_entry, -1, coupling), unexplained),
-        )
-        is_free ^= is_entry
-        inverse += jnp.outer(column, trees.safe_divide(column, pivot))
-        inverse = jnp.where(is_free[:, None] & is_free[None], inverse, 0)
-        return factors._replace(inverse=inverse, is_free=is_free)
-
-    def proximal_point(
-        self, factors: ActiveSetFactors, proposal: Proposal
-    ) -> tuple[ActiveSetFactors, Tree, Tree]:
-        x, push, strength, lower, upper = self._vectors(
-            proposal.params, proposal.push, *self.pieces
-        )
-        kink, diagonal = proposal.gain * strength, jnp.diag(factors.metric)
-        least, most, entries = lower - x, upper - x, jnp.arange(len(x))
-
-        def advance(factors: ActiveSetFactors, search: _Search) -> _Search:
-            """Goes to the minimum over the free entries, or as far as their signs allow."""
-            update, dual, side = search[:3]
-            direction = product(factors.inverse, push - dual - kink * side)
-            meets_kink = (strength > 0) & (side * direction < 0)
-            end = jnp.where(meets_kink, -x, jnp.where(direction < 0, least, most))
-            room = trees.safe_divide(end - update, direction, jnp.inf)
-            first, length = jnp.argmin(room), jnp.clip(jnp.min(room), 0, 1)
-            is_blocked = length < 1
-            update = jnp.where(is_blocked & (entries == first), end, update + length * direction)
-            dual = product(factors.metric, update)
-
-            pull, sign = push - dual, jnp.sign(x + update)
-            excess = jnp.where(sign == 0, pull - jnp.clip(pull, -kink, kink), pull - kink * sign)
-            is_held = factors.is_free | jnp.where(excess < 0, update <= least, update >= most)
-            promise = jnp.where(is_held, 0, jnp.abs(excess) * jax.lax.rsqrt(diagonal))
-            side = jnp.where(factors.is_free, side, jnp.where(sign == 0, jnp.sign(pull), sign))
-            flip = jnp.where(is_blocked, first, jnp.argmax(promise))
-            return _Search(update, dual, side, flip, is_blocked | (jnp.max(promise) > 0))
-
-        def goes_on(carry: tuple[ActiveSetFactors, _Search, jax.Array]) -> jax.Array:
-            factors, search, freed = carry
-            return search.must_flip & (
-                factors.is_free[search.flip] | (freed < _MOST_FREED_PER_STEP)
-            )
-
-        def iterate(carry: tuple[ActiveSetFactors, _Search, jax.Array]) -> Tree:
-            factors, search, freed = carry
-            factors = self._flipped(factors, search.flip)
-            freed += factors.is_free[search.flip].astype(freed.dtype)
-            return factors, advance(factors, search), freed
-
-        side = jnp.where(x == 0, jnp.where(push < 0, -1, 1), jnp.sign(x))
-        nothing = jnp.zeros_like(x)
-        search = advance(factors, _Search(nothing, nothing, side, entries[0], jnp.array(False)))
-        factors, search, _ = jax.lax.while_loop(goes_on, iterate, (factors, search, jnp.int32(0)))
-        target = jnp.where(search.update <= least, lower, x + search.update)
-        target = jnp.clip(jnp.where(search.update >= most, upper, target), lower, upper)
-        like = proposal.push
-        return factors, from_vector(target, like), from_vector(search.dual, like)
+    def move(
+        self, state: ActiveSetState, seen: Observation, reading: Reading, move: Move
+    ) -> tuple[ActiveSetState, Packed]:
+        (push,), (x,) = move.after(state.dual, move.ahead(seen.estimate, seen.y)), seen.point
+        least, most = self._lower - x, self._upper - x
+        program = _Program(state.root, push, move.gain * self._strength, x, least, most)
+        found = _minimum(program, state.face)
+        target = jnp.where(found.update <= least, self._lower, x + found.update)
+        target = jnp.where(found.update >= most, self._upper, target)
+        target = jnp.clip(target, self._lower, self._upper)
+        return state._replace(face=found.face, dual=(found.dual,)), finite_or_still(target, seen)

@@ -1,101 +1,133 @@
-"""What the self-tuning rule asks of a metric M, whose inverse is P."""
+"""What the self-tuning rule asks of a metric M, whose inverse is P. All vectors are packed."""
 
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.trees import Tree
-from optax_adaspider.penalties import Penalty
-from optax_adaspider.steps.rollback import RollbackState, Verdict
-from optax_adaspider.steps.rule import StepContext
+from optax_adaspider._core.packing import Packed
+from optax_adaspider.steps import constants
 
 
-class Pair(NamedTuple):
-    """s = x_t − x_{t−1} and y = v_t − v_{t−1}, with P·y, s·y, s·M·s and y·P·y."""
+class Sizes(NamedTuple):
+    """n, b and the refresh period m, as real numbers."""
 
-    s: Tree
-    y: Tree
-    solved_y: Tree
+    num_samples: jax.Array
+    batch_size: jax.Array
+    period: jax.Array
+
+
+class Observation(NamedTuple):
+    """x and v, and the pair s = x_t − x_{t−1} and y = v_t − v_{t−1}.
+
+    Attributes:
+        mapping: what vanishes at a solution: v, or with a penalty the gradient mapping.
+        product: s·y.
+        slope: s·v_{t−1}.
+    """
+
+    point: Packed
+    estimate: Packed
+    mapping: Packed
+    s: Packed
+    y: Packed
     product: jax.Array
+    slope: jax.Array
+    is_refresh: jax.Array
+
+
+class Reading(NamedTuple):
+    """v·P·v, s·M·s and y·P·y; and y in the metric's own coordinates."""
+
+    size: jax.Array
     s_in_metric: jax.Array
     y_in_metric: jax.Array
+    change: Packed
 
 
 class Lesson(NamedTuple):
-    """What a step's learning means for the rule.
+    """When a pair arrives. Timing work by `age` keeps the members of a `vmap` in step.
 
     Attributes:
-        was_rebuilt: the metric has jumped, so what was measured in the old one is out of date.
-        step_factor: a step size times this gives a step as long in the new metric.
-        restarts: the momentum must be dropped.
-        has_drifted: in this metric, the estimate's error may have outgrown the estimate.
-        max_momentum: the most momentum that the metric's age allows.
+        counts: the pair is a secant of one batch, and shows some curvature.
+        learned: the pairs that have counted, this one included.
+        age: the steps since the last accepted refresh, before this one.
+        goes_on: the next step is not yet known to be a refresh.
     """
 
-    was_rebuilt: jax.Array | bool = False
-    step_factor: jax.Array | float = 1.0
-    restarts: jax.Array | bool = False
-    has_drifted: jax.Array | bool = False
-    max_momentum: jax.Array | float = 1.0
+    counts: jax.Array
+    learned: jax.Array
+    age: jax.Array
+    goes_on: jax.Array
+
+
+class Epoch(NamedTuple):
+    """The latest exact gradient, and the exact pair that led there, which is zero in mid-epoch."""
+
+    gradient: Packed
+    path: Packed
+    change: Packed
 
 
 class Move(NamedTuple):
-    """The update is u = momentum·u − gain·P·(v + lead·y)."""
+    """The update is u = momentum·u − gain·P·(v + lead·y), followed by any proximal map."""
 
     momentum: jax.Array
     gain: jax.Array
     lead: jax.Array
 
-    def ahead(self, estimate: Tree, change: Tree) -> Tree:
+    def ahead(self, estimate: Packed, change: Packed) -> Packed:
         """v + β·y estimates the gradient one momentum step ahead, as Nesterov's method wants."""
-        return trees.add(estimate, trees.scale(self.lead, change))
+        return trees.add(estimate, trees.scale(self.lead, trees.zero_unless(self.lead > 0, change)))
 
-    def after(self, previous: Tree, descent: Tree) -> Tree:
-        return trees.add(trees.scale(self.momentum, previous), trees.scale(-self.gain, descent))
+    def after(self, previous: Packed, descent: Packed) -> Packed:
+        """What was undone may have overflowed, so with no momentum it is not read."""
+        kept = trees.scale(self.momentum, trees.zero_unless(self.momentum > 0, previous))
+        return trees.subtract(kept, trees.scale(self.gain, descent))
 
 
 class Metric(Protocol):
-    """At each step the rule calls `measure`, `judge`, `learn` and `precondition`, in turn."""
+    """The state holds the metric, and the momentum in the metric's own coordinates."""
 
-    @property
-    def penalty(self) -> Penalty | None: ...
+    pace: constants.Pace
+    # Otherwise it changes a little at each step, and only then.
+    is_rebuilt: bool
+    # If so, old momentum only overshoots after a rebuild.
+    is_near_hessian: bool
 
-    def init(self, params: Tree) -> Any: ...
+    def init(self) -> Any: ...
 
-    def measure(
-        self, state: Any, context: StepContext, previous_update: Tree, rollback: RollbackState
-    ) -> tuple[Any, Pair]: ...
+    def measure(self, state: Any, seen: Observation) -> tuple[Any, Reading]: ...
 
-    def judge(
-        self, state: Any, context: StepContext, pair: Pair, rollback: RollbackState
-    ) -> Verdict:
-        """Whether the steps since the last good point should be undone."""
+    def learn(self, state: Any, seen: Observation, reading: Reading, lesson: Lesson) -> Any: ...
 
-    def learn(
-        self,
-        state: Any,
-        context: StepContext,
-        pair: Pair,
-        counts: jax.Array,
-        verdict: Verdict,
-        path: Tree,
-    ) -> tuple[Any, Lesson]:
-        """`counts` says that the pair is a secant of one batch. `path` is the epoch's so far."""
+    def rebuild(
+        self, state: Any, seen: Observation, epoch: Epoch, pairs: jax.Array
+    ) -> tuple[Any, jax.Array]:
+        """The new state, and v·P·v in it."""
 
-    def precondition(
-        self, state: Any, context: StepContext, pair: Pair, move: Move
-    ) -> tuple[Any, Tree]:
-        """P·(v + lead·y)."""
-
-    def proximal_point(
-        self, state: Any, context: StepContext, pair: Pair, move: Move, previous_update: Tree
-    ) -> tuple[Any, Tree]:
-        """With a penalty, in place of `precondition`: the prox in M of the move's end."""
+    def move(
+        self, state: Any, seen: Observation, reading: Reading, move: Move
+    ) -> tuple[Any, Packed]:
+        """The update; with a penalty, the point to which it must lead."""
 
 
-def differences(context: StepContext) -> tuple[Tree, Tree]:
-    return (
-        trees.subtract(context.params, context.anchor_point),
-        trees.subtract(context.estimate, context.anchor_gradient),
-    )
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """A metric spans many orders of magnitude, which TF32 and bfloat16 products would lose."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def centred_z(mean: Packed, y: Packed, seen: Observation, lesson: Lesson) -> tuple[Packed, Packed]:
+    """z = y/√|s·y| less its running mean, or zero if the pair does not count; and the new mean."""
+    root = trees.safe_sqrt(jnp.abs(jnp.where(lesson.counts, seen.product, 1)))
+    z = trees.zero_unless(lesson.counts, trees.subtract(trees.scale(1 / root, y), mean))
+    return z, trees.add(mean, trees.scale(constants.CENTRING, z))
+
+
+def share_taken(seen: Observation, update: Packed, previous_estimate: Packed) -> jax.Array:
+    """s over u, which is 1 unless rounding or a later transformation changed the update.
+
+    Slopes are the same in all coordinates, so u and v_{t−1} may be in the metric's own.
+    """
+    return trees.safe_divide(seen.slope, trees.inner(update, previous_estimate), 1.0)
