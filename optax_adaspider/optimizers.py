@@ -19,15 +19,10 @@ from optax_adaspider.penalties import Penalty
 from optax_adaspider.steps.adaspider import scale_by_adaspider
 from optax_adaspider.steps.adasvrg import adasvrg_rule
 from optax_adaspider.steps.katyusha import katyusha_xw_rule
-from optax_adaspider.steps.metrics.scatter import ScatterMetric
 from optax_adaspider.steps.proximal import with_penalty
 from optax_adaspider.steps.rule import chain_with_anchor
 from optax_adaspider.steps.scheduled import scale_by_step_size
-from optax_adaspider.steps.self_tuning import (
-    MAX_DRIFT,
-    auto_spider_rule,
-    preconditioned_spider_rule,
-)
+from optax_adaspider.steps.self_tuning import Settings, self_tuning_rule
 
 _MAX_FACTOR_SIZE = 1024
 
@@ -99,8 +94,22 @@ def adaspider(
     return optax.chain(as_transformation(estimator), *with_penalty(scaling, penalty))
 
 
-def _half_pass(num_samples: int, batch_size: int) -> int:
-    return -(-batches_per_pass(num_samples, batch_size) // 2)
+def _self_tuning(
+    num_samples: int,
+    batch_size: int,
+    refresh_every: int | None,
+    penalty: Penalty | None,
+    max_factor_size: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    half_pass = -(-batches_per_pass(num_samples, batch_size) // 2)
+    period = half_pass if refresh_every is None else refresh_every
+    return chain_with_anchor(
+        # The rule finds the gradient mapping itself, on the packed leaves.
+        make_estimator(
+            num_samples, batch_size, recursive=True, refresh_every=period, penalty=penalty
+        )._replace(penalty=None),
+        self_tuning_rule(Settings(num_samples, batch_size, period, penalty, max_factor_size)),
+    )
 
 
 def auto_spider(
@@ -116,7 +125,8 @@ def auto_spider(
 
     m is the refresh period. The smoothness L, the momentum β and the metric P are measured from
     the changes y_t = v_t − v_{t−1}, at no extra gradient. It refreshes early when the estimate
-    drifts, and undoes an epoch that ends steeply uphill.
+    drifts, and takes back an epoch whose loss rose. `update` takes the exact loss at a refresh as
+    `full_value=`; without it, the rise is judged by slopes.
 
     The paper's theorem does not cover it: for a guarantee, use `adaspider`.
 
@@ -135,18 +145,7 @@ def auto_spider(
         >>> result.converged, round(float(result.params), 4)
         (True, 1.0)
     """
-    period = _half_pass(num_samples, batch_size) if refresh_every is None else refresh_every
-    return chain_with_anchor(
-        make_estimator(
-            num_samples,
-            batch_size,
-            recursive=True,
-            refresh_every=period,
-            max_drift=MAX_DRIFT,
-            penalty=penalty,
-        ),
-        auto_spider_rule(period, batch_size, penalty),
-    )
+    return _self_tuning(num_samples, batch_size, refresh_every, penalty)
 
 
 def preconditioned_spider(
@@ -163,7 +162,8 @@ def preconditioned_spider(
 
     The pairs s = x_t − x_{t−1} and y = v_t − v_{t−1} cost no extra gradient. The metric undoes
     the units and correlations of raw columns. It is one dense matrix for few params, and otherwise
-    a Kronecker factor for each axis of each leaf. A step that overflows is undone.
+    diagonal in a basis for each axis of each leaf. `update` takes `full_value=` as in
+    `auto_spider`.
 
     No theorem covers it: for a guarantee, use `adaspider`.
 
@@ -172,10 +172,10 @@ def preconditioned_spider(
         batch_size: the samples per step b. It learns best with tens of batches per pass or more.
         refresh_every: the most steps from one full gradient to the next; ⌈n/2b⌉ by default.
         max_factor_size: the largest matrix to factorise. With at most this many params in all, the
-            metric is dense; a longer axis gets a diagonal. It is 1024 by default. A matrix of size
-            k keeps 2k² numbers, and is factorised at each refresh.
-        penalty: a non-smooth term or constraint from `penalties`. The dense metric serves
-            `l1` and `box`; any other pairing falls back on a diagonal metric.
+            metric is dense; a longer axis has no basis. It is 1024 by default. A matrix of size k
+            keeps 2k² numbers, and is factorised at each refresh.
+        penalty: a non-smooth term or constraint from `penalties`. With one, the metric above the
+            dense limit is diagonal.
 
     Example:
         >>> def loss_fn(w, batch):
@@ -187,7 +187,7 @@ def preconditioned_spider(
         [3.0, 1.0]
 
     Reference:
-        The Kronecker form follows Gupta, Koren and Singer, "Shampoo", 2018.
+        The eigenbasis is that of EKFAC (George et al., 2018) and SOAP (Vyas et al., 2024).
     """
     if is_traced(max_factor_size):
         raise TypeError(
@@ -196,15 +196,7 @@ def preconditioned_spider(
         )
     limit = _MAX_FACTOR_SIZE if max_factor_size is None else max_factor_size
     check_count(max_factor_size=limit)
-    period = _half_pass(num_samples, batch_size) if refresh_every is None else refresh_every
-    return chain_with_anchor(
-        make_estimator(
-            num_samples, batch_size, recursive=True, refresh_every=period, penalty=penalty
-        ),
-        preconditioned_spider_rule(
-            ScatterMetric(num_samples, batch_size, period, int(limit), penalty)
-        ),
-    )
+    return _self_tuning(num_samples, batch_size, refresh_every, penalty, int(limit))
 
 
 def spider(

@@ -8,20 +8,16 @@ import jax.numpy as jnp
 import optax
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.branching import any_across_vmap
-from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.estimators import Estimator, EstimatorState
 from optax_adaspider.penalties.base import mapping_under
-
-# With fewer params, compiling a rule twice costs more than it saves.
-_SIZE_WORTH_A_BRANCH = 2**15
 
 
 class StepContext(NamedTuple):
     """What a rule sees of one step. The anchor is the one that this step's estimate used.
 
     `mapping` vanishes at a solution: it is the gradient mapping, or with no penalty the estimate.
+    `full_value` is the exact loss if the caller gave it, and means something only at a refresh.
     """
 
     estimate: Tree
@@ -31,28 +27,14 @@ class StepContext(NamedTuple):
     is_refresh: jax.Array
     ends_epoch: jax.Array
     mapping: Tree = None
+    full_value: jax.Array | None = None
 
 
 class AnchoredRule(NamedTuple):
-    """`step(context, state)` gives the signed update, the new state and "refresh next".
-
-    A rule that `is_lighter_in_mid_epoch` is compiled a second time, knowing that there is no
-    refresh, which spares large params several passes.
-    """
+    """`step(context, state)` gives the signed update, the new state and "refresh next"."""
 
     init: Callable[[Tree], Any]
     step: Callable[[StepContext, Any], tuple[Tree, Any, jax.Array | bool]]
-    is_lighter_in_mid_epoch: bool = False
-
-
-def _step(rule: AnchoredRule, context: StepContext, state: Any) -> tuple[Tree, Any, Any]:
-    if not rule.is_lighter_in_mid_epoch or real_size(context.params) < _SIZE_WORTH_A_BRANCH:
-        return rule.step(context, state)
-    return jax.lax.cond(
-        any_across_vmap(context.is_refresh),
-        lambda: rule.step(context, state),
-        lambda: rule.step(context._replace(is_refresh=jnp.array(False)), state),
-    )
 
 
 def chain_with_anchor(
@@ -77,8 +59,9 @@ def chain_with_anchor(
             is_refresh=anchor.steps_until_refresh == 0,
             ends_epoch=next_anchor.steps_until_refresh == 0,
             mapping=mapping_under(estimator.penalty, params, estimate),
+            full_value=extra_args.get("full_value"),
         )
-        step, rule_state, refresh_next = _step(rule, context, rule_state)
+        step, rule_state, refresh_next = rule.step(context, rule_state)
         wait = jnp.where(refresh_next, 0, next_anchor.steps_until_refresh)
         next_anchor = next_anchor._replace(steps_until_refresh=wait)
         return trees.cast_like(step, params), (next_anchor, rule_state)

@@ -1,266 +1,277 @@
-"""The step rule of `auto_spider` and `preconditioned_spider`. `docs/auto_spider.md` derives it.
+"""The step rule of `auto_spider` and `preconditioned_spider`, which differ only in their metric.
 
 Each SPIDER step gives a secant pair on one batch for free: s = x_t − x_{t−1}, y = v_t − v_{t−1}.
-The pairs set a metric, and in it the step size and the momentum. Every constant is a pure
-number, so multiplying the loss by a constant leaves the iterates unchanged.
+A step measures that pair, judges the epoch, learns the metric, and moves.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.branching import only_if
+from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.fingerprint import fingerprint
+from optax_adaspider._core.layout import real_size
+from optax_adaspider._core.packing import Packed, Packing
 from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import is_under_jit
 from optax_adaspider.penalties import Penalty
+from optax_adaspider.penalties.leafwise import LeafwisePenalty
+from optax_adaspider.penalties.packed import ROUNDINGS, pack_penalty
+from optax_adaspider.steps import constants, pace, safeguard
+from optax_adaspider.steps.metrics.active_set import ActiveSetMetric
+from optax_adaspider.steps.metrics.dense import DenseMetric
 from optax_adaspider.steps.metrics.diagonal import DiagonalMetric
-from optax_adaspider.steps.metrics.interface import Lesson, Metric, Move, Pair
-from optax_adaspider.steps.metrics.scatter import ScatterMetric
+from optax_adaspider.steps.metrics.eigenbasis import EigenbasisMetric
+from optax_adaspider.steps.metrics.interface import (
+    Epoch,
+    Lesson,
+    Metric,
+    Move,
+    Observation,
+    Reading,
+    Sizes,
+)
+from optax_adaspider.steps.metrics.splitting import SplittingMetric
 from optax_adaspider.steps.proximal import update_to
-from optax_adaspider.steps.rollback import RollbackState, Verdict, init_rollback, judge_epoch
-from optax_adaspider.steps.rule import AnchoredRule, StepContext, probe_length
-
-# Refresh early once the bound on the estimate's error is this multiple of its size.
-MAX_DRIFT = 2.0
-_MAX_MOMENTUM = 0.99
-_PROBE_LENGTH = 1e-4
-_MAX_RECENCY = 6
-_TF32_EPSILON = 2.0**-10
-_REACH_UNDER_ROUNDING = 4.0
+from optax_adaspider.steps.rule import AnchoredRule, StepContext
+from optax_adaspider.steps.safeguard import SafeguardState, Verdict
 
 
-class AutoSpiderState(NamedTuple):
-    """The averages over the secant pairs, and the last step.
-
-    Attributes:
-        change_profile: Y, each coordinate's share of ‖y‖². The metric is P = 1/√Y.
-        previous_update: the momentum. It is not read off the params, because transformations
-            chained after this one would then feed back into it.
-        pairs: how many pairs were averaged; it saturates.
-        squared_smoothness: L², the average of ‖y‖²/‖s‖² in the metric.
-        curvature: C, the average of s·y/‖s‖² in the metric.
-        step_size: η; zero until the first non-zero gradient.
-        rollback: the last good point.
-    """
-
-    change_profile: optax.Updates
-    previous_update: optax.Updates
-    pairs: jax.Array
-    squared_smoothness: jax.Array
-    curvature: jax.Array
-    step_size: jax.Array
-    rollback: RollbackState
-
-
-class SelfTuningState(NamedTuple):
-    """As `AutoSpiderState`, with the state of any metric first."""
+class TuningState(NamedTuple):
+    """`learned` counts the pairs that the metric has learned from, and `age` the epoch's steps."""
 
     metric: Any
-    previous_update: optax.Updates
-    pairs: jax.Array
-    squared_smoothness: jax.Array
-    curvature: jax.Array
-    step_size: jax.Array
-    rollback: RollbackState
+    pace: pace.PaceState
+    safeguard: SafeguardState
+    learned: jax.Array
+    age: jax.Array
 
 
-class Pace(NamedTuple):
-    """The rule's constants, which depend on how closely its metric follows the Hessian.
-
-    Attributes:
-        growth: the most that the step size may grow in one step.
-        recency: until they span an epoch, the averages lean on the newest 1/recency of the pairs.
-        damping: β = 1 − damping·η·|C|.
-        stretch: the factor by which L may be overruled to keep a step size that has served.
-        reach: the most Newton steps along the path that an epoch may add up to, or None.
-    """
-
-    growth: jax.Array
-    recency: jax.Array
-    damping: float
-    stretch: float = 1.0
-    reach: float | None = None
+def is_safeguarded(optimizer_state: Any) -> bool:
+    parts = jax.tree.leaves(optimizer_state, lambda node: isinstance(node, TuningState))
+    return any(isinstance(part, TuningState) for part in parts)
 
 
-def _average_in(
-    state: SelfTuningState, pair: Pair, counts: jax.Array, period: jax.Array, pace: Pace
-) -> SelfTuningState:
-    pairs = jnp.where(counts, optax.safe_increment(state.pairs), state.pairs)
-    early_weight = pace.recency / (pairs.astype(period.dtype) + pace.recency - 1)
-    weight = jnp.where(counts, jnp.maximum(early_weight, 1 / (period + 1)), 0)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """With no `max_factor_size`, the metric is `auto_spider`'s."""
 
-    def averaged(average: jax.Array, numerator: jax.Array) -> jax.Array:
-        sample = jnp.where(counts, trees.safe_divide(numerator, pair.s_in_metric), 0)
-        return average + weight * (sample - average)
-
-    return state._replace(
-        pairs=pairs,
-        squared_smoothness=averaged(state.squared_smoothness, pair.y_in_metric),
-        curvature=averaged(state.curvature, pair.product),
-    )
+    num_samples: Any
+    batch_size: Any
+    refresh_every: Any
+    penalty: Penalty | None
+    max_factor_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
 
-def _may_be_rounding(s: Tree, params: Tree) -> jax.Array | bool:
-    """Whether s is so short that the loss, computing in 16 bits or TF32, may see it as noise."""
-    epsilon = trees.coarsest_epsilon(params)
-    if epsilon < jnp.finfo(jnp.float32).eps:
-        return False
-    scale = max(_TF32_EPSILON, 4 * epsilon)
-    return trees.squared_norm(s) < scale**2 * trees.squared_norm(params)
+class _Findings(NamedTuple):
+    """What a step has found out before it moves. `before` is the safeguard as the step met it."""
+
+    seen: Observation
+    reading: Reading
+    verdict: Verdict
+    before: SafeguardState
+    rebuilds: jax.Array
 
 
-def _affordable_step(
-    state: SelfTuningState, period: jax.Array, pace: Pace, may_be_rounding: jax.Array | bool
-) -> jax.Array:
-    """Lemma 1: over m steps of 1/(√m·L), the estimate's error stays about its own size."""
-    cost = jnp.sqrt(period) * trees.safe_sqrt(state.squared_smoothness)
-    cost_of_reach = period * jnp.abs(state.curvature)
-    # Rounding and kinks inflate ‖y‖/‖s‖ the more, the shorter the step, but not s·y. So only C may
-    # take such a step below one that has already served for an epoch.
-    proven = trees.safe_divide(1.0, state.rollback.good_step_size, cost)
-    held = jnp.minimum(cost, jnp.maximum(proven, cost_of_reach / _REACH_UNDER_ROUNDING))
-    cost = jnp.where(may_be_rounding, held, jnp.maximum(held, cost / pace.stretch))
-    if pace.reach is not None:
-        cost = jnp.maximum(cost, cost_of_reach / pace.reach)
-    grown = state.step_size * pace.growth
-    return jnp.minimum(trees.safe_divide(state.rollback.caution, cost, grown), grown)
+class _Rule:
+    """The rule for params of one shape."""
 
+    def __init__(self, settings: Settings, params: Tree) -> None:
+        limit = settings.max_factor_size
+        is_dense = limit is not None and real_size(params) <= limit
+        self._params, self._given_penalty = params, settings.penalty
+        self._packing = packing = Packing(params, as_one_vector=is_dense)
+        self._penalty = penalty = pack_penalty(settings.penalty, params, packing)
+        counts = settings.num_samples, settings.batch_size, settings.refresh_every
+        self._sizes = sizes = Sizes(*(trees.as_real(each * 1.0, packing.dtype) for each in counts))
+        self._epsilon = trees.coarsest_epsilon(params)
+        self._metric: Metric
+        if limit is None:
+            self._metric = DiagonalMetric(packing, sizes, penalty)
+        elif not is_dense:
+            self._metric = EigenbasisMetric(packing, sizes, penalty, limit)
+        elif penalty is None:
+            self._metric = DenseMetric(packing, sizes)
+        elif penalty.pieces is None:
+            self._metric = SplittingMetric(packing, sizes, penalty)
+        else:
+            self._metric = ActiveSetMetric(packing, sizes, penalty.pieces)
 
-def _in_new_metric(state: SelfTuningState, lesson: Lesson) -> SelfTuningState:
-    """Converts what was measured in the old metric, and lets new pairs soon outweigh it."""
-    factor, rollback = lesson.step_factor, state.rollback
-    return state._replace(
-        pairs=jnp.where(lesson.was_rebuilt, jnp.minimum(state.pairs, 2), state.pairs),
-        squared_smoothness=state.squared_smoothness / factor / factor,
-        curvature=state.curvature / factor,
-        step_size=state.step_size * factor,
-        rollback=rollback._replace(good_step_size=rollback.good_step_size * factor),
-    )
+    def init(self) -> TuningState:
+        dtype = self._packing.dtype
+        parts = self._metric.init(), pace.init(dtype), safeguard.init(self._packing)
+        return TuningState(*parts, jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
 
+    def step(self, context: StepContext, state: TuningState) -> tuple[Tree, TuningState, jax.Array]:
+        """The update, the new state, and whether the next step must be a refresh."""
+        state, findings = self._take_in(context, state)
+        metric, size = self._rebuilt(state, findings)
+        return self._move(state._replace(metric=metric), findings, size)
 
-def _forget_if_undone(state: SelfTuningState) -> SelfTuningState:
-    """A blow-up must not stay in the averages, where it would keep the step small."""
-    went_back = state.rollback.went_back
-    return state._replace(
-        pairs=jnp.where(went_back, 0, state.pairs),
-        squared_smoothness=jnp.where(went_back, 0, state.squared_smoothness),
-        curvature=jnp.where(went_back, 0, state.curvature),
-        step_size=jnp.where(went_back, state.rollback.good_step_size, state.step_size),
-    )
+    def _take_in(self, context: StepContext, state: TuningState) -> tuple[TuningState, _Findings]:
+        """Measures the pair, judges the epoch, and learns from the pair."""
+        seen, before = self._observe(context), state.safeguard
+        metric, reading = self._metric.measure(state.metric, seen)
+        guard, verdict = self._judge(state, seen, reading, context.full_value)
 
-
-def _init(metric: Metric, params: Tree) -> SelfTuningState:
-    momentum = trees.cast_like(trees.wide_zeros(params), params)
-    smoothness, curvature, step_size = (jnp.zeros((), trees.real_dtype(params)) for _ in range(3))
-    pairs, rollback = jnp.zeros((), jnp.int32), init_rollback(params)
-    return SelfTuningState(
-        metric.init(params), momentum, pairs, smoothness, curvature, step_size, rollback
-    )
-
-
-def _step(
-    metric: Metric, period: jax.Array, pace: Pace, context: StepContext, state: SelfTuningState
-) -> tuple[Tree, SelfTuningState, jax.Array]:
-    """An infeasible start is only projected: the jump would be no probe, and could be undone."""
-    if metric.penalty is None:
-        return _move(metric, period, pace, context, state)
-    inside = metric.penalty.project(context.params)
-    rounding = 8 * trees.coarsest_epsilon(context.params) * trees.norm(context.params)
-    is_first = (state.step_size == 0) & (trees.squared_norm(state.previous_update) == 0)
-    is_outside = is_first & (trees.norm(trees.subtract(inside, context.params)) > rounding)
-    context = context._replace(mapping=trees.zero_unless(~is_outside, context.mapping))
-    target, state, refresh_next = _move(metric, period, pace, context, state)
-    update = update_to(
-        trees.select(is_outside, trees.widen(inside), target), context.params, metric.penalty
-    )
-    state = state._replace(previous_update=trees.copy_like(update, state.previous_update))
-    return update, state, refresh_next | is_outside
-
-
-def _move(
-    metric: Metric, period: jax.Array, pace: Pace, context: StepContext, state: SelfTuningState
-) -> tuple[Tree, SelfTuningState, jax.Array]:
-    """The update, or with a penalty the point to which it must lead."""
-    estimate_norm = trees.safe_sqrt(trees.squared_norm(context.mapping))
-    has_started, had_gone_back = state.step_size > 0, state.rollback.went_back
-    metric_state, pair = metric.measure(
-        state.metric, context, state.previous_update, state.rollback
-    )
-    verdict = metric.judge(metric_state, context, pair, state.rollback)
-    verdict = Verdict(*(has_started & each for each in verdict))
-    path = trees.subtract(context.params, state.rollback.good_params)
-    rollback = judge_epoch(
-        state.rollback, context, estimate_norm, state.step_size, verdict, state.pairs == 0
-    )
-
-    # At a refresh y also holds the old estimate's error, unless that one was exact too.
-    is_exact_pair = (period == 1) & ~had_gone_back
-    is_secant = has_started & (~context.is_refresh | is_exact_pair) & ~rollback.went_back
-    # A step lost to rounding counts as y = 0, so that the step size can grow out of the stall.
-    has_length = (pair.s_in_metric > 0) | (state.squared_smoothness > 0)
-    counts = is_secant & (estimate_norm > 0) & has_length
-    state = _average_in(state._replace(rollback=rollback), pair, counts, period, pace)
-    affordable = _affordable_step(state, period, pace, _may_be_rounding(pair.s, context.params))
-    probe = trees.safe_divide(probe_length(context.params, _PROBE_LENGTH), estimate_norm)
-    step_size = jnp.where(has_started, jnp.where(counts, affordable, state.step_size), probe)
-    epoch_path = trees.zero_unless(has_started & ~had_gone_back, path)
-    metric_state, lesson = metric.learn(metric_state, context, pair, counts, verdict, epoch_path)
-    state = _in_new_metric(state._replace(step_size=step_size), lesson)
-
-    # Near-critical damping for the curvature along the path; none for the probe.
-    momentum = 1 - pace.damping * state.step_size * jnp.abs(state.curvature)
-    momentum = jnp.clip(momentum, 0, jnp.minimum(lesson.max_momentum, _MAX_MOMENTUM))
-    momentum = jnp.where(state.pairs > 0, momentum, 0)
-    move = Move(
-        momentum=jnp.where(lesson.restarts, 0, momentum),
-        gain=state.step_size * (1 - momentum),
-        # At a refresh y is no secant, and after a rebuild P·y is out of date.
-        lead=jnp.where(context.is_refresh | lesson.was_rebuilt, 0, momentum),
-    )
-    refresh_next = rollback.went_back | lesson.has_drifted
-    if metric.penalty is not None:
-        metric_state, target = metric.proximal_point(
-            metric_state, context, pair, move, state.previous_update
+        # At a refresh y also holds the old estimate's error, unless that one was exact too.
+        is_exact = (self._sizes.period == 1) & before.is_judging & (before.retreats == 0)
+        is_secant = (~seen.is_refresh | is_exact) & ~verdict.is_rejected
+        is_secant &= state.pace.step_size > 0
+        paced = pace.after_pair(
+            state.pace, reading, seen, self._sizes, self._metric.pace, self._epsilon
         )
-        target = trees.select(rollback.went_back, trees.widen(rollback.good_params), target)
-        return target, _forget_if_undone(state._replace(metric=metric_state)), refresh_next
-    metric_state, descent = metric.precondition(metric_state, context, pair, move)
-    update = move.after(state.previous_update, descent)
-    update = trees.select(rollback.went_back, trees.scale(-1, path), update)
-    remembered = trees.copy_like(update, state.previous_update)
-    state = state._replace(metric=metric_state, previous_update=remembered)
-    return update, _forget_if_undone(state), refresh_next
+        paced = trees.select(is_secant & (reading.size > 0), paced, state.pace)
+        # A blow-up is not learned from. But if even the short step after going back blows up, the
+        # metric is at fault, and only that pair shows where.
+        is_retry = ~seen.is_refresh & (state.age == 1) & before.was_undone & (state.learned > 0)
+        counts = (is_secant | (is_retry & jnp.isfinite(reading.y_in_metric))) & (seen.product != 0)
+        pairs = state.learned + counts.astype(state.learned.dtype)
+        lesson = Lesson(counts, pairs, state.age, ~context.ends_epoch)
+        metric = self._metric.learn(metric, seen, reading, lesson)
+
+        rebuilds = self._metric.is_rebuilt & (verdict.is_accepted | _is_outdated(lesson))
+        state = TuningState(metric, paced, guard, pairs, state.age)
+        return state, _Findings(seen, reading, verdict, before, rebuilds)
+
+    def _observe(self, context: StepContext) -> Observation:
+        estimate, point, previous_estimate, previous_point = map(self._packing.pack, context[:4])
+        s, y = trees.subtract(point, previous_point), trees.subtract(estimate, previous_estimate)
+        mapping = estimate if self._penalty is None else self._penalty.mapping(point, estimate)
+        products = trees.inner(s, y), trees.inner(s, previous_estimate)
+        return Observation(point, estimate, mapping, s, y, *products, context.is_refresh)
+
+    def _judge(
+        self, state: TuningState, seen: Observation, reading: Reading, loss: Any
+    ) -> tuple[SafeguardState, Verdict]:
+        guard = state.safeguard
+        guard = guard._replace(path_sum=guard.path_sum + seen.slope + seen.product)
+        is_sane = reading.size <= constants.BLOW_UP * state.pace.size_at_refresh
+        has_blown_up = ~jnp.where(seen.is_refresh, jnp.isfinite(reading.size), is_sane)
+        if loss is not None:
+            loss = trees.as_real(loss, self._packing.dtype)
+            if loss.shape != ():
+                raise ValueError(f"full_value must be one mean loss, but has shape {loss.shape}.")
+        undecided = Verdict(jnp.array(False), jnp.array(False), jnp.zeros_like(guard.path_sum))
+        return only_if(
+            seen.is_refresh | (has_blown_up & guard.is_judging),
+            lambda: safeguard.judge(guard, seen, self._penalty, has_blown_up, loss, self._epsilon),
+            (guard, undecided),
+        )
+
+    def _rebuilt(self, state: TuningState, findings: _Findings) -> tuple[Any, jax.Array]:
+        """The metric's state, and v·P·v in it."""
+
+        def rebuild() -> tuple[Any, jax.Array]:
+            pair = trees.subtract(state.safeguard[:2], findings.before[:2])
+            pair = trees.zero_unless(findings.before.is_judging, pair)
+            epoch = Epoch(state.safeguard.good_gradient, *pair)
+            return self._metric.rebuild(state.metric, findings.seen, epoch, state.learned)
+
+        kept = state.metric, findings.reading.size
+        return only_if(findings.rebuilds, rebuild, kept) if self._metric.is_rebuilt else kept
+
+    def _move(
+        self, state: TuningState, findings: _Findings, size: jax.Array
+    ) -> tuple[Tree, TuningState, jax.Array]:
+        seen, reading, verdict, _, was_rebuilt = findings
+        paced = pace.in_new_metric(state.pace, reading.size, size)
+        paced = trees.select(was_rebuilt, paced, state.pace)
+        paced = pace.started(paced, seen, size, self._epsilon)
+        paced = pace.within_allowance(paced, state.safeguard.allowance, size, self._sizes)
+        paced = trees.select(verdict.is_accepted, pace.at_new_epoch(paced, size), paced)
+        paced = trees.select(verdict.is_rejected, pace.after_rejection(paced), paced)
+        momentum = pace.momentum(paced, self._metric.pace.damping, state.learned)
+        move = Move(
+            momentum=jnp.where(was_rebuilt & self._metric.is_near_hessian, 0, momentum),
+            gain=jnp.where(verdict.is_rejected, 0, paced.step_size * (1 - momentum)),
+            # At a refresh y is no secant, and after a rebuild it is in the old coordinates.
+            lead=jnp.where(seen.is_refresh | was_rebuilt, 0, momentum),
+        )
+        metric, result = self._metric.move(state.metric, seen, reading, move)
+        age = jnp.where(verdict.is_accepted, 0, state.age) + 1
+        promise = jnp.where(verdict.is_rejected, 0, paced.step_size * size)
+        guard = state.safeguard._replace(promised=state.safeguard.promised + promise)
+        state = TuningState(metric, paced, guard, state.learned, age)
+        ends_epoch = verdict.is_rejected | pace.has_drifted(
+            paced, self._metric.pace.max_drift, size
+        )
+
+        retreat = safeguard.retreat(state.safeguard, seen.point, verdict.kept)
+        if self._penalty is None or self._given_penalty is None:
+            update = trees.select(verdict.is_rejected, trees.subtract(retreat, seen.point), result)
+            return self._packing.unpack(update), state, ends_epoch
+        inside = self._penalty.project(trees.select(verdict.is_rejected, retreat, seen.point))
+        state, is_outside = self._restarted_if_outside(state, findings, inside)
+        target = self._packing.unpack(
+            trees.select(verdict.is_rejected | is_outside, inside, result)
+        )
+        return update_to(target, self._params, self._given_penalty), state, ends_epoch | is_outside
+
+    def _restarted_if_outside(
+        self, state: TuningState, findings: _Findings, inside: Packed
+    ) -> tuple[TuningState, jax.Array]:
+        """An infeasible start is only projected: the jump is no probe, and could be undone."""
+        point, guard = findings.seen.point, state.safeguard
+        rounding = (ROUNDINGS * self._epsilon) ** 2 * trees.squared_norm(point)
+        is_outside = trees.squared_norm(trees.subtract(inside, point)) > rounding
+        is_outside &= (
+            findings.verdict.is_accepted & (state.learned == 0) & ~findings.before.is_judging
+        )
+        guard = guard._replace(is_judging=guard.is_judging & ~is_outside)
+        paced = trees.zero_unless(~is_outside, state.pace)
+        return state._replace(safeguard=guard, pace=paced), is_outside
+
+
+def _is_outdated(lesson: Lesson) -> jax.Array:
+    """In mid-epoch a metric is rebuilt only while the epoch's pairs are a large share of all."""
+    age, first = lesson.age, constants.FIRST_REBUILD
+    is_round = (age >= first) & (age & (age - 1) == 0)
+    is_young = lesson.learned <= first * age.astype(lesson.learned.dtype)
+    return lesson.counts & lesson.goes_on & is_round & is_young
+
+
+def _step(settings: Settings, context: StepContext, state: TuningState, version: str = "") -> Any:
+    return _Rule(settings, context.params).step(context, state)
+
+
+_compiled_step = filtered_jit(_step)
+
+
+def _penalty_at(penalty: Penalty, params: Tree) -> Tree:
+    return penalty.value(params), penalty.prox(params, jnp.ones((), trees.real_dtype(params)))
+
+
+def self_tuning_rule(settings: Settings) -> AnchoredRule:
+    def init(params: Tree) -> TuningState:
+        if not jax.tree.leaves(params):
+            # `optax.tree.map_params` asks for the state of no params. A leaf stands for any tree.
+            return TuningState(*(jnp.zeros(()) for _ in TuningState._fields))  # type: ignore[arg-type]
+        return _Rule(settings, params).init()
+
+    def step(context: StepContext, state: TuningState) -> tuple[Tree, TuningState, jax.Array]:
+        if not isinstance(state, TuningState):
+            raise TypeError(
+                "This optimizer state is from an earlier release, or from another method. Convert "
+                "it with optax_adaspider.upgrade_state(state, tx.init(params))."
+            )
+        if is_under_jit():
+            return _step(settings, context, state)
+        # A user's own penalty may read something that has changed since it was compiled.
+        is_built_in = settings.penalty is None or isinstance(settings.penalty, LeafwisePenalty)
+        version = "" if is_built_in else fingerprint(_penalty_at, settings.penalty, context.params)
+        return _compiled_step(settings, context, state, version)
+
+    return AnchoredRule(init, step)
 
 
 def auto_spider_rule(
     refresh_every: Any, batch_size: Any, penalty: Penalty | None = None
 ) -> AnchoredRule:
-    metric = DiagonalMetric(refresh_every, penalty)
-
-    def step(context: StepContext, state: AutoSpiderState) -> tuple[Tree, Any, jax.Array]:
-        period, size = (
-            trees.as_real(x, state.step_size.dtype) for x in (refresh_every, batch_size)
-        )
-        # Small batches miss rare, sharp samples, so their pairs may change the step only slowly.
-        trust = 1 + jnp.sqrt(size)
-        pace = Pace(trust, jnp.minimum(trust, _MAX_RECENCY), damping=2.0)
-        update, new, refresh_next = _step(metric, period, pace, context, SelfTuningState(*state))
-        return update, AutoSpiderState(*new), refresh_next
-
-    return AnchoredRule(
-        lambda params: AutoSpiderState(*_init(metric, params)), step, is_lighter_in_mid_epoch=True
-    )
-
-
-def preconditioned_spider_rule(metric: ScatterMetric) -> AnchoredRule:
-    def step(context: StepContext, state: SelfTuningState) -> tuple[Tree, Any, jax.Array]:
-        _, size, period = metric.sizes(state.step_size.dtype)
-        # A slow start gives the metric time to form, unless an epoch has few steps.
-        growth = 1.5 + jnp.sqrt(size) / period
-        recency = jnp.full_like(size, _MAX_RECENCY)
-        stretch = 1.0 if metric.is_near_hessian(context.params) else 1.3
-        pace = Pace(growth, recency, damping=3.0, stretch=stretch, reach=7.0)
-        return _step(metric, period, pace, context, state)
-
-    return AnchoredRule(lambda params: _init(metric, params), step)
+    """The diagonal metric does not read the number of samples."""
+    return self_tuning_rule(Settings(1, batch_size, refresh_every, penalty))

@@ -203,3 +203,26 @@ def test_two_processes_that_each_hold_half_the_data(tmp_path):
         assert_close(results["minimize"], to_vector(single.params))
         for name, method in METHODS.items():
             assert_close(results[name], expected(method))
+
+
+@pytest.mark.parametrize("kind", AXIS_TYPES)
+@pytest.mark.parametrize("limit", [None, 16], ids=["auto_spider", "eigenbasis"])
+def test_large_sharded_leaves_are_packed_without_being_gathered(kind, limit):
+    mesh = make_mesh(kind, model=8)
+    tx = oa.preconditioned_spider(N, 4, max_factor_size=limit) if limit else oa.auto_spider(N, 4)
+    plain = [jnp.cos(jnp.arange(2048 * 8.0) + k).reshape(2048, 8) for k in range(2)] + [jnp.ones(8)]
+    params = [place(mesh, leaf, "model") for leaf in plain]
+
+    def two_steps(params, state):
+        for _ in range(2):
+            updates, state = tx.update(jax.tree.map(jnp.sin, params), state, params)
+            params = jax.tree.map(jnp.add, params, updates)
+        return params, state
+
+    with jax.set_mesh(mesh):
+        found = collectives(two_steps, params, tx.init(params))
+        moved, state = jax.jit(two_steps)(params, start := tx.init(params))
+    assert max(size for _, size in found) < 2048
+    large = [leaf for leaf in jax.tree.leaves((moved, start, state)) if leaf.size >= 2048]
+    assert not any(leaf.sharding.is_fully_replicated for leaf in large)
+    assert_close(moved[0], jax.jit(two_steps)(plain, tx.init(plain))[0][0])

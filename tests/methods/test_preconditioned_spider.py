@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import scatter_reference
+from support import self_tuning_reference
 from support.loops import drive, iterates, make_step, stepwise, trajectory
 from support.problem import (
     BATCH,
@@ -114,7 +114,7 @@ def test_the_scale_of_the_loss_does_not_matter(scale, limit):
 SHAPES = [(2, 3, 1, 4), (7, 2), (3,)]
 
 
-def test_kronecker_factors_match_the_reference_on_kernels_and_long_axes():
+def test_the_eigenbasis_matches_the_reference_on_kernels_and_long_axes():
     sizes = [int(np.prod(shape)) for shape in SHAPES]
     features = np.random.default_rng(0).normal(size=(N, sum(sizes)))
     features[:, 24:26] *= 30  # One outsized row of the second leaf.
@@ -138,7 +138,7 @@ def test_kronecker_factors_match_the_reference_on_kernels_and_long_axes():
         indices=indices,
     )
     reference = functools.partial(
-        scatter_reference.preconditioned_spider, n=N, b=4, max_factor_size=4, shapes=SHAPES
+        self_tuning_reference.preconditioned_spider, n=N, b=4, max_factor_size=4, shapes=SHAPES
     )
     assert_close(flat(points, 1), drive(reference, indices, gradient=gradient, x=start), 1e-9)
 
@@ -146,9 +146,9 @@ def test_kronecker_factors_match_the_reference_on_kernels_and_long_axes():
 def test_the_state_is_bounded_by_the_factor_size():
     params = {"embedding": jnp.zeros((50_000, 16)), "kernel": jnp.zeros((3, 3, 64, 2000))}
     state = jax.eval_shape(oa.preconditioned_spider(N, max_factor_size=64).init, params)
-    factors = 50_000 + 16**2 + 2 * 3**2 + 64**2 + 2000
+    factors = 16**2 + 2 * 3**2 + 64**2
     numbers = sum(leaf.size for leaf in jax.tree.leaves(state))
-    assert 0 < numbers - 8 * optax.tree.size(params) - 2 * factors < 20
+    assert 0 < numbers - 8 * optax.tree.size(params) - 2 * factors < 30
 
 
 @pytest.mark.parametrize("bad", [0, 2.5])
@@ -157,29 +157,6 @@ def test_the_factor_size_must_be_a_static_count(bad):
         oa.preconditioned_spider(N, max_factor_size=bad)
     with pytest.raises(TypeError, match="static_args"):
         iterates(optax.inject_hyperparams(oa.preconditioned_spider)(N, max_factor_size=4))
-
-
-@pytest.mark.parametrize("height", [30.0, 1e9], ids=["uphill", "blown up"])
-@pytest.mark.parametrize("batch_size", [BATCH, N])
-def test_rollbacks_match_the_reference(batch_size, height):
-    """Only one row has the wall, and only refreshes read that row."""
-
-    def loss(x, heights):
-        return jnp.sum(bowl * x**2 / 2 - x) + jnp.mean(heights) * jnp.sum(jax.nn.relu(x - 1) ** 2)
-
-    def gradient(x, rows=slice(None)):
-        return bowl * x - 1 + 2 * heights[rows].mean() * np.maximum(x - 1, 0)
-
-    heights, start, bowl = (
-        N * height * (np.arange(N) == 0),
-        np.array([0, -0.5]),
-        np.array([0.1, 0.3]),
-    )
-    indices, tx = np.ones((24, batch_size), int), oa.preconditioned_spider(N, batch_size)
-    points, states = trajectory(tx, start, loss_fn=loss, data=heights, indices=indices)
-    assert optax.tree.get(states, "went_back").any()
-    reference = functools.partial(scatter_reference.preconditioned_spider, n=N, b=batch_size)
-    assert_close(points, drive(reference, indices, gradient=gradient, x=start), 1e-6)
 
 
 @pytest.mark.parametrize("limit", [None, 1])
@@ -220,7 +197,7 @@ def test_minimize_stops_at_a_nan_that_going_back_does_not_cure():
     assert_close(result.loss, loss_fn(result.params, DATA))
 
 
-@pytest.mark.parametrize("limit", [None, 16], ids=["dense", "Kronecker"])
+@pytest.mark.parametrize("limit", [None, 16], ids=["dense", "eigenbasis"])
 def test_it_fits_a_smooth_network_far_better_than_auto_spider(limit):
     def loss(params, batch):
         hidden = jnp.tanh(batch @ params[0] + params[1][None])

@@ -11,6 +11,7 @@ from support.methods import METHODS
 from support.problem import BATCH, START, N, X, assert_close, draw_indices, gradient, to_vector
 
 import optax_adaspider as oa
+from optax_adaspider.steps import constants
 
 
 def schedule(count):
@@ -108,5 +109,11 @@ def test_momentum_is_damped_where_the_curvature_is_negative(name):
 
     method, start = METHODS[name], np.array([0.05, -0.02])
     points, states = trajectory(method.build(), start, loss_fn=loss, data=X)
-    assert np.min(states[1].curvature * states[1].step_size) < -0.05
+    assert np.min(states[1].pace.curvature * states[1].pace.step_size) < -0.05
     assert_close(points, expected(method, gradient=slope, x=start), 1e-8)
+
+
+def test_the_pairs_enter_the_dense_metric_alike_whatever_the_buffer(monkeypatch):
+    monkeypatch.setattr(constants, "BUFFERED_PAIRS", 2)
+    method, indices = METHODS["preconditioned_spider"], draw_indices(45, 7)
+    assert_close(iterates(method.build(N, 7), indices=indices), expected(method, indices), 1e-9)

@@ -40,8 +40,9 @@ def test_the_schedule_outlives_every_step_counter(method):
     tx, params = method.build(), to_params(START)
     run = jax.jit(lambda *start: scan_steps(make_step(tx), *start, take(DATA, INDICES), DATA))
     old = jax.tree.map(lambda leaf: leaf[-1], run(params, tx.init(params)))
-    names = [name for name in ("steps_taken", "pairs") if optax.tree.get(old[1], name) is not None]
-    ancient = optax.tree.set(old[1], **dict.fromkeys(names, jnp.int32(2**31 - 1)))
+    counters = {"steps_taken": jnp.int32(2**31 - 1), "averaged": jnp.float64(2**53)}
+    own = {name: x for name, x in counters.items() if optax.tree.get(old[1], name) is not None}
+    ancient = optax.tree.set(old[1], **own)
     points, states = run(old[0], ancient)
     assert np.isfinite(to_vector(points)).all()
     assert 2 <= np.sum(oa.needs_full_gradient(states)) < len(INDICES)

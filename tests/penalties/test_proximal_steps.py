@@ -15,6 +15,7 @@ from support.proximal_references import Separable
 
 import optax_adaspider as oa
 from optax_adaspider import penalties
+from optax_adaspider.steps import constants
 from optax_adaspider.steps.proximal import update_to
 
 FREE_BIAS = np.r_[0.0, np.ones(8)]
@@ -82,9 +83,8 @@ def solution(kind):
     return w
 
 
-# Under these penalties, both forms of `preconditioned_spider` fall back on the same diagonal.
 @pytest.mark.parametrize("kind", OTHERS)
-@pytest.mark.parametrize("name", [n for n in METHODS if n != "preconditioned_kronecker"])
+@pytest.mark.parametrize("name", METHODS)
 def test_the_fixed_point_is_the_solution_and_stays_so(name, kind):
     method = METHODS[name]
     # At a fixed rate AdaSVRG's first step in each epoch has that length, so it must decay.
@@ -150,3 +150,20 @@ def test_complex_entries_shrink_in_modulus():
     assert_close(
         oa.minimize(distance, np.zeros(2, complex), data, **options).params, [2.4 + 3.2j, 0], 1e-8
     )
+
+
+def test_unpenalised_entries_cross_zero_within_one_step():
+    """There are more of them than one step may pin and free again."""
+    tx, start = oa.preconditioned_spider(N, penalty=penalties.l1(0)), np.full(50, 1e-9)
+    update, _ = tx.update(np.ones(50), tx.init(start), start)
+    assert_close(update, -1e-4 / 50**0.5, 1e-12)
+
+
+def test_a_solution_is_the_splitting_s_fixed_point_however_early_it_stops(monkeypatch):
+    monkeypatch.setattr(constants, "SPLITTINGS_PER_ROUND", 1)
+    monkeypatch.setattr(constants, "MAX_SPLITTING_ROUNDS", 1)
+    tx, data = oa.preconditioned_spider(N, BATCH, penalty=OTHERS["simplex"]), (FEATURES, TARGETS)
+    points, _ = trajectory(
+        tx, np.zeros((3, 2)), loss_fn=squares, data=data, indices=draw_indices(600)
+    )
+    assert_close(points[-1], solution("simplex"), 1e-7)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import optax_adaspider as oa
-from support import references, scatter_reference
+from support import references, self_tuning_reference
 from support.problem import BATCH, N
 
 
@@ -30,12 +30,12 @@ def _kronecker_spider(num_samples, batch_size=1, *, refresh_every=None, penalty=
     )
 
 
-_PRECONDITIONED = scatter_reference.preconditioned_spider
+_PRECONDITIONED = self_tuning_reference.preconditioned_spider
 _KRONECKER = functools.partial(_PRECONDITIONED, max_factor_size=8)
 
 METHODS = {
     "adaspider": Method(oa.adaspider, references.adaspider, {}),
-    "auto_spider": Method(oa.auto_spider, references.auto_spider, {}),
+    "auto_spider": Method(oa.auto_spider, self_tuning_reference.auto_spider, {}),
     "preconditioned_spider": Method(oa.preconditioned_spider, _PRECONDITIONED, {}, 10),
     "preconditioned_kronecker": Method(_kronecker_spider, _KRONECKER, {}),
     "spider": Method(oa.spider, references.spider, {"epsilon": 0.1, "smoothness": 2.0}),

@@ -25,6 +25,9 @@ class Separable:
         )
         return np.where(x == self.lower, np.minimum(least, 0), least)
 
+    def change(self, start, end):
+        return np.sum(self.strength * (abs(end) - abs(start)))
+
     def is_free(self, x):
         return ((x != 0) | (self.strength == 0)) & (x > self.lower)
 

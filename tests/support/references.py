@@ -7,7 +7,6 @@ exact gradient, and `sampled(x)` that of the current step's batch.
 import itertools
 import math
 
-import numpy as np
 from numpy.linalg import norm
 
 
@@ -19,6 +18,9 @@ class Smooth:
 
     def mapping(self, x, v):
         return v
+
+    def change(self, start, end):
+        return 0
 
 
 SMOOTH = Smooth()
@@ -105,47 +107,3 @@ def katyusha_xw(x, full, sampled, n, b, learning_rate, refresh_every=None):
                 target = ((3 * k + 1) * y + (k + 1) * x_k - (2 * k - 2) * previous_y) / (2 * k + 4)
                 previous_y = y
             x = yield target - x
-
-
-def auto_spider(x, full, sampled, n, b, refresh_every=None, epsilon=0, penalty=SMOOTH):
-    m, recency = refresh_every or math.ceil(n / (2 * b)), min(6, 1 + math.sqrt(b))
-    profile, update, caution, eta = np.ones_like(x), np.zeros_like(x), 1, 0
-    while True:  # Once at the start, and again after each rollback.
-        ahead = v = full(x)
-        exact = penalty.mapping(x, v)
-        good_x, good_eta, caution = x, eta, min(1, caution * 2**0.25)
-        eta = eta or max(1e-4, 2 * epsilon) * (1 + norm(x)) / norm(exact)
-        beta = pairs = squared_smoothness = curvature = changes = age = 0
-        while True:
-            update = beta * update - eta * (1 - beta) * ahead / np.sqrt(profile)
-            if penalty is not SMOOTH:
-                update = penalty.prox(x + update, eta * (1 - beta) / np.sqrt(profile)) - x
-            size = norm(penalty.mapping(x, v))
-            previous, x = x, (yield update)
-            age += 1
-            is_refresh = age == m or changes**0.5 > 2 * min(size, norm(exact))
-            if is_refresh:
-                if penalty.mapping(x, full(x)) @ (x - good_x) > 10 * norm(exact) * norm(x - good_x):
-                    break
-                good_x, good_eta, caution = x, eta, min(1, caution * 2**0.25)
-                exact, age, changes = penalty.mapping(x, full(x)), 0, 0
-                y = full(x) - v
-            else:
-                y = sampled(x) - sampled(previous)
-                changes += y @ y
-            v, s = v + y, x - previous
-            if not is_refresh or m == 1:
-                pairs += 1
-                weight = max(recency / (pairs + recency - 1), 1 / (m + 1))
-                metric = 1 / np.sqrt(profile)
-                length = s @ (s / metric)
-                squared_smoothness += weight * (y @ (metric * y) / length - squared_smoothness)
-                curvature += weight * (s @ y / length - curvature)
-                if y.any():
-                    share = len(x) * y**2 / (y @ y) + 16 * (s @ y / norm(s) / norm(y)) ** 2
-                    profile = profile + (share - profile) / (2 * m + 8)
-                eta = min(caution / math.sqrt(m * squared_smoothness), eta * (1 + math.sqrt(b)))
-                beta = np.clip(1 - 2 * eta * abs(curvature), 0, 0.99)
-            ahead = v if is_refresh else v + beta * y
-        eta, caution = good_eta / 2, caution / 2
-        x = yield good_x - x
