@@ -4,12 +4,14 @@ import importlib
 import sys
 import types
 
+from optax_adaspider._compat import layouts
+
 _PACKAGE = __name__.partition(".")[0]
 # Each old module, and the modules that now hold its names.
 _MOVED = {
     "_versions": ("_compat.versions",),
     "anchored_steps": ("steps.rule", "steps.adasvrg", "steps.katyusha"),
-    "auto_step": ("steps.self_tuning",),
+    "auto_step": ("steps.self_tuning", "_compat.rollback"),
     "gradients.data": ("data.rows", "data.loaders", "data.kinds"),
     "loop.averaging_check": ("checks.averaging",),
     "loop.diagnosis": ("checks.diagnosis",),
@@ -19,8 +21,16 @@ _MOVED = {
     "loop.plain_means": ("checks.plain_means",),
     "loop.report": ("checks.report",),
     "loop.sources": ("data.sources",),
-    "rollback": ("steps.rollback",),
+    "rollback": ("_compat.rollback",),
     "step_sizes": ("steps.adaspider", "steps.scheduled"),
+    "steps.rollback": ("_compat.rollback",),
+}
+# Classes of `layouts` that pickles look for in modules which now hold others.
+_RETIRED = {
+    "steps.metrics.active_set": ("ActiveSetFactors",),
+    "steps.metrics.dense": ("DenseFactors", "DenseStatistics"),
+    "steps.metrics.scatter": ("ScatterState",),
+    "steps.self_tuning": ("AutoSpiderState", "SelfTuningState"),
 }
 
 
@@ -32,6 +42,9 @@ def _merged(name: str, modules: list[types.ModuleType]) -> types.ModuleType:
 
 
 def register_old_paths() -> None:
+    for path, names in _RETIRED.items():
+        module = importlib.import_module(f"{_PACKAGE}.{path}")
+        vars(module).update({name: getattr(layouts, name) for name in names})
     for old_path, new_paths in _MOVED.items():
         name = f"{_PACKAGE}.{old_path}"
         modules = [importlib.import_module(f"{_PACKAGE}.{path}") for path in new_paths]

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 from optax_adaspider._core.trees import Tree
+from optax_adaspider.loop.pickles import upgraded_alone
 
 StopReason: TypeAlias = Literal[
     "converged", "max_passes", "rounding_floor", "callback", "interrupted", "non_finite", "running"
@@ -84,21 +85,33 @@ class Position(NamedTuple):
     sample_gradients: int = 0
     # The step whose iterate next replaces `random_iterate`, or None if none is kept.
     next_draw: int | None = None
+    # With terms, each one's name and batch size.
+    term_sizes: tuple[tuple[Any, int], ...] | None = None
+
+
+class Best(NamedTuple):
+    """The best point before a result's last measurement, and its row in the history."""
+
+    params: Tree
+    row: int
 
 
 @dataclasses.dataclass(frozen=True)
 class MinimizeResult:
-    """The last point whose exact gradient norm was measured.
+    """The last point that was measured; or the best, if a self-tuning method has not converged.
 
     Attributes:
         params: that point.
-        state: the optimizer's state there.
+        state: the optimizer's state at the last point.
         random_iterate: on request, an iterate drawn uniformly from x_0 … x_{T−1}.
         stop_reason: "converged", "max_passes", "rounding_floor", "callback", "interrupted" or
             "non_finite"; a callback sees "running".
         message: the reason, and for a failed fit its likely cause and what to try.
         measurements: the rows of `history`.
         position: what `minimize(..., resume=result)` needs to continue.
+        best: likewise, with a self-tuning method.
+        last_params: the last point, if that is not `params`.
+        term_losses: with a dict of losses, each one's mean at `params`. A callback sees None.
     """
 
     params: Tree = dataclasses.field(repr=False)
@@ -108,6 +121,17 @@ class MinimizeResult:
     message: str
     measurements: Sequence[Measurement] = dataclasses.field(repr=False)
     position: Position = dataclasses.field(repr=False)
+    best: Best | None = dataclasses.field(default=None, repr=False)
+    last_params: Tree = dataclasses.field(default=None, repr=False)
+    term_losses: dict[Any, float] | None = dataclasses.field(default=None, repr=False)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields, state=upgraded_alone(fields["state"]))
+
+    @property
+    def _returned(self) -> Measurement:
+        is_last = self.best is None or self.last_params is None
+        return self.measurements[-1 if is_last else self.best.row]  # type: ignore[union-attr]
 
     @property
     def converged(self) -> bool:
@@ -119,11 +143,11 @@ class MinimizeResult:
 
     @property
     def loss(self) -> float:
-        return self.measurements[-1].loss
+        return self._returned.loss
 
     @property
     def gradient_norm(self) -> float:
-        return self.measurements[-1].gradient_norm
+        return self._returned.gradient_norm
 
     @property
     def steps(self) -> int:
