@@ -7,17 +7,15 @@ value is constant, or has rows that do not yet mix, or is their sum, or is linea
 import enum
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend import core
 
 from optax_adaspider._compat.versions import subprograms
-from optax_adaspider._core.compile import trace
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.data.rows import is_ragged, map_rows
+from optax_adaspider.data.rows import is_ragged
 from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.gradients.shapes import ROWS, traced_on
 
-_ROWS = 10007
 # These treat each row by itself, unless they drop the row axis.
 _BY_ROW = frozenset(
     """abs add and atan2 broadcast_in_dim convert_element_type copy cos cosh digamma div
@@ -40,14 +38,14 @@ class _NotPlainError(Exception):
 
 
 def _row_axes(variable: Any) -> int:
-    return sum(size > 0 and size % _ROWS == 0 for size in getattr(variable.aval, "shape", ()))
+    return sum(size > 0 and size % ROWS == 0 for size in getattr(variable.aval, "shape", ()))
 
 
 def _counts_rows(variable: Any) -> bool:
     if not isinstance(variable, core.Literal) or np.ndim(variable.val):
         return False
     value = abs(complex(variable.val))
-    return 0 < value < 1e12 and value % _ROWS == 0
+    return 0 < value < 1e12 and value % ROWS == 0
 
 
 def _kind_of_result(equation: Any, kinds: list[_Kind]) -> _Kind:
@@ -90,21 +88,16 @@ def _follow(program: Any, inputs: list[_Kind]) -> list[_Kind]:
     return kinds_of(program.outvars)
 
 
-def _traced_on(rows: int, objective: Objective, params: Tree, batch: Tree) -> Any:
-    shapes = map_rows(lambda x: jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype), batch)
-    return trace(lambda own, x, rows: own.value(x, rows)[0], objective, params, shapes)
-
-
 def is_plainly_a_mean(objective: Objective, params: Tree, batch: Tree) -> bool:
     """False also where it cannot tell."""
     if objective.weight_fn is not None or is_ragged(batch):
         return False
     try:
-        once = _traced_on(_ROWS, objective, params, batch)
+        once = traced_on(ROWS, objective, params, batch)
         inputs = [_Kind.ROWS if _row_axes(v) else _Kind.CONSTANT for v in once.jaxpr.invars]
         if _follow(once.jaxpr, inputs) != [_Kind.MEAN]:
             return False
-        twice = _traced_on(2 * _ROWS, objective, params, batch)
+        twice = traced_on(2 * ROWS, objective, params, batch)
     except Exception:  # The loss may also refuse so odd a batch.
         return False
     # If these differ, the loss reads the batch's length, as in len(batch) * mean.

@@ -1,9 +1,14 @@
 """pandas and polars frames and series as NumPy arrays, by position. Neither library is imported."""
 
+import itertools
 import sys
+import warnings
 from typing import Any
 
+import jax
 import numpy as np
+
+from optax_adaspider.data.values import as_plain_array, refuse_non_numbers
 
 
 def _is_instance(value: Any, library: str, *classes: str) -> bool:
@@ -17,7 +22,11 @@ def is_frame(value: Any) -> bool:
 
 def _column(series: Any, place: str) -> np.ndarray:
     if _is_instance(series, "polars", "Series"):
-        series = series.cast(float) if series.dtype.is_decimal() else series
+        series = (
+            series.cast(float)
+            if series.dtype.is_decimal() or "128" in str(series.dtype)
+            else series
+        )
         is_missing = series.is_null().to_numpy()
     else:
         is_missing = series.isna().to_numpy()
@@ -33,12 +42,28 @@ def _column(series: Any, place: str) -> np.ndarray:
             f"{column} has a missing value in row {np.argmax(is_missing)}, counting from 0. Drop "
             "or fill such values."
         )
-    if values.dtype.kind not in "biufc":
-        raise TypeError(
-            f"{column} holds text, dates or objects ({series.dtype}), which JAX cannot compute "
-            "with. Drop that column, or encode it as numbers."
-        )
-    return values
+    refuse_non_numbers(values, column, series.dtype)
+    return as_plain_array(values, column)
+
+
+def warn_if_out_of_order(data: Any, name: str) -> None:
+    """Rows are paired by position, which is wrong if only one of two frames was shuffled."""
+    if "pandas" not in sys.modules:
+        return
+    indexes = [
+        (name + jax.tree_util.keystr(path), leaf.index)
+        for path, leaf in jax.tree.leaves_with_path(data)
+        if _is_instance(leaf, "pandas", "DataFrame", "Series")
+    ]
+    for (first, expected), (place, index) in itertools.pairwise(indexes):
+        if len(index) == len(expected) and not index.equals(expected):
+            warnings.warn(
+                f"{first} and {place} have different indexes, but their rows are paired by "
+                "position. Align them with .loc[other.index]; or, if the order is right, call "
+                ".reset_index(drop=True) on both.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
 def from_frame(frame: Any, place: str) -> np.ndarray:

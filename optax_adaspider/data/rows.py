@@ -17,6 +17,7 @@ from optax_adaspider.data.sparse import (
     padded_pool,
     power_of_two,
 )
+from optax_adaspider.data.values import refuse_non_numbers
 
 
 def is_array(leaf: Any) -> bool:
@@ -33,11 +34,8 @@ def count_rows(data: Tree, name: str = "data") -> int:
                 f"{place} is a {type(leaf).__name__}, not an array. Give a pytree of arrays, "
                 "sparse matrices or frames, as in (features, labels), or a loader of such batches."
             )
-        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OSUTMm":
-            raise TypeError(
-                f"{place} holds text, dates or objects ({leaf.dtype}), which JAX cannot compute "
-                "with. Drop that column, or encode it as numbers."
-            )
+        if isinstance(leaf, np.ndarray):
+            refuse_non_numbers(leaf, place)
         if not leaf.shape:
             raise ValueError(
                 f"{place} is a scalar, but every leaf needs a leading sample axis. Keep that axis "

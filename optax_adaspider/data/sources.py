@@ -22,10 +22,13 @@ _BYTES_PER_BLOCK = 2**22
 
 
 class Block(NamedTuple):
-    """For `start <= step < stop`, the batch of a step is `rows[indices[step - start]]`."""
+    """For `start <= step < stop`, the batch of a step is `rows[indices[step - start]]`.
+
+    With terms, `rows` and `indices` are dicts.
+    """
 
     rows: Tree
-    indices: np.ndarray
+    indices: Any
     start: int
     stop: int
 

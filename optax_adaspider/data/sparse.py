@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core.trees import Tree
+from optax_adaspider.data.values import as_plain_array
 
 # Padded rows are several times faster than ragged ones, so some waste is worth it.
 _MAX_PADDING, _FREE_PADDING, _FREE_PADDING_OF_BATCH = 4, 2**21, 2**16
@@ -121,6 +122,7 @@ def from_scipy(matrix: Any, place: str, is_batch: bool, must_pad: bool) -> Padde
         matrix.sum_duplicates()
     (rows, columns), counts = matrix.shape, np.diff(matrix.indptr)
     values, indices = matrix.data[: matrix.nnz], matrix.indices[: matrix.nnz].astype(np.int32)
+    values = as_plain_array(values, place)
     width = max(int(counts.max(initial=0)), 1)
     allowed = max(
         _MAX_PADDING * matrix.nnz, rows, _FREE_PADDING_OF_BATCH if is_batch else _FREE_PADDING
@@ -134,6 +136,13 @@ def from_scipy(matrix: Any, place: str, is_batch: bool, must_pad: bool) -> Padde
     padded = np.zeros(is_entry.shape, values.dtype), np.full(is_entry.shape, columns, np.int32)
     padded[0][is_entry], padded[1][is_entry] = values, indices
     return PaddedRows(padded[0], padded[1][..., None], (columns,), is_unique=True)
+
+
+def as_flat_bcoo(matrix: Any, place: str) -> Any:
+    """A SciPy matrix that is used whole. A BCOO sums duplicates as it does."""
+    matrix = matrix.tocoo()
+    indices = np.column_stack(matrix.coords).astype(np.int32)
+    return _bcoo((as_plain_array(matrix.data, place), indices), matrix.shape, False)
 
 
 def from_jax(matrix: Any, place: str, is_batch: bool, must_pad: bool) -> Any:

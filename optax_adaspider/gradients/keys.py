@@ -74,3 +74,7 @@ def fold_keys(args: Tree, indices: Sequence[Any], use: Callable[..., Any]) -> Tr
         elif _is_typed_key(leaf) or position in raw_keys:
             leaves[position] = fold(leaf)
     return jax.tree.unflatten(structure, leaves)
+
+
+def may_hold_keys(args: Tree) -> bool:
+    return any(_is_typed_key(leaf) or _may_be_raw_key(leaf) for leaf in jax.tree.leaves(args))

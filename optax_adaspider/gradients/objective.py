@@ -16,7 +16,8 @@ from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.data.sparse import as_loss_takes_it, is_sparse
 from optax_adaspider.gradients import sharding
-from optax_adaspider.gradients.keys import fold_keys
+from optax_adaspider.gradients.keys import fold_keys, may_hold_keys
+from optax_adaspider.gradients.shapes import blame_sparse_rows
 
 LossFn: TypeAlias = Callable[..., Any]
 WeightFn: TypeAlias = Callable[[Tree], Any]
@@ -70,6 +71,11 @@ class Objective:
     key_indices: tuple[Any, ...] = ()
     version: str = dataclasses.field(default="", metadata={"static": True})
 
+    @property
+    def is_random(self) -> bool:
+        """If so, even a loss on all the data has noise, as from dropout."""
+        return may_hold_keys(self.args)
+
     def with_keys_folded(self, index: Any) -> "Objective":
         index = np.uint32(index) if isinstance(index, int) else index  # An int would be static.
         return dataclasses.replace(self, key_indices=(*self.key_indices, index))
@@ -83,9 +89,16 @@ class Objective:
         return self if sharding.is_bound(self.axes) else dataclasses.replace(self, axes=())
 
     def value(self, params: Tree, batch: Tree) -> tuple[jax.Array, Any]:
-        evaluate = functools.partial(self.loss_fn, params, as_loss_takes_it(batch))
-        with _precise_matmuls():
-            output = evaluate(*fold_keys(self.args, self.key_indices, evaluate))
+        def output_on(rows: Tree) -> Any:
+            evaluate = functools.partial(self.loss_fn, params, rows)
+            with _precise_matmuls():
+                return evaluate(*fold_keys(self.args, self.key_indices, evaluate))
+
+        try:
+            output = output_on(as_loss_takes_it(batch))
+        except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+            blame_sparse_rows(error, output_on, as_loss_takes_it(batch))
+            raise
         loss, aux = split_loss(output, self.has_aux)
         unreduced = sharding.varying_axes(loss) - sharding.varying_axes(params) - set(self.axes)
         if unreduced:

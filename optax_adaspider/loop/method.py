@@ -96,7 +96,7 @@ class Method:
     def as_it_stands(self, params: Tree) -> "Method":
         """Compiled anew if a schedule or factory of the user's has changed."""
         settings = jax.tree.leaves((self.arguments, self.keywords))
-        if self.is_named and not any(map(callable, settings)):
+        if self.is_named and not any(callable(x) or isinstance(x, Penalty) for x in settings):
             return self
         return dataclasses.replace(self, version=fingerprint(_first_update, self, params))
 

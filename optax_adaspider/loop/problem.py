@@ -19,6 +19,7 @@ from optax_adaspider.data.rows import count_rows
 from optax_adaspider.data.sources import Source
 from optax_adaspider.gradients import full
 from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.loop import driver
 from optax_adaspider.loop.result import Position
 
@@ -75,6 +76,7 @@ class Problem:
                 is_plain_mean = is_plainly_a_mean(objective, params, batch)
                 self._checks_averaging &= not is_plain_mean
                 if check_inputs and not is_plain_mean:
+                    warn_of_broadcast(objective, params, batch)
                     check_loss_is_mean(objective, params, batch)
             if objective.weight_fn is not None:
                 total_weight += rows * float(objective.weight_per_row(batch))

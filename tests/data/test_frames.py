@@ -38,8 +38,9 @@ def loss_fn(w, batch):
     return jnp.mean((batch[0] @ w - batch[1]) ** 2)
 
 
+_INDEX = _generator.permutation(ROWS)
 KINDS = {
-    "pandas": (pd.DataFrame(COLUMNS, index=_generator.permutation(ROWS)), pd.Series(Y)),
+    "pandas": (pd.DataFrame(COLUMNS, index=_INDEX), pd.Series(Y, index=_INDEX)),
     "nullable": (pd.DataFrame(COLUMNS).convert_dtypes(), pd.Series(Y, dtype="Float64")),
     "objects": (pd.DataFrame(COLUMNS).astype(object), pd.Series(Y, dtype="category")),
     "polars": (pl.DataFrame(COLUMNS), pl.Series(Y)),

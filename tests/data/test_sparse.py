@@ -14,6 +14,9 @@ from support.problem import assert_close
 
 import optax_adaspider as oa
 from optax_adaspider.data import sparse as sparse_rows
+from optax_adaspider.data.kinds import whole_arrays
+from optax_adaspider.data.rows import with_room_for_any
+from optax_adaspider.gradients.sharding import take_batch
 
 ROWS, COLUMNS = 96, 40
 _generator = np.random.default_rng(0)
@@ -188,3 +191,14 @@ def test_one_full_row_costs_only_its_own_entries():
     assert_close(result.loss, np.mean((matrix @ np.asarray(result.params) - 1) ** 2))
     assert result.position.batch_size == -(-size // 128)
     assert peak < 2e8 and max(entries for _, entries in seen) < 50 * size
+
+
+def test_duplicate_entries_are_summed_before_the_loss_squares_them():
+    found = oa.full_gradient(lambda x, rows: x * jnp.sum(rows.data**2) / ROWS, 0.0, untidy_csr())
+    assert_close(found, np.sum(DENSE**2) / ROWS)
+
+
+def test_a_traced_batch_has_room_to_repeat_the_longest_row(monkeypatch):
+    monkeypatch.setattr(sparse_rows, "_FREE_PADDING", 0)
+    ragged = with_room_for_any(whole_arrays(CSR, None), 3)
+    assert_close(take_batch(ragged, jnp.full(3, 50)).as_bcoo().todense(), DENSE[[50] * 3], 0)
