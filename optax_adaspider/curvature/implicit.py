@@ -1,47 +1,87 @@
-"""The linear solve of implicit differentiation. What it cannot solve comes out as NaN."""
+"""The linear solve of implicit differentiation. What it cannot vouch for comes out as NaN."""
 
 import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.sparse.linalg import cg, gmres
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.layout import from_vector, to_vector
 from optax_adaspider._core.trees import Tree
+from optax_adaspider.curvature.scaling import (
+    Operator,
+    balancing_units,
+    on_columns,
+    product,
+    whitening_of,
+)
 
-Operator = Callable[[jax.Array], jax.Array]
-
-_MAX_DENSE_SIZE, _COLUMNS_AT_ONCE = 1024, 32
-_MAX_PRODUCTS, _RESTART = 2000, 40
-
-
-def _if_solved(solution: jax.Array, residual: jax.Array, target: jax.Array) -> jax.Array:
-    allowed = jnp.finfo(target.dtype).eps ** (1 / 3) * trees.norm(target)
-    return jnp.where(trees.norm(residual) <= allowed, solution, jnp.nan)
+# Up to the first size the matrix is always formed; up to the second, if iterating has failed.
+_MAX_DENSE_SIZE, _MAX_FALLBACK_SIZE = 1024, 4096
+_MAX_PRODUCTS, _RESTART, _MAX_WHITENED_PRODUCTS = 1000, 40, 80
 
 
-def _directly(operator: Operator, target: jax.Array) -> jax.Array:
-    """Scaled to a unit diagonal, so that raw columns cost no precision."""
-    identity = jnp.eye(len(target), dtype=target.dtype)
-    matrix = jax.lax.map(operator, identity, batch_size=_COLUMNS_AT_ONCE).T
-    unit = jax.lax.rsqrt(jnp.where(jnp.diag(matrix) == 0, 1, jnp.abs(jnp.diag(matrix))))
-    matrix, target = unit[:, None] * matrix * unit[None], unit * target
-    # Least squares, because a flat direction does no harm unless the derivative depends on it.
-    solution = jnp.linalg.lstsq(matrix, target)[0]
-    residual = jnp.matmul(matrix, solution, precision="highest") - target
-    return unit * _if_solved(solution, residual, target)
+def _krylov(
+    is_symmetric: bool, most: int, operator: Operator, target: jax.Array, allowed: jax.Array
+) -> jax.Array:
+    if is_symmetric:
+        return cg(operator, target, tol=0, atol=allowed, maxiter=most)[0]
+    limits = {"restart": _RESTART, "maxiter": most // _RESTART}
+    return gmres(operator, target, tol=0, atol=allowed, solve_method="incremental", **limits)[0]
+
+
+def _vouched_for(
+    solver: Callable[..., jax.Array], operator: Operator, target: jax.Array, noise: float
+) -> jax.Array:
+    """Solves, and solves again for what is left. `noise` is the share of it that is rounding.
+
+    The correction's energy over the solution's is the squared error, in any units.
+    """
+    size = trees.norm(target)
+    target = trees.safe_divide(target, size)
+    solution = solver(operator, target, noise)
+    residual = target - operator(solution)
+    correction = solver(operator, residual, jnp.maximum(noise, trees.norm(residual) / 100))
+    is_corrected = (
+        trees.norm(residual - operator(correction)) <= trees.norm(residual) / 10 + 2 * noise
+    )
+    allowed = float(jnp.finfo(target.dtype).eps) ** (2 / 3) * jnp.abs(trees.inner(solution, target))
+    is_close = jnp.abs(trees.inner(correction, residual)) <= allowed
+    return jnp.where(is_corrected & is_close, size * (solution + correction), jnp.nan)
+
+
+def _directly(is_symmetric: bool, operator: Operator, target: jax.Array) -> jax.Array:
+    """The matrix has lost twice the digits that its products have, so it only preconditions."""
+    matrix = on_columns(operator, jnp.eye(len(target), dtype=target.dtype))
+    left, right = whitening_of(matrix, is_symmetric)
+    solver = functools.partial(_krylov, False, _MAX_WHITENED_PRODUCTS)
+    # A flat direction does no harm unless the derivative depends on it. Its rounding is now √ε.
+    noise = float(jnp.finfo(target.dtype).eps) ** 0.5
+    whitened = _vouched_for(
+        solver, lambda x: product(left, operator(product(right, x))), product(left, target), noise
+    )
+    return product(right, whitened)
 
 
 def _iteratively(is_symmetric: bool, operator: Operator, target: jax.Array) -> jax.Array:
-    tol = float(jnp.finfo(target.dtype).eps) ** 0.75
-    if is_symmetric:
-        solution, _ = cg(operator, target, tol=tol, maxiter=_MAX_PRODUCTS)
-    else:
-        limits = {"restart": _RESTART, "maxiter": _MAX_PRODUCTS // _RESTART}
-        solution, _ = gmres(operator, target, tol=tol, solve_method="incremental", **limits)
-    return _if_solved(solution, operator(solution) - target, target)
+    unit = balancing_units(operator, target)
+    solver = functools.partial(_krylov, is_symmetric, _MAX_PRODUCTS)
+    noise = 8 * float(jnp.finfo(target.dtype).eps)
+    return unit * _vouched_for(solver, lambda x: unit * operator(unit * x), unit * target, noise)
+
+
+def _solved(is_symmetric: bool, operator: Operator, target: jax.Array) -> jax.Array:
+    arguments = is_symmetric, operator, target
+    if len(target) <= _MAX_DENSE_SIZE:
+        return _directly(*arguments)
+    solution = _iteratively(*arguments)
+    if len(target) > _MAX_FALLBACK_SIZE:
+        return solution
+    return only_if(jnp.isnan(solution[0]), lambda: _directly(*arguments), solution)
 
 
 def solve_linear(function: Callable[[Tree], Tree], target: Tree, is_symmetric: bool) -> Tree:
@@ -51,6 +91,20 @@ def solve_linear(function: Callable[[Tree], Tree], target: Tree, is_symmetric: b
     def operator(x: jax.Array) -> jax.Array:
         return to_vector(function(from_vector(x, target)), vector.dtype)
 
-    is_small = len(vector) <= _MAX_DENSE_SIZE
-    solver = _directly if is_small else functools.partial(_iteratively, is_symmetric)
+    solver = functools.partial(_solved, is_symmetric)
     return from_vector(jax.lax.custom_linear_solve(operator, vector, solver, solver), target)
+
+
+@jax.custom_jvp
+def at_rest(tree: Tree) -> Tree:
+    """Like `stop_gradient` to first derivatives, but second ones see the tree move."""
+    return tree
+
+
+at_rest.defjvp(
+    lambda primals, _: (
+        *primals,
+        jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), *primals),
+    ),
+    symbolic_zeros=True,
+)

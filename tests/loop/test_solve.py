@@ -75,6 +75,7 @@ def in_ball(radius):
 )
 def test_derivatives_match_finite_differences(penalty_of, dense_limit, monkeypatch):
     monkeypatch.setattr(implicit, "_MAX_DENSE_SIZE", dense_limit)
+    monkeypatch.setattr(implicit, "_MAX_FALLBACK_SIZE", 0)
 
     @jax.jit
     @jax.value_and_grad
@@ -208,21 +209,21 @@ def test_bad_input_names_its_cause_under_jit(options, words):
         jax.jit(lambda w: solve(ridge, w, **{"data": DATA, **options}))(ZERO)
 
 
-def test_under_vmap_each_member_rebuilds_its_metric_as_often_as_alone(monkeypatch):
-    rebuilds, rebuild = [], dense.DenseForm.rebuild
+def test_under_vmap_the_members_rebuild_their_metrics_together(monkeypatch):
+    rebuilds, rebuild = [], dense.DenseMetric.rebuild
 
-    def counted(self, statistics, *rest):
-        jax.debug.callback(lambda _: rebuilds.append(1), statistics.inverse_gains)
-        return rebuild(self, statistics, *rest)
+    def counted(self, *arguments):
+        jax.debug.callback(lambda: rebuilds.append(1))
+        return rebuild(self, *arguments)
 
     def fit(strength):
-        data, options = (np.c_[X, X**2], Y), {"method": oa.preconditioned_spider, "tol": 1e-6}
+        data, options = (np.c_[X, X**2], Y), {"method": oa.preconditioned_spider, "batch_size": 2}
         return solve(ridge, np.zeros(16), data, args=(strength,), **options).params
 
-    monkeypatch.setattr(dense.DenseForm, "rebuild", counted)
+    monkeypatch.setattr(dense.DenseMetric, "rebuild", counted)
     together = jax.jit(jax.vmap(fit))(STRENGTHS)
     jax.effects_barrier()
     shared, alone = len(rebuilds), np.array(list(map(jax.jit(fit), STRENGTHS)))
     jax.effects_barrier()
     assert_close(together, alone, 1e-9)
-    assert 0 < shared == len(rebuilds) - shared
+    assert 0 < shared < 0.6 * (len(rebuilds) - shared)

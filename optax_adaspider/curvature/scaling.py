@@ -1,0 +1,57 @@
+"""Coordinates in which a Hessian is near the identity, so that no measure depends on units."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from optax_adaspider._core import trees
+
+Operator: TypeAlias = Callable[[jax.Array], jax.Array]
+
+_COLUMNS_AT_ONCE = 32
+# Smaller singular values than so many rounding errors of the largest say nothing.
+_FLOOR_ROUNDINGS = 16
+# Each round about halves the orders of magnitude by which the units are wrong.
+_BALANCING_ROUNDS, _PROBES = 24, 4
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jnp.matmul(left, right, precision="highest")
+
+
+def on_columns(operator: Operator, columns: jax.Array) -> jax.Array:
+    return jax.lax.map(operator, columns.T, batch_size=_COLUMNS_AT_ONCE).T
+
+
+class Whitening(NamedTuple):
+    """`left`·A·`right` is the identity, as far as A's rounding allows."""
+
+    left: jax.Array
+    right: jax.Array
+
+
+def whitening_of(matrix: jax.Array, is_symmetric: bool) -> Whitening:
+    """Scaled to a unit diagonal first, so that raw columns cost no precision."""
+    unit = jax.lax.rsqrt(jnp.where(jnp.diag(matrix) == 0, 1, jnp.abs(jnp.diag(matrix))))
+    scaled = unit[:, None] * matrix * unit[None]
+    outputs, values, inputs = jnp.linalg.svd(scaled, hermitian=is_symmetric)
+    floor = _FLOOR_ROUNDINGS * jnp.finfo(values.dtype).eps * jnp.maximum(values[0], 1)
+    gains = jax.lax.rsqrt(jnp.maximum(values, floor))[:, None] * unit[None]
+    return Whitening(gains * outputs.T, (gains * inputs).T)
+
+
+def balancing_units(operator: Operator, like: jax.Array) -> jax.Array:
+    """A diagonal D such that the rows of D·A·D have equal norms, from products with A alone."""
+
+    def balanced(unit: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        probes = unit[None] * jax.random.normal(key, (_PROBES, len(like)), like.dtype)
+        norms = jnp.mean(jnp.abs(unit[None] * jax.vmap(operator)(probes)), axis=0)
+        unit *= jnp.sqrt(trees.safe_divide(1.0, norms, 1.0))
+        return unit, unit
+
+    keys = jax.random.split(jax.random.key(0), _BALANCING_ROUNDS)
+    units = jax.lax.scan(balanced, jnp.ones_like(like), keys)[1]
+    # The last rounds differ only by their probes' noise.
+    return jnp.exp(jnp.mean(jnp.log(units[_BALANCING_ROUNDS // 2 :]), axis=0))
