@@ -1,6 +1,7 @@
 """Differences of gradients at two points, on one batch."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -14,6 +15,11 @@ from optax_adaspider.data.conversion import as_batch
 from optax_adaspider.data.rows import map_rows
 from optax_adaspider.gradients import nnx_models, sharding
 from optax_adaspider.gradients.objective import LossFn, Objective
+from optax_adaspider.gradients.terms import (
+    by_term,
+    make_objective,
+    refuse_terms,
+)
 
 
 def match_structure(tree: Tree, params: Tree, name: str) -> Tree:
@@ -113,7 +119,7 @@ def _per_sample_difference(
 
 
 def gradient_difference(
-    loss_fn: LossFn,
+    loss_fn: LossFn | Mapping[Any, LossFn],
     params: Tree,
     previous_params: Tree,
     batch: Tree,
@@ -132,12 +138,13 @@ def gradient_difference(
         >>> float(oa.gradient_difference(loss_fn, 2.0, 1.0, jnp.array([1.0, 3.0])))
         4.0
     """
-    objective = Objective(loss_fn, args, has_aux, sharding.data_axes(axis_name))
-    return _difference(*_prepare(objective, params, previous_params, as_batch(batch)))
+    objective = make_objective(loss_fn, args, has_aux, sharding.data_axes(axis_name))
+    batch = by_term(lambda _, rows: as_batch(rows), objective, batch, "batch")
+    return _difference(*_prepare(objective, params, previous_params, batch))
 
 
 def per_sample_gradient_difference(
-    loss_fn: LossFn,
+    loss_fn: LossFn | Mapping[Any, LossFn],
     params: Tree,
     previous_params: Tree,
     batch: Tree,
@@ -161,6 +168,7 @@ def per_sample_gradient_difference(
     if chunk_size is not None:
         check_count(chunk_size=chunk_size)
         chunk_size = int(chunk_size)
-    objective = Objective(loss_fn, args, has_aux)
+    objective = make_objective(loss_fn, args, has_aux)
+    refuse_terms(objective, "per_sample_gradient_difference")
     batch = map_rows(lambda leaf: leaf, as_batch(batch, must_pad=True))  # Refuses a flat BCOO.
     return _per_sample_difference(*_prepare(objective, params, previous_params, batch), chunk_size)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +19,13 @@ from optax_adaspider.gradients import full, nnx_models, sharding
 from optax_adaspider.gradients.differences import match_structure, mean_value_and_difference
 from optax_adaspider.gradients.micro_steps import MicroStepWatch
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
+from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.gradients.state_lookup import Location, require_estimator
+from optax_adaspider.gradients.terms import (
+    by_term,
+    each_of,
+    make_objective,
+)
 
 
 class Anchor(NamedTuple):
@@ -69,9 +75,13 @@ def read_anchor(location: Location, params: Tree) -> Anchor:
 
 def _estimate(
     objective: Objective, params: Tree, anchor: Anchor, batch: Tree, data: Tree, chunk_size: int
-) -> tuple[tuple[jax.Array, Any], Tree]:
-    """The batch's loss and aux, and the estimate. With no `data`, the caller does the refresh."""
+) -> tuple[tuple[jax.Array, Any], tuple[jax.Array, Tree]]:
+    """The batch's loss and aux; and the full value and the estimate.
+
+    With no `data`, the caller does the refresh.
+    """
     whole = objective.within_shard_map()
+    by_term(lambda own, rows: warn_of_broadcast(own, params, rows), whole, batch)
 
     def recurse() -> tuple[tuple[jax.Array, Any], Tree]:
         scaled = objective
@@ -86,31 +96,42 @@ def _estimate(
         loss, aux = whole.value(sharding.make_varying(params, whole.axes), batch)
         return (whole.loss_across_devices(loss, batch), aux), anchor.gradient
 
-    def refresh(estimate: Tree) -> Tree:
+    def refresh(found: Tree) -> Tree:
         # Traced anew, like the steps: an inner cache would outlive the caller's own jit.
-        _, gradient = full.exact_mean(whole, params, data, chunk_size, is_traced_anew=True)
-        return trees.select(anchor.needs_data, gradient, estimate)
+        exact = full.exact_mean(whole, params, data, chunk_size, is_traced_anew=True)
+        return trees.select(anchor.needs_data, exact, found)
 
     any_recurses = sharding.any_across_vmap(~anchor.is_refresh)
     output, estimate = jax.lax.cond(any_recurses, recurse, only_evaluate)
+    found = output[0].astype(trees.real_dtype(params)), estimate
     if data is not None:
         any_refreshes = sharding.any_across_vmap(anchor.needs_data)
-        estimate = jax.lax.cond(any_refreshes, refresh, lambda estimate: estimate, estimate)
-    return output, estimate
+        found = jax.lax.cond(any_refreshes, refresh, lambda found: found, found)
+    return output, found
 
 
 _compiled_estimate = filtered_jit(_estimate)
 
 
+def _readable(objective: Objective, params: Tree, data: Any, is_traced: bool) -> tuple[Any, bool]:
+    """The data, and whether it must be read on the host."""
+    try_as_batch = functools.partial(objective.value, params)
+    if not is_traced:
+        return data, is_read_on_host(data, try_as_batch)
+    arrays = as_dataset(data, try_as_batch, is_compiling=True).arrays
+    return (data, not has_tracers(data)) if arrays is None else (arrays, False)
+
+
 def value_and_grad_from_state(
-    loss_fn: LossFn,
+    loss_fn: LossFn | Mapping[Any, LossFn],
     *,
     has_aux: bool = False,
     chunk_size: int = full.DEFAULT_CHUNK_SIZE,
     axis_name: sharding.AxisName = None,
     weight_fn: WeightFn | None = None,
     mean_weight: trees.Scalar | None = None,
-) -> Callable[..., tuple[Any, Tree]]:
+    with_full_value: bool = False,
+) -> Callable[..., tuple[Any, ...]]:
     """Like `jax.value_and_grad`, but gives the estimate that the optimizer's state asks for.
 
     That is the full gradient on a refresh, and otherwise
@@ -120,7 +141,8 @@ def value_and_grad_from_state(
     values of `loss_fn` are then read only once: pass what changes in `args`.
 
     Args:
-        loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch.
+        loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch; or a dict of such
+            terms, with `batch` and `data` as dicts with the same keys.
         has_aux: `loss_fn` returns `(loss, aux)`.
         chunk_size: the most rows that a refresh differentiates at once.
         axis_name: the mesh axis over which batch and data are split. It is required inside
@@ -130,6 +152,9 @@ def value_and_grad_from_state(
             difference is scaled by its batch's weight per row over the data's.
         mean_weight: the data's weight per row, `weight_fn(data) / n`. It saves summing the
             weights at each step, or for a loader at each refresh.
+        with_full_value: return a third item, for `tx.update(v, state, params, full_value=...)`.
+            At a refresh it is the exact mean loss, by which a self-tuning method judges the
+            epoch. At other steps it is the batch's, and is not read.
 
     Returns:
         `fn(params, batch, *args, state, data)`, giving `(loss, v)` or `((loss, aux), v)`. Loss and
@@ -158,28 +183,29 @@ def value_and_grad_from_state(
 
     def value_and_grad(
         params: Tree, batch: Tree, *args: Any, state: Any, data: Any
-    ) -> tuple[Any, Tree]:
+    ) -> tuple[Any, ...]:
         nonlocal streamed_weight
         location = require_estimator(state)
+        if with_full_value and location.wrapper(optax.MultiStepsState) is not None:
+            raise ValueError(
+                "optax.MultiSteps hands on only its last micro-step's arguments, and the full "
+                "value is found at the first. Leave with_full_value unset."
+            )
         axes = sharding.data_axes(axis_name)
-        objective = Objective(loss_fn, args, has_aux, axes, weight_fn, mean_weight)
+        objective = make_objective(loss_fn, args, has_aux, axes, weight_fn, mean_weight)
         tracked = location.anchor.previous_params
         objective, params, finish = nnx_models.bind(objective, params, tracked)
         check_params(params)
-        batch = as_batch(batch)
+        batch = by_term(lambda _, rows: as_batch(rows), objective, batch, "batch")
         anchor = read_anchor(location, params)
         watch.check(location, params)
 
         # Inside the caller's own jit, Python floats among the args stay Python floats.
         is_compiling = has_tracers((params, anchor, batch))
-        if is_compiling or has_tracers(data):
-            dataset = as_dataset(
-                data, functools.partial(objective.value, params), is_compiling=True
-            )
-            is_streamed = dataset.arrays is None and not has_tracers(data)
-            data = data if dataset.arrays is None else dataset.arrays
-        else:
-            is_streamed = is_read_on_host(data, functools.partial(objective.value, params))
+        is_traced = is_compiling or has_tracers(data)
+        found = by_term(lambda own, x: _readable(own, params, x, is_traced), objective, data)
+        is_streamed = any(streams for _, streams in each_of(objective, found))
+        data = by_term(lambda _, own: own[0], objective, found)
         if is_streamed:
             full.refuse_streaming_under_jit((params, anchor))
             if weight_fn is not None and mean_weight is None:
@@ -188,12 +214,13 @@ def value_and_grad_from_state(
                     batches = dataset.for_many_sweeps().sweep(chunk_size)
                     streamed_weight = full.mean_weight(objective.within_shard_map(), batches)
                 objective = dataclasses.replace(objective, mean_weight=streamed_weight)
-        (loss, aux), estimate = (_estimate if is_compiling else _compiled_estimate)(
+        (loss, aux), (full_value, estimate) = (_estimate if is_compiling else _compiled_estimate)(
             objective, params, anchor, batch, None if is_streamed else data, chunk_size
         )
         if is_streamed and anchor.needs_data:
-            _, estimate = full.exact_mean(objective, params, data, chunk_size)
+            full_value, estimate = full.exact_mean(objective, params, data, chunk_size)
         aux = finish(aux)
-        return ((loss, aux) if has_aux else loss), estimate
+        output = (loss, aux) if has_aux else loss
+        return (output, estimate, full_value) if with_full_value else (output, estimate)
 
     return value_and_grad

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,11 @@ from optax_adaspider.data.kinds import Dataset, as_dataset
 from optax_adaspider.data.rows import count_rows, is_indivisible, slice_rows
 from optax_adaspider.gradients import nnx_models, sharding
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
+from optax_adaspider.gradients.terms import (
+    has_terms,
+    make_objective,
+    summed,
+)
 
 DEFAULT_CHUNK_SIZE = 1024
 
@@ -50,9 +55,13 @@ def _means_of_chunk(objective: Objective, params: Tree, chunk: Tree) -> _RowMean
 
 
 def mean_over_arrays(
-    objective: Objective, params: Tree, data: Tree, chunk_size: int
+    objective: Objective, params: Tree, data: Tree, chunk_size: int, recomputes: bool = False
 ) -> tuple[jax.Array, Tree]:
     """This device's share of the mean loss and gradient over `data`, one chunk at a time."""
+    if has_terms(objective):
+        return summed(
+            lambda own, x: mean_over_arrays(own, params, x, chunk_size, recomputes), objective, data
+        )
     rows = count_rows(data)
     if rows <= chunk_size or is_indivisible(data):
         return _normalised(objective, _means_of_chunk(objective, params, data))
@@ -76,7 +85,13 @@ def mean_over_arrays(
     total = sharding.make_varying(
         _zero_means(params), (*objective.axes, *sharding.varying_axes(params))
     )
-    total = jax.lax.fori_loop(0, whole_chunks, lambda i, t: add_chunk(t, i, width), total)
+
+    def add_whole_chunk(index: jax.Array, total: Tree) -> Tree:
+        return add_chunk(total, index, width)
+
+    # A derivative of this gradient would otherwise keep every chunk's activations.
+    body = jax.checkpoint(add_whole_chunk, prevent_cse=False) if recomputes else add_whole_chunk
+    total = jax.lax.fori_loop(0, whole_chunks, body, total)
     total = add_chunk(total, whole_chunks, ragged_width) if ragged_width else total
     return _normalised(objective, total)
 
@@ -149,6 +164,10 @@ def as_it_stands(
 def exact_mean(
     objective: Objective, params: Tree, data: Any, chunk_size: int, is_traced_anew: bool = False
 ) -> tuple[jax.Array, Tree]:
+    if has_terms(objective):
+        return summed(
+            lambda own, x: exact_mean(own, params, x, chunk_size, is_traced_anew), objective, data
+        )
     objective = objective.within_shard_map()
     dataset = dataset_for(objective, params, data)
     if dataset.arrays is None and not has_tracers(data):
@@ -171,7 +190,7 @@ def exact_mean(
 
 
 def full_value_and_gradient(
-    loss_fn: LossFn,
+    loss_fn: LossFn | Mapping[Any, LossFn],
     params: Tree,
     data: Any,
     *args: Any,
@@ -182,14 +201,14 @@ def full_value_and_gradient(
 ) -> tuple[jax.Array, Tree]:
     """The mean loss and its gradient over all of `data`. See `full_gradient`."""
     check_count(chunk_size=chunk_size)
-    objective = Objective(loss_fn, args, has_aux, sharding.data_axes(axis_name), weight_fn)
+    objective = make_objective(loss_fn, args, has_aux, sharding.data_axes(axis_name), weight_fn)
     objective, params, _ = nnx_models.bind(objective, params)
     check_params(params)
     return exact_mean(objective, params, data, int(chunk_size), is_traced_anew=True)
 
 
 def full_gradient(
-    loss_fn: LossFn,
+    loss_fn: LossFn | Mapping[Any, LossFn],
     params: Tree,
     data: Any,
     *args: Any,

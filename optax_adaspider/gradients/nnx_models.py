@@ -13,6 +13,9 @@ import jax
 
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.gradients.objective import LossFn, Objective, split_loss
+from optax_adaspider.gradients.terms import (
+    refuse_terms,
+)
 
 
 class Binding(NamedTuple):
@@ -62,6 +65,7 @@ def bind(objective: Objective, params: Tree, anchor_point: Tree = None) -> Bindi
     """Splits an NNX model, training what the optimizer tracks; other params pass through."""
     if not is_model(params) or is_model(anchor_point):
         return Binding(objective, params, lambda aux: aux)
+    refuse_terms(objective, "With an NNX model as params (nnx.split gives plain ones), a helper")
     nnx = sys.modules["flax.nnx"]
     tracked = anchor_point if isinstance(anchor_point, Mapping) else trainable(params)
     paths = frozenset((0, *path) for path, _ in nnx.to_flat_state(nnx.State(tracked)))

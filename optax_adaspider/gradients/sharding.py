@@ -99,5 +99,8 @@ def take_rows(leaf: jax.Array, indices: jax.Array) -> jax.Array:
     return jnp.asarray(leaf).at[indices].get(mode="promise_in_bounds", out_sharding=out_sharding)
 
 
-def take_batch(data: Tree, indices: jax.Array) -> Tree:
+def take_batch(data: Tree, indices: Any) -> Tree:
+    """With terms, `indices` is a dict, as `data` is."""
+    if isinstance(indices, dict):
+        return {name: take_batch(data[name], own) for name, own in indices.items()}
     return map_rows(lambda leaf: take_rows(leaf, indices), data)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,33 +15,41 @@ from optax_adaspider._core.branching import any_across_vmap, unless_finished
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Scalar, Tree
-from optax_adaspider._core.validation import batches_per_pass
-from optax_adaspider.curvature.implicit import solve_linear
+from optax_adaspider._core.validation import batches_per_pass, is_under_jit
+from optax_adaspider.curvature.implicit import at_rest, solve_linear
 from optax_adaspider.data.kinds import whole_arrays
 from optax_adaspider.data.rows import count_rows, is_ragged, with_room_for_any
 from optax_adaspider.data.sparse import entries_per_row
 from optax_adaspider.gradients import full, sharding
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
+from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.gradients.state_lookup import find_estimator
+from optax_adaspider.gradients.terms import (
+    by_term,
+    each_of,
+    has_terms,
+    make_objective,
+)
 from optax_adaspider.loop import driver, start
 from optax_adaspider.loop.method import Method, as_method
+from optax_adaspider.loop.terms import shared_out, split_batch_size
 from optax_adaspider.optimizers import adaspider
 from optax_adaspider.penalties import Penalty
-from optax_adaspider.penalties.base import mapping_under
-from optax_adaspider.steps.metrics.scatter import undoes_overflows
+from optax_adaspider.penalties.base import mapping_under, short_step
+from optax_adaspider.steps.self_tuning import is_safeguarded
 
 # Sets the epochs' step numbers far apart, for the keys among a loss's arguments.
 _EPOCH_STRIDE = np.uint32(2654435761)
 
 
 class Solution(NamedTuple):
-    """The last finite point whose exact gradient was measured.
+    """The last finite point that was measured; the best, if a self-tuning method did not converge.
 
     Attributes:
         params: that point.
         loss: the mean loss there, with the penalty.
         gradient_norm: the norm of the gradient, or with a penalty of the gradient mapping.
-        passes: the work done up to there, in units of n single-sample gradients.
+        passes: the work done, in units of n single-sample gradients.
         converged: the norm is at most `tol`. Nothing warns if it is not, so check it.
     """
 
@@ -51,10 +60,22 @@ class Solution(NamedTuple):
     converged: jax.Array
 
 
+class SolutionWithTerms(NamedTuple):
+    """A `Solution` for a dict of losses, with each one's mean."""
+
+    params: Tree
+    loss: jax.Array
+    gradient_norm: jax.Array
+    passes: jax.Array
+    converged: jax.Array
+    term_losses: dict[Any, jax.Array]
+
+
 class _Task(NamedTuple):
     method: Method
     objective: Objective
     data: Tree
+    batch_sizes: Any
     chunk_size: int
     max_passes: Scalar
     tol: Scalar
@@ -62,11 +83,11 @@ class _Task(NamedTuple):
 
     def exact(self, params: Tree, epoch: Any = 0) -> tuple[jax.Array, Tree]:
         objective = self.objective.with_keys_folded(epoch)
-        return full.mean_over_arrays(objective, params, self.data, self.chunk_size)
+        return full.mean_over_arrays(objective, params, self.data, self.chunk_size, True)
 
 
 class _Progress(NamedTuple):
-    """`found` is the last finite point with its gradient norm and passes."""
+    """`found` is the point to return with its loss and gradient norm; `passes` is the work."""
 
     params: Tree
     state: Any
@@ -74,61 +95,85 @@ class _Progress(NamedTuple):
     steps: jax.Array
     may_overflow: jax.Array
     found: tuple[Tree, jax.Array, jax.Array]
+    passes: jax.Array
+
+
+def _drawn(key: jax.Array, data: Tree, size: int) -> Tree:
+    if size >= (samples := count_rows(data)):
+        return data
+    rows = jax.random.randint(key, (size,), 0, samples, jnp.int32)
+    return sharding.take_batch(with_room_for_any(data, size), rows)
 
 
 def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _Progress]:
     """Measures, and unless that ends the run, steps to the next measurement."""
     samples, size = task.method.sizes
     dtype, has_estimator = trees.real_dtype(now.params), find_estimator(now.state) is not None
-    step_cost = (1 + has_estimator) * min(size, samples) / samples
+    terms = each_of(task.objective, task.data), each_of(task.objective, task.batch_sizes)
+    drawn = sum(min(count_rows(rows), own) for rows, own in zip(*terms, strict=True))
+    step_cost = (1 + has_estimator) * drawn / samples
     passes = has_estimator * (now.refreshes + 1).astype(dtype) + step_cost * now.steps.astype(dtype)
 
     exact = task.exact(now.params, epoch)
     loss, norm = driver.loss_and_norm(task.method, now.params, *exact)
     is_finite = jnp.isfinite(loss) & jnp.isfinite(norm)
-    found = trees.select(is_finite, (now.params, norm, passes), now.found)
+    is_kept, is_met = is_finite, norm <= task.tol
+    if is_safeguarded(now.state):
+        epsilon, best = (
+            trees.coarsest_epsilon(now.params),
+            trees.select(epoch == 0, (loss, norm), now.found[1:]),
+        )
+        if not task.objective.is_random:
+            is_met = driver.has_converged((loss, norm), best, task.tol, epsilon)
+        is_kept &= is_met | driver.is_better((loss, norm), best, epsilon)
+    found = (
+        trees.select(is_kept, (now.params, loss, norm), now.found),
+        jnp.where(is_finite, passes, now.passes),
+    )
 
     # The measurement that ends the run must fit the budget too.
     spare = (task.max_passes - passes - has_estimator) / step_cost * (1 + 4 * jnp.finfo(dtype).eps)
     most = 2**30 if has_estimator else batches_per_pass(samples, size)
     stop = jnp.clip(jnp.floor(spare) + has_estimator, 0, most).astype(jnp.uint32)
-    stop = jnp.where(jnp.where(is_finite, norm > task.tol, now.may_overflow), stop, jnp.uint32(0))
+    stop = jnp.where(jnp.where(is_finite, ~is_met, now.may_overflow), stop, jnp.uint32(0))
     epoch_key = jax.random.fold_in(task.key, epoch)
 
     def batch_at(index: jax.Array) -> Tree:
-        if size >= samples:
-            return task.data
-        rows = jax.random.randint(
-            jax.random.fold_in(epoch_key, index), (size,), 0, samples, jnp.int32
-        )
-        return sharding.take_batch(with_room_for_any(task.data, size), rows)
+        key = jax.random.fold_in(epoch_key, index)
+        if not has_terms(task.objective):
+            return _drawn(key, task.data, task.batch_sizes)
+        keys = jax.random.split(key, len(task.data))
+        return dict(zip(task.data, map(_drawn, keys, *terms), strict=True))
 
     stretch = driver.Stretch(jnp.uint32(0), stop, epoch * _EPOCH_STRIDE, jnp.array(True))
     params, state, taken = driver.run_stretch(
         task.method, task.objective, now.params, now.state, exact, batch_at, stretch
     )
     steps = now.steps + taken - jnp.uint32(has_estimator)
-    may_overflow = is_finite & undoes_overflows(state)
-    return stop > 0, _Progress(params, state, now.refreshes + 1, steps, may_overflow, found)
+    may_overflow = is_finite & is_safeguarded(state)
+    return stop > 0, _Progress(params, state, now.refreshes + 1, steps, may_overflow, *found)
 
 
 def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, jax.Array]]:
     """Under `vmap` all members measure together, so an epoch costs one full gradient."""
     params = driver.projected(task.method, params)
     zero, unknown = jnp.uint32(0), jnp.full((), jnp.nan, trees.real_dtype(params))
-    state, found = task.method.build().init(params), (params, unknown, jnp.ones_like(unknown))
+    state, found = (
+        task.method.build().init(params),
+        ((params, unknown, unknown), jnp.ones_like(unknown)),
+    )
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         is_running, epoch, old = carry
         goes_on, new = _epoch(task, epoch, old)
         return is_running & goes_on, epoch + 1, unless_finished(is_running, new, old)
 
-    carry = jnp.array(True), zero, _Progress(params, state, zero, zero, jnp.array(False), found)
+    carry = jnp.array(True), zero, _Progress(params, state, zero, zero, jnp.array(False), *found)
     last = jax.lax.while_loop(lambda carry: any_across_vmap(carry[0]), advance, carry)[2]
-    return last.found[0], last.found[1:]
+    return last.found[0], (last.found[2], last.passes)
 
 
-def _solve(task: _Task, params: Tree) -> Solution:
+def _solve(task: _Task, params: Tree) -> Solution | SolutionWithTerms:
     penalty = task.method.penalty
     if task.objective.weight_fn is not None:
         mean_weight = full.mean_weight(task.objective, [task.data])
@@ -144,20 +189,39 @@ def _solve(task: _Task, params: Tree) -> Solution:
         functools.partial(solve_linear, is_symmetric=penalty is None),
         has_aux=True,
     )
-    loss = task.exact(params)[0] + (0 if penalty is None else penalty.value(params))
-    return Solution(params, loss, norm, passes, norm <= task.tol)
+    fields = params, _least_loss(task, params), norm, passes, norm <= task.tol
+    if not has_terms(task.objective):
+        return Solution(*fields)
+    losses = by_term(
+        lambda own, rows: task._replace(objective=own, data=rows).exact(params)[0],
+        task.objective,
+        task.data,
+    )
+    return SolutionWithTerms(*fields, losses)
+
+
+def _least_loss(task: _Task, params: Tree) -> jax.Array:
+    """By the envelope theorem its derivative needs only how a bound moves the params: no solve."""
+    params, penalty = at_rest(params), task.method.penalty
+    if penalty is None:
+        return task.exact(params)[0]
+    gradient = at_rest(task.exact(params)[1])
+    step_size = short_step(params, gradient)
+    pushed = penalty.prox(trees.subtract(params, trees.scale(step_size, gradient)), step_size)
+    moved = trees.cast_like(trees.add(params, trees.subtract(pushed, at_rest(pushed))), params)
+    return task.exact(moved)[0] + penalty.value(moved)
 
 
 _compiled_solve = filtered_jit(_solve)
 
 
 def solve(
-    loss_fn: LossFn,
+    loss_fn: LossFn | Mapping[Any, LossFn],
     params: Tree,
     data: Any,
     *,
     method: Any = adaspider,
-    batch_size: int | None = None,
+    batch_size: int | Mapping[Any, int] | None = None,
     max_passes: Scalar = 100,
     tol: Scalar = 1e-6,
     key: jax.Array | int | None = None,
@@ -166,15 +230,15 @@ def solve(
     weight_fn: WeightFn | None = None,
     has_aux: bool = False,
     chunk_size: int | None = None,
-) -> Solution:
+) -> Solution | SolutionWithTerms:
     """`minimize` as a pure function, which `jit`, `vmap` and `grad` can transform.
 
     Under `vmap`, each member stops at its own answer. The derivatives of `params` and `loss` are
     implicit: they hold at a solution, cost one linear solve, and take no memory per pass. They
     reach `args`, the data, the penalty's settings and whatever `loss_fn` closes over.
 
-    The arguments are those of `minimize`, but `data` must be in memory and its values are not
-    checked. It draws other batches than `minimize` does. By default a full gradient takes all rows
+    The arguments are those of `minimize`, but `data` must be in memory and is not checked
+    for NaNs. It draws other batches than `minimize` does. By default a full gradient takes all rows
     at once; with a `chunk_size`, a weighted mean needs `weight_fn`.
 
     Example:
@@ -188,20 +252,26 @@ def solve(
         >>> round(float(jax.grad(fitted)(1.0)), 3)
         -0.25
     """
-    start.check_settings(
-        max_passes, tol, args, method, batch_size=batch_size, chunk_size=chunk_size
-    )
+    objective = make_objective(loss_fn, args, has_aux, weight_fn=weight_fn)
+    batch_size, given_sizes = split_batch_size(objective, batch_size)
+    start.check_settings(max_passes, tol, method, batch_size=batch_size, chunk_size=chunk_size)
     params = start.prepare_params(params)
-    objective = Objective(loss_fn, args, has_aux, weight_fn=weight_fn)
-    data = whole_arrays(data, functools.partial(objective.value, params))
-    samples, entries = count_rows(data), entries_per_row(data)
+
+    def in_memory(own: Objective, rows: Any) -> Tree:
+        rows = whole_arrays(rows, functools.partial(own.value, params))
+        warn_of_broadcast(own, params, rows)
+        return rows
+
+    data = by_term(in_memory, objective, data)
+    rows = by_term(lambda _, own: count_rows(own), objective, data)
+    samples, entries = sum(each_of(objective, rows)), entries_per_row(data)
     built_samples, built_size = start.built_for(method, params)
     start.agreed("num_samples", {"in the data": samples, "in the transformation": built_samples})
     size = start.agreed(
         "batch_size", {"in this call": batch_size, "in the transformation": built_size}
     )
     size = size or start.default_batch_size(
-        samples, int(real_size(params) / entries) if entries else 0
+        samples, int(real_size(params) / entries) if entries else 0, method, params
     )
 
     method = as_method(method, (samples, int(size))).with_penalty(penalty, params)
@@ -216,10 +286,11 @@ def solve(
     is_seed = jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer)
     chunk_size = samples if chunk_size is None or is_ragged(data) else int(chunk_size)
     limits = max_passes * 1.0, tol * 1.0
+    sizes = (given_sizes or shared_out(int(size), rows)) if has_terms(objective) else int(size)
     task = _Task(
-        method, objective, data, chunk_size, *limits, jax.random.key(key) if is_seed else key
+        method, objective, data, sizes, chunk_size, *limits, jax.random.key(key) if is_seed else key
     )
-    if start.is_under_jit():
+    if is_under_jit():
         return _solve(task, params)
     objective = full.as_it_stands(objective, params, data, chunk_size)
     return _compiled_solve(
