@@ -1,8 +1,11 @@
 """Finds out why a fit has not converged. Its probes are not counted in `passes`."""
 
+from __future__ import annotations
+
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +13,12 @@ import jax.numpy as jnp
 from optax_adaspider._core import trees
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.loop.problem import Problem
-from optax_adaspider.loop.result import Measurement, MinimizeResult
+from optax_adaspider.checks.runaway import runaway_leaves
+
+if TYPE_CHECKING:
+    from optax_adaspider.loop.problem import Problem
+    from optax_adaspider.loop.result import Measurement, MinimizeResult
+    from optax_adaspider.loop.run import Run
 
 # Progress is judged between the last two runs of this many measurements.
 _WINDOW = 5
@@ -44,18 +51,23 @@ def _by_leaf(params: Tree, start: Tree, gradient: Tree) -> tuple[Tree, Tree]:
 
 
 class Diagnosis:
-    """Questions about a result, given its exact gradient and how to map that under the penalty."""
+    """Questions about a result, given its exact gradient if that is at hand."""
 
     def __init__(
         self,
         problem: Problem,
-        mapping: Callable[[Tree, Tree], Tree],
+        run: Run,
         result: MinimizeResult,
         gradient: Tree,
     ) -> None:
-        self.problem, self.result, self._gradient = problem, result, gradient
-        self._map = functools.partial(mapping, result.params)
+        self.problem, self.run, self.result, self._known_gradient = problem, run, result, gradient
+        self._map = functools.partial(run.mapping, result.params)
         self._epsilon = trees.coarsest_epsilon(result.params)
+
+    @functools.cached_property
+    def _gradient(self) -> Tree:
+        known = self._known_gradient
+        return self.run.loss_at(self.result.params)[2] if known is None else known
 
     @functools.cached_property
     def _mapping(self) -> Tree:
@@ -110,6 +122,10 @@ class Diagnosis:
                 return is_sudden and change_at(_PROBE_GROWTH * length) < 5 * change
             length, before = _PROBE_GROWTH * length, change
         return False
+
+    def runaway_leaves(self, start: Tree) -> list[str]:
+        fit = self.result
+        return runaway_leaves(self.run.loss_at, start, fit.params, fit.loss, self._gradient)
 
     def is_slow(self) -> bool:
         history = self.result.measurements

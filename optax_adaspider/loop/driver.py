@@ -1,4 +1,7 @@
-"""The compiled parts of `minimize`. Refreshes happen between them, so no loop holds a branch."""
+"""What `minimize` and `solve` both run: measure a point, rank it, and step to the next refresh.
+
+`minimize` calls these from Python, so that it can read loaders; `solve` from a compiled loop.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +13,7 @@ import optax
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import any_across_vmap, only_if, unless_finished
 from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.packing import Packing
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.estimators import EstimatorState
 from optax_adaspider.gradients import full, sharding
@@ -18,6 +22,9 @@ from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.state_lookup import find_estimator, needs_full_gradient
 from optax_adaspider.loop.method import Method
 from optax_adaspider.penalties.base import mapping_under
+from optax_adaspider.steps.self_tuning import is_safeguarded
+
+_TIED_ROUNDINGS = 4
 
 
 @filtered_jit
@@ -53,10 +60,20 @@ def loss_and_norm(method: Method, params: Tree, loss: jax.Array, gradient: Tree)
     if method.penalty is not None:
         loss += method.penalty.value(params)
     mapping = mapping_under(method.penalty, params, gradient)
-    norm = trees.norm(
-        jax.tree.map(lambda x, g: jnp.where(jnp.isfinite(x), g, jnp.nan), params, mapping)
-    )
+    packed = map(Packing(params).pack, (params, mapping))
+    norm = trees.norm(jax.tree.map(lambda x, g: jnp.where(jnp.isfinite(x), g, jnp.nan), *packed))
     return jnp.stack([jnp.asarray(value, trees.real_dtype(params)) for value in (loss, norm)])
+
+
+def is_better(new: Any, best: Any, epsilon: float) -> Any:
+    """Each is a loss and a gradient norm. Where the losses tie to rounding, the norm decides."""
+    rise, rounding = new[0] - best[0], _TIED_ROUNDINGS * epsilon * abs(best[0])
+    return (rise < -rounding) | ((rise <= rounding) & (new[1] <= best[1]))
+
+
+def has_converged(new: Any, best: Any, tol: Any, epsilon: float) -> Any:
+    """A flat spot well above the best loss, such as a saturated model's, is no answer."""
+    return (new[1] <= tol) & (new[0] <= best[0] + epsilon**0.5 * abs(best[0]))
 
 
 @filtered_jit
@@ -104,7 +121,9 @@ def _estimate(
         return trees.cast_like((loss, trees.add(difference, anchor.gradient)), exact)
 
     loss, estimate = only_if(~anchor.is_refresh, recurse, exact)
-    return loss, estimate, {}
+    # One lucky draw of a random loss would have every later epoch rejected.
+    is_exact = is_safeguarded(state) and not objective.is_random
+    return loss, estimate, {"full_value": exact[0]} if is_exact else {}
 
 
 def _idle_unless(is_running: jax.Array, state: Any) -> Any:
@@ -156,13 +175,13 @@ def take_steps(
     state: Any,
     exact: tuple[jax.Array, Tree],
     rows: Tree,
-    indices: jax.Array,
+    indices: Tree,
     bounds: jax.Array,
 ) -> tuple[Tree, Any, jax.Array]:
     """`bounds` holds the fields of a `Stretch`, so that one transfer brings them all."""
 
     def batch_at(index: jax.Array) -> Tree:
-        return sharding.take_batch(rows, indices[index])
+        return sharding.take_batch(rows, jax.tree.map(lambda own: own[index], indices))
 
     stretch = Stretch(bounds[0], bounds[1], bounds[2], bounds[3] > 0)
     return run_stretch(method, objective, params, state, exact, batch_at, stretch)

@@ -1,6 +1,7 @@
 """The whole training loop in one call."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -8,24 +9,29 @@ import jax
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.checks import report
 from optax_adaspider.checks.diagnosis import Diagnosis
-from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
+from optax_adaspider.gradients.objective import LossFn, WeightFn
+from optax_adaspider.gradients.terms import (
+    has_terms,
+    make_objective,
+)
 from optax_adaspider.loop import start
 from optax_adaspider.loop.method import as_method
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.progress import progress_bar
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
 from optax_adaspider.loop.run import Run
+from optax_adaspider.loop.terms import TermsProblem, split_batch_size
 from optax_adaspider.optimizers import adaspider
 from optax_adaspider.penalties import Penalty
 
 
 def minimize(
-    loss_fn: LossFn,
+    loss_fn: LossFn | Mapping[Any, LossFn],
     params: Tree,
     data: Any,
     *,
     method: Any = adaspider,
-    batch_size: int | None = None,
+    batch_size: int | Mapping[Any, int] | None = None,
     max_passes: float = 100,
     tol: float = 1e-6,
     key: jax.Array | int | None = None,
@@ -48,14 +54,17 @@ def minimize(
     compiles only if something has changed.
 
     Args:
-        loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch.
+        loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch; or a dict of such
+            terms, whose means are summed. `data` is then a dict with the same keys, and
+            `batch_size` may be one.
         params: the starting point.
         data: a pytree of arrays, sparse matrices and frames, or a re-iterable loader of such
             batches. Arrays may be memory-mapped or sharded.
         method: a factory, called with `(num_samples, batch_size)`, or a ready optax
             transformation. Set a factory's keywords with `functools.partial`.
         batch_size: by default that of the loader or of a ready transformation, else
-            min(⌈n/128⌉, 128), and more for wide sparse data. At n, each batch is all the data.
+            min(⌈n/128⌉, 128), and more for wide sparse data. Above its dense limit,
+            `preconditioned_spider` takes at least 256. At n, each batch is all the data.
         max_passes: the budget, in units of n single-sample gradients. On resume it includes
             the passes already made.
         tol: stop once the exact gradient norm is at most this.
@@ -80,7 +89,8 @@ def minimize(
 
     Returns:
         The last point whose exact gradient norm was measured, also after Ctrl-C or a non-finite
-        value, with the history and the reason for stopping.
+        value, with the history and the reason for stopping. A self-tuning method that has not
+        converged gives the best such point.
 
     Raises:
         ValueError: if `tol` was met only by chunks that do not average to the whole, for want of
@@ -94,8 +104,10 @@ def minimize(
         (True, 1.0)
     """
     start.refuse_tracing((params, data, args, penalty))
+    objective = make_objective(loss_fn, args, has_aux, weight_fn=weight_fn)
+    batch_size, term_sizes = split_batch_size(objective, batch_size)
     counts = {"batch_size": batch_size, "num_samples": num_samples, "chunk_size": chunk_size}
-    start.check_settings(max_passes, tol, args, method, **counts)
+    start.check_settings(max_passes, tol, method, **counts)
     params = start.prepare_params(params)
 
     earlier = {} if resume is None else resume.position._asdict()
@@ -105,8 +117,8 @@ def minimize(
         values = {"in this call": in_call, "in the resumed run": earlier.get(name)}
         return start.agreed(name, values | {f"in the {k}": v for k, v in others.items()})
 
-    problem = Problem(
-        Objective(loss_fn, args, has_aux, weight_fn=weight_fn),
+    problem = (TermsProblem if has_terms(objective) else Problem)(
+        objective,
         params,
         data,
         num_samples=agreed("num_samples", num_samples, transformation=built_samples),
@@ -118,23 +130,33 @@ def minimize(
     batch_size = agreed(
         "batch_size", batch_size, transformation=built_batch_size, loader=problem.loader_batch_size
     )
-    default_size = start.default_batch_size(problem.num_samples, problem.rows_worth_the_params)
+    batch_size = batch_size or start.default_batch_size(
+        problem.num_samples, problem.rows_worth_the_params, method, params
+    )
     position = Position(
         seed=agreed("seed", start.seed_of(key)) or (0, 0),
         num_samples=problem.num_samples,
-        batch_size=int(batch_size or default_size),
+        batch_size=int(batch_size),
         reshuffle=bool(agreed("reshuffle", reshuffle or None)),
         next_draw=0 if random_iterate else None,
     )
+    if isinstance(problem, TermsProblem):
+        given = agreed("term_sizes", term_sizes and tuple(term_sizes.items()))
+        term_sizes = problem.term_sizes(position.batch_size, given and dict(given))
+        position = position._replace(term_sizes=tuple(term_sizes.items()))
     sizes = (position.num_samples, position.batch_size)
     method = as_method(method, sizes).with_penalty(penalty, params)
     method, point = start.starting_point(method, params, position, resume)
     run = Run(problem, method, point, max_passes)
     with progress_bar(max_passes, progress, unit="passes") as bar:
-        result, reason, gradient = _drive(problem, run, resume, tol, callback, bar)
-    return report.conclude(
-        Diagnosis(problem, run.mapping, result, gradient), reason, point.params, tol
-    )
+        result, reason, gradient = _drive(problem, run, resume and point, tol, callback, bar)
+    if reason != "converged" and (best := run.at_its_best(result)) is not result:
+        result, gradient = best, None
+    if isinstance(problem, TermsProblem):
+        result = dataclasses.replace(
+            result, term_losses=problem.term_losses(result.params, result.steps)
+        )
+    return report.conclude(Diagnosis(problem, run, result, gradient), reason, point.params, tol)
 
 
 def _drive(
@@ -152,15 +174,17 @@ def _drive(
             result, is_finite = run.measure()
             if is_finite:
                 is_new = resume is None or result.steps > resume.steps
-                good, gradient, may_overflow = result, run.gradient, run.undoes_overflows
+                good, gradient, may_overflow = result, run.gradient, run.is_safeguarded
                 bar.set_postfix(loss=result.loss, gradient_norm=result.gradient_norm, refresh=False)
                 bar.update(result.passes - bar.n)
                 asked_to_stop = callback is not None and is_new and callback(result)
-                if result.gradient_norm <= tol:
+                if run.has_converged(result, tol):
                     return result, "converged", gradient
+                if run.is_safeguarded and result.steps == 0:
+                    report.refuse_overflowing_start(result)
                 if asked_to_stop:
                     return result, "callback", gradient
-                if Diagnosis(problem, run.mapping, result, gradient).should_stop_at_floor(tol):
+                if Diagnosis(problem, run, result, gradient).should_stop_at_floor(tol):
                     return result, "rounding_floor", gradient
             elif good is None:
                 raise ValueError(

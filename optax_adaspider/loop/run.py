@@ -1,5 +1,6 @@
 """A run in progress: it alternates exact measurements with compiled stretches of steps."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 import optax
 
+from optax_adaspider._core import trees
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import batches_per_pass
 from optax_adaspider.gradients.micro_steps import MicroStepWatch
@@ -18,8 +20,14 @@ from optax_adaspider.gradients.state_lookup import (
 from optax_adaspider.loop import driver
 from optax_adaspider.loop.method import Method
 from optax_adaspider.loop.problem import Problem
-from optax_adaspider.loop.result import Measurement, MeasurementsSoFar, MinimizeResult, Position
-from optax_adaspider.steps.metrics.scatter import undoes_overflows
+from optax_adaspider.loop.result import (
+    Best,
+    Measurement,
+    MeasurementsSoFar,
+    MinimizeResult,
+    Position,
+)
+from optax_adaspider.steps.self_tuning import is_safeguarded
 
 
 class Run:
@@ -46,7 +54,8 @@ class Run:
         self._exact: tuple[Any, Tree] = (None, None)
         self._is_refresh_due = False
         self._watch = MicroStepWatch()
-        self.undoes_overflows = undoes_overflows(start.state)
+        self.is_safeguarded = is_safeguarded(start.state)
+        self._best, self._epsilon = start.best, trees.coarsest_epsilon(start.params)
 
     @property
     def gradient(self) -> Tree:
@@ -58,6 +67,14 @@ class Run:
         if self._method.penalty is None:
             return gradient
         return driver.gradient_mapping(self._method, params, gradient)
+
+    def loss_at(self, params: Tree) -> tuple[Tree, float, Tree]:
+        """For a diagnosis: the nearest allowed point, its loss with the penalty, its gradient."""
+        if self._method.penalty is not None:
+            params = driver.projected(self._method, params)
+        exact = self._problem.loss_and_gradient(params, self._position.steps)
+        measured = driver.summarise(self._method, params, self._state, *exact)[0]
+        return params, jax.device_get(measured).tolist()[0], exact[1]
 
     def measure(self) -> tuple[MinimizeResult, bool]:
         """The result at the current point, and whether everything in it is finite."""
@@ -73,12 +90,31 @@ class Run:
         # A measurement in mid-epoch only ends a run, so a run that goes on drops it.
         is_finite = math.isfinite(loss) and math.isfinite(norm)
         ends_epoch = is_refresh_due if self._has_estimator else position.steps % self._epoch == 0
+        parts = self._params, self._state, self._random_iterate
+        result = MinimizeResult(*parts, "running", "", measurements, position, self._best)
         if ends_epoch and is_finite:
+            if self.is_safeguarded and self._is_best(result):
+                self._best = Best(self._params, len(self._log))
             self._log.append(measurement)
-        result = MinimizeResult(
-            self._params, self._state, self._random_iterate, "running", "", measurements, position
-        )
         return result, is_finite
+
+    def _last_and_best(self, result: MinimizeResult) -> tuple[Any, Any]:
+        rows = -1, -1 if result.best is None else result.best.row
+        last, best = (result.measurements[row] for row in rows)
+        return (last.loss, last.gradient_norm), (best.loss, best.gradient_norm)
+
+    def _is_best(self, result: MinimizeResult) -> bool:
+        return driver.is_better(*self._last_and_best(result), self._epsilon)
+
+    def has_converged(self, result: MinimizeResult, tol: float) -> bool:
+        last, best = self._last_and_best(result)
+        best = last if self._problem.objective.is_random else best
+        return driver.has_converged(last, best, tol, self._epsilon)
+
+    def at_its_best(self, result: MinimizeResult) -> MinimizeResult:
+        if result.best is None or self._is_best(result):
+            return result
+        return dataclasses.replace(result, params=result.best.params, last_params=result.params)
 
     def advance(self) -> bool:
         """Steps to the next measurement. False if the budget allows no step."""
@@ -111,7 +147,8 @@ class Run:
         """One compiled loop, which may begin with a refresh. False once a measurement is due."""
         step = self._position.steps
         block = self._source.block(step)
-        step_cost = block.indices.shape[1] * (2 if self._has_estimator else 1)
+        step_cost = sum(own.shape[1] for own in jax.tree.leaves(block.indices))
+        step_cost *= 2 if self._has_estimator else 1
         steps = int(min(block.stop - step, is_refresh + self._spare_work() / step_cost, most_steps))
         if not self._has_estimator:
             steps = min(steps, self._epoch - step % self._epoch)

@@ -1,5 +1,6 @@
 """Turns the arguments of `minimize` into the point from which a run starts."""
 
+import dataclasses
 import sys
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_adaspider._compat.upgrade import upgrade_state
 from optax_adaspider._core import trees
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import (
@@ -16,30 +18,28 @@ from optax_adaspider._core.validation import (
     check_params,
     has_tracers,
     is_traced,
+    is_under_jit,
 )
 from optax_adaspider.gradients import nnx_models, sharding
 from optax_adaspider.gradients.from_state import check_not_flattened
 from optax_adaspider.gradients.state_lookup import find_estimator
 from optax_adaspider.loop import driver
-from optax_adaspider.loop.method import Method, check_method, is_transformation
+from optax_adaspider.loop.method import Method, as_method, check_method, is_transformation
+from optax_adaspider.loop.pickles import holds_earlier_state
 from optax_adaspider.loop.result import MinimizeResult, Position
+from optax_adaspider.optimizers import preconditioned_spider
+from optax_adaspider.steps.metrics.eigenbasis import EigenbasisState
 
 _DEFAULT_STEPS_PER_EPOCH, _LARGEST_DEFAULT_BATCH = 128, 128
+_EIGENBASIS_BATCH = 256
 
 
-def is_under_jit() -> bool:
-    """A new array is a tracer there, even where no argument is."""
-    return is_traced(jax.device_put(np.float32(0)))
-
-
-def check_settings(max_passes: Any, tol: Any, args: Any, method: Any, **counts: Any) -> None:
+def check_settings(max_passes: Any, tol: Any, method: Any, **counts: Any) -> None:
     check_count(**{name: value for name, value in counts.items() if value is not None})
     if not is_traced(max_passes) and not float(max_passes) >= 1:
         raise ValueError(f"max_passes must be at least 1, one full gradient; got {max_passes}.")
     if not is_traced(tol) and not float(tol) >= 0:
         raise ValueError(f"tol must be zero or positive, got {tol}.")
-    if not isinstance(args, tuple):
-        raise TypeError("args must be a tuple: write args=(value,).")
     check_method(method)
 
 
@@ -88,10 +88,31 @@ def agreed(name: str, values: dict[str, Any]) -> Any:
     return next(iter(given.values()), None)
 
 
-def default_batch_size(num_samples: int, rows_worth_the_params: int = 0) -> int:
-    """Small batches need the fewest passes, and so few steps per epoch take little time."""
+def default_batch_size(
+    num_samples: int, rows_worth_the_params: int = 0, method: Any = None, params: Tree = None
+) -> int:
+    """Small batches need the fewest passes, and so few steps per epoch take little time.
+
+    The eigenbasis metric leans on momentum, which pays only where a batch's noise is small.
+    """
     largest = max(_LARGEST_DEFAULT_BATCH, rows_worth_the_params)
-    return min(-(-num_samples // _DEFAULT_STEPS_PER_EPOCH), largest)
+    size = min(-(-num_samples // _DEFAULT_STEPS_PER_EPOCH), largest)
+    least = min(_EIGENBASIS_BATCH, num_samples)
+    return least if size < least and _has_eigenbasis(method, (num_samples, size), params) else size
+
+
+def _has_eigenbasis(method: Any, sizes: tuple[int, int], params: Tree) -> bool:
+    if method is None:
+        return False
+    built = as_method(method, sizes)
+    if built.is_named and built.source is not preconditioned_spider:
+        return False
+    try:
+        state = jax.eval_shape(lambda x: built.build().init(x), params)
+    except TypeError:  # A factory may need the penalty. Any other fault is reported later.
+        return False
+    parts = jax.tree.leaves(state, lambda node: isinstance(node, EigenbasisState))
+    return any(isinstance(part, EigenbasisState) for part in parts)
 
 
 def seed_of(key: jax.Array | int | None) -> tuple[int, ...] | None:
@@ -130,6 +151,11 @@ def starting_point(
     if resume is None:
         iterate = None if position.next_draw is None else params
         return method, MinimizeResult(params, state, iterate, "running", "", (), position)
+
+    if holds_earlier_state(resume.state):
+        resume = dataclasses.replace(resume, state=upgrade_state(resume.state, state))
+    if resume.last_params is not None:
+        resume = dataclasses.replace(resume, params=resume.last_params, last_params=None)
 
     def layout(state: Tree) -> Any:
         return jax.tree.structure(state), [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]

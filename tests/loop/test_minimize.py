@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from support import references
 from support.loops import expected
 from support.problem import (
     BATCH,
@@ -54,6 +55,9 @@ def default_batches(reshuffle):
 @pytest.mark.parametrize("reshuffle", [False, True])
 def test_iterates_match_the_reference(method, reshuffle):
     result = solve(method=method.partial, max_passes=9, reshuffle=reshuffle)
+    if method.reference.__module__ != references.__name__:  # It is handed the exact loss.
+        value = {"value": lambda x: float(loss_fn(to_params(x), DATA))}
+        method = method._replace(settings=value)
     points = np.array([START, *expected(method, default_batches(reshuffle))])
     assert_close(to_vector(result.params), points[result.steps])
     norms = [np.linalg.norm(gradient(x)) for x in points[result.history.steps]]
