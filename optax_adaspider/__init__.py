@@ -2,6 +2,8 @@
 
 from optax_adaspider import penalties
 from optax_adaspider._compat.moved import register_old_paths as _register_old_paths
+from optax_adaspider._compat.upgrade import upgrade_state
+from optax_adaspider.curvature.covariance import Covariance, covariance
 from optax_adaspider.estimators import EstimatorState, spider_estimator, svrg_estimator
 from optax_adaspider.gradients.differences import (
     gradient_difference,
@@ -10,6 +12,7 @@ from optax_adaspider.gradients.differences import (
 from optax_adaspider.gradients.from_state import value_and_grad_from_state
 from optax_adaspider.gradients.full import full_gradient, full_value_and_gradient
 from optax_adaspider.gradients.objective import batch_loss
+from optax_adaspider.gradients.shapes import BroadcastWarning
 from optax_adaspider.gradients.state_lookup import needs_full_gradient
 from optax_adaspider.initializers import c_init_uniform
 from optax_adaspider.loop.minimize import minimize
@@ -27,11 +30,13 @@ from optax_adaspider.optimizers import (
 )
 from optax_adaspider.steps.adaspider import ScaleByAdaSpiderState, scale_by_adaspider
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _register_old_paths()
 
 __all__ = [
+    "BroadcastWarning",
+    "Covariance",
     "EstimatorState",
     "History",
     "MinimizeResult",
@@ -42,6 +47,7 @@ __all__ = [
     "auto_spider",
     "batch_loss",
     "c_init_uniform",
+    "covariance",
     "full_gradient",
     "full_value_and_gradient",
     "gradient_difference",
@@ -58,5 +64,6 @@ __all__ = [
     "spiderboost",
     "svrg",
     "svrg_estimator",
+    "upgrade_state",
     "value_and_grad_from_state",
 ]

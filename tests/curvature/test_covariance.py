@@ -1,0 +1,150 @@
+"""`covariance` against statsmodels, on raw columns."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+import scipy.sparse
+import statsmodels.api as sm
+from support.problem import X, Y
+
+import optax_adaspider as oa
+from optax_adaspider.curvature import moments
+from optax_adaspider.data import sparse
+from optax_adaspider.gradients.objective import Objective
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+_generator = np.random.default_rng(0)
+PLAIN = _generator.normal(size=(700, 3))
+TABLE = np.c_[np.ones(700), 2020 + 3 * PLAIN[:, 0], 5e4 + 1e4 * PLAIN[:, 1], PLAIN[:, 2] / 1e3]
+SCORES = PLAIN @ [0.5, -0.3, 0.2]
+MODELS = {
+    "logistic": (
+        sm.Logit,
+        lambda s, y: jax.nn.softplus(s) - y * s,
+        _generator.logistic(size=700) < SCORES,
+    ),
+    "poisson": (
+        sm.Poisson,
+        lambda s, y: jnp.exp(s) - y * s,
+        _generator.poisson(np.exp(SCORES + 1)),
+    ),
+    "squares": (sm.OLS, lambda s, y: (s - y) ** 2, SCORES * (1 + _generator.normal(size=700))),
+}
+
+
+def loss_fn(w, batch, name="squares"):
+    return jnp.mean(MODELS[name][1](batch[0] @ w, batch[1]))
+
+
+def by_statsmodels(name, cov_type="HC0", table=TABLE):
+    """Fitted on centred columns, and carried back exactly."""
+    back = np.linalg.inv(np.linalg.qr(table)[1])
+    options = {} if name == "squares" else {"disp": False, "tol": 1e-13}
+    fit = MODELS[name][0](MODELS[name][2] * 1.0, table @ back).fit(cov_type=cov_type, **options)
+    return back @ fit.params, back @ fit.cov_params() @ back.T
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [(n, k) for n in MODELS for k in ("sandwich", "hessian")][:-1]
+)
+def test_it_agrees_with_statsmodels(name, kind):
+    params, right = by_statsmodels(name, "HC0" if kind == "sandwich" else "nonrobust")
+    data, options = (
+        (TABLE, MODELS[name][2] * 1.0),
+        {"kind": kind, "args": (name,), "chunk_size": 256},
+    )
+    found = oa.covariance(loss_fn, params, data, **options)
+    np.testing.assert_allclose(found.matrix, right, rtol=1e-7)
+    np.testing.assert_allclose(found.standard_errors, np.diag(right) ** 0.5, rtol=1e-8)
+
+
+def test_every_kind_of_data_a_tree_of_params_jit_and_float32(monkeypatch):
+    (params, right), targets = by_statsmodels("squares"), MODELS["squares"][2]
+
+    def errors(data, dtype=float):
+        tree = {"slopes": params[1:].astype(dtype), "intercept": params[0].astype(dtype)}
+        found = oa.covariance(
+            lambda p, b: loss_fn(jnp.append(p["intercept"], p["slopes"]), b), tree, data
+        )
+        return jnp.append(found.standard_errors["intercept"], found.standard_errors["slopes"])
+
+    loader = [(TABLE[rows], targets[rows]) for rows in (slice(500), slice(500, None))]
+    found = [
+        errors(loader),
+        errors((pd.DataFrame(TABLE), targets)),
+        jax.jit(errors)((TABLE, targets)),
+    ]
+    found.append(errors((scipy.sparse.csr_array(TABLE), targets)))
+    monkeypatch.setattr(sparse, "_FREE_PADDING", 0)
+    monkeypatch.setattr(sparse, "_MAX_PADDING", 0)
+    found.append(errors((scipy.sparse.csr_array(TABLE), targets)))
+    np.testing.assert_allclose(found, [np.diag(right) ** 0.5] * 5, rtol=1e-8)
+    narrow = errors((TABLE.astype("f"), targets.astype("f")), "f")
+    np.testing.assert_allclose(narrow, np.diag(right) ** 0.5, rtol=1e-2)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_singular_or_indefinite_hessian_is_refused_by_name(dtype):
+    def softmax(w, batch):
+        return optax.softmax_cross_entropy_with_integer_labels(batch[0] @ w, batch[1]).mean()
+
+    repeated = (X[:, [0, 1, 2, 1]] * np.array([[1, 1, 1, 1024]])).astype(dtype), Y.astype(dtype)
+    cases = [
+        (loss_fn, np.ones(4, dtype), repeated, r"along params\[1\], params\[3\]\."),
+        (
+            lambda p, y: jnp.mean((p["a"] - y) ** 2 - p["b"] ** 2),
+            {"a": 0.0, "b": 0.0},
+            Y,
+            r"along params\['b'\]\.",
+        ),
+        (
+            softmax,
+            X[:1, :3].astype(dtype),
+            (X[:, :1].astype(dtype), np.arange(96) % 3),
+            r"params\[0, 2\]",
+        ),
+    ]
+    for loss, params, data, words in cases:
+        with pytest.raises(ValueError, match=words):
+            oa.covariance(loss, params, data)
+    assert np.isnan(
+        jax.jit(lambda w: oa.covariance(loss_fn, w, repeated).matrix)(cases[0][1])
+    ).all()
+
+
+def test_it_says_when_the_params_are_no_minimum_or_float32_is_too_coarse():
+    params, right = by_statsmodels("poisson")
+    data = TABLE, MODELS["poisson"][2] * 1.0
+    with pytest.warns(RuntimeWarning, match="not at a minimum"):
+        oa.covariance(
+            loss_fn, params + np.eye(4)[3] * 5 * right[3, 3] ** 0.5, data, args=("poisson",)
+        )
+    far = (TABLE + np.array([[0, 1e6, 0, 0]])).astype("f")
+    params = by_statsmodels("poisson", table=far.astype(float))[0].astype("f")
+    with pytest.raises((RuntimeWarning, ValueError), match=r"float32.*Centre the columns"):
+        oa.covariance(loss_fn, params, (far, data[1].astype("f")), args=("poisson",))
+
+
+@pytest.mark.parametrize(
+    ("params", "kind", "words"),
+    [(np.zeros(4097), "hessian", "4096 params"), (np.zeros(8), "HC0", "kind must be")],
+)
+def test_bad_input_names_its_cause(params, kind, words):
+    with pytest.raises(ValueError, match=words):
+        oa.covariance(loss_fn, params, (X, Y), kind=kind)
+
+
+def test_working_memory_does_not_grow_with_the_rows():
+    def scratch(rows):
+        def summed(data):
+            return moments.summed_moments(
+                Objective(loss_fn, ()), jnp.ones(8), jnp.eye(8), [data], 100
+            )
+
+        data = jax.ShapeDtypeStruct((rows, 8), float), jax.ShapeDtypeStruct((rows,), float)
+        return jax.jit(summed).lower(data).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch(50_000) == scratch(5000)
