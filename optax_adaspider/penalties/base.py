@@ -110,6 +110,12 @@ class Penalty:
         """`prox` with a step size for each entry, which `tie` has made agree where they must."""
         return self.prox(params, jnp.max(max(jax.tree.leaves(step_sizes), key=jnp.size)))
 
+    def __add__(self, other: "Penalty") -> "Penalty":
+        """Both terms at once, where the proximal map of their sum is known exactly."""
+        from optax_adaspider.penalties.sums import sum_of  # It builds on this module.
+
+        return sum_of(self, other) if isinstance(other, Penalty) else NotImplemented
+
     def pieces(self, params: Tree) -> Pieces | None:
         """None unless the penalty is piecewise linear in each entry."""
         return None
