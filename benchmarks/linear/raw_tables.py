@@ -1,6 +1,6 @@
 """Linear models on real tables, with their columns in their own units.
 
-The constants of `preconditioned_spider` were chosen on `TUNING` and never on `HELD_OUT`.
+The constants of `preconditioned_spider` were chosen on these, so none is held out.
 """
 
 import dataclasses
@@ -187,7 +187,7 @@ COUNTS = {
     "counts near 800": _with(large_counts, 20_000, 20, 800),
 }
 TUNING = TEN | COUNTS
-HELD_OUT = {
+HARDER = {
     "affairs": affairs,
     "party": party,
     "schools": schools,

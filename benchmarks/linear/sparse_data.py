@@ -1,6 +1,6 @@
 """Sparse input: a pass beside the dense one on flights, and a million rows by a million columns.
 
-python -m benchmarks.linear.sparse_data [flights] [wide]
+python -m benchmarks.linear.sparse_data [flights] [wide] [passes]
 """
 
 import argparse
@@ -95,8 +95,20 @@ def wide():
         }
 
 
+def wide_passes():
+    """Passes to a gap of 1e-8, from the least loss that either method finds in 40."""
+    data, methods = wide_problem(), (oa.preconditioned_spider, oa.auto_spider)
+    histories = [fit(data, STRENGTH, method, 40).history for method in methods]
+    least = min(history.loss.min() for history in histories)
+    for method, history in zip(methods, histories, strict=True):
+        gaps = (history.loss - least) / min(history.loss[0] - least, least)
+        passes = min(history.passes[gaps <= 1e-8], default=np.inf)
+        yield {"solver": method.__name__, "passes": passes, "last gap": gaps[-1]}
+
+
 def main():
-    reports = {"wide": wide, "flights": flights}  # In this order, for the peak memory.
+    # In this order, for the peak memory.
+    reports = {"wide": wide, "passes": wide_passes, "flights": flights}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("reports", nargs="*", default=list(reports))
     jax.config.update("jax_enable_x64", True)

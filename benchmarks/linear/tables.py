@@ -1,6 +1,6 @@
 """Passes to a gap of 1e-8 on raw tables, with nothing tuned.
 
-    python -m benchmarks.linear.tables [tuning] [held-out] [units] [batch-sizes] [float32]
+    python -m benchmarks.linear.tables [ours] [tuning] [harder] [units] [batch-sizes] [float32]
 
 The gap is (f − f*)/min(f(0) − f*, |f*|), with f* from Newton's method. Runs are stored as they
 finish, so an interrupted benchmark resumes.
@@ -20,7 +20,7 @@ import numpy as np
 import scipy.optimize
 
 import optax_adaspider as oa
-from benchmarks.linear.raw_tables import HELD_OUT, LOSSES, TUNING, linear_loss
+from benchmarks.linear.raw_tables import HARDER, LOSSES, TUNING, linear_loss
 from optax_adaspider.experiments.commands import print_table
 from optax_adaspider.experiments.store import stored_run
 
@@ -143,11 +143,14 @@ def shown(runs, pick=statistics.median_low):
     return f"{passes:.1f}" if passes < math.inf else f"({gap:.0e})"
 
 
-def against_rivals(case):
+def on_its_own(case):
     runs = case.runs()
+    return {"median": shown(runs), "worst": shown(runs, max)}
+
+
+def against_rivals(case):
     return {
-        "median": shown(runs),
-        "worst": shown(runs, max),
+        **on_its_own(case),
         "L-BFGS": shown([case.lbfgs()]),
         "auto_spider": shown(case.runs(1, method="auto_spider")),
     }
@@ -170,8 +173,9 @@ def at_batch_sizes(case):
 
 
 REPORTS = {
+    "ours": (HARDER | TUNING, on_its_own),
     "tuning": (TUNING, against_rivals),
-    "held-out": (HELD_OUT, against_rivals),
+    "harder": (HARDER, against_rivals),
     "units": (TUNING, lambda case: {"other units": shown(case.runs(units=True))}),
     "float32": (
         TUNING,

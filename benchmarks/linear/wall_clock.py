@@ -1,6 +1,6 @@
 """Seconds to a gap of 1e-8 beside the solvers that people use, in float64. Run it alone.
 
-    python -m benchmarks.linear.wall_clock [TABLE ...]
+    python -m benchmarks.linear.wall_clock [TABLE ...] [--solvers NAME ...] [--dense]
 
 All get the same arrays on the host. Each is told the fewest iterations that a search finds to be
 enough, and takes the faster of dense and sparse input. Runs are stored as they finish.
@@ -97,14 +97,16 @@ class Race(Case):
 
         return self.stored(name, compute, form=form)
 
-    def rows(self):
+    def rows(self, chosen, is_dense_only):
         figure, (axes,) = plots.new_figure(1)
         # Above this share of non-zeros, no solver gains from sparse input.
         is_sparse = np.count_nonzero(self.table.features) < 0.25 * self.table.features.size
         for name, make in solvers(self.table.loss).items():
+            if chosen and name not in chosen:
+                continue
             runs = {
                 form: self.run_solver(name, make, form)
-                for form in ("dense", "sparse")[: 1 + is_sparse]
+                for form in ("dense", "sparse")[: 1 + (is_sparse and not is_dense_only)]
             }
             if not (runs := {form: run for form, run in runs.items() if run}):
                 continue
@@ -144,10 +146,13 @@ def shown(run, extra=0):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(TABLES))
+    parser.add_argument("--solvers", nargs="+")
+    parser.add_argument("--dense", action="store_true", help="leave out sparse input")
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    for name in parser.parse_args().tables:
-        print_table(list(Race(name, TABLES[name]).rows()))
+    for name in options.tables:
+        print_table(list(Race(name, TABLES[name]).rows(options.solvers, options.dense)))
 
 
 if __name__ == "__main__":

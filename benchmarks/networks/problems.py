@@ -1,8 +1,7 @@
-"""Small networks with their data: smooth regressions, and classifiers of Fashion-MNIST."""
+"""Smooth functions to regress on, and small classifiers of Fashion-MNIST."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import flax.linen as nn
 import jax
@@ -20,7 +19,6 @@ class Network:
     model: nn.Module
     train: tuple
     test: tuple
-    is_regression: bool
     batch_size: int = 64
 
     def start(self, seed):
@@ -29,30 +27,19 @@ class Network:
     def loss(self, params, batch, key=None):
         """With a key, dropout is on."""
         outputs = self.model.apply(params, batch[0], rngs=None if key is None else {"dropout": key})
-        if self.is_regression:
-            return jnp.mean((outputs[:, 0] - batch[1]) ** 2)
         errors = optax.softmax_cross_entropy_with_integer_labels(outputs, batch[1])
         return jnp.mean(errors) + WEIGHT_DECAY / 2 * optax.tree.norm(params, squared=True)
 
     def test_score(self, params):
-        """The mean squared error, or the accuracy in per cent."""
-        if self.is_regression:
-            return float(self.loss(params, self.test))
+        """The accuracy in per cent."""
         return 100 * float(
             np.mean(self.model.apply(params, self.test[0]).argmax(1) == self.test[1])
         )
 
 
-def _perceptron(activation, widths):
+def perceptron(activation, widths):
     layers = [each for width in widths for each in (nn.Dense(width), activation)]
     return nn.Sequential(layers[:-1])
-
-
-def regression(function: Callable, inputs, activation, widths):
-    points = np.random.default_rng(0).uniform(-1, 1, (2 * SAMPLES, inputs)).astype("float32")
-    values = function(*points.T).astype("float32")
-    train, test = zip(np.split(points, 2), np.split(values, 2), strict=True)
-    return Network(_perceptron(activation, (*widths, 1)), train, test, is_regression=True)
 
 
 def waves(a, b, c, d):
@@ -70,12 +57,6 @@ def friedman(a, b, c, d, e):
 
 def ripple(a, b):
     return np.cos(7 * np.sqrt(a**2 + b**2 + 0.05)) / (1 + a**2) + a * b
-
-
-def arm(a, b, c, d, e, f):
-    """The reach of a planar arm with three joints and three lengths."""
-    angles, lengths = np.cumsum([a, b, c], axis=0), 1 + np.array([d, e, f]) / 2
-    return np.abs(np.sum(lengths * np.exp(1j * angles), axis=0))
 
 
 class Convolutional(nn.Module):
@@ -104,21 +85,12 @@ def fashion(model):
         (each.features[:SAMPLES] / np.float32(255), each.labels[:SAMPLES])
         for each in load_images("fashion-mnist")
     )
-    return Network(model, train, test, is_regression=False)
+    return Network(model, train, test)
 
 
-# The constants of `preconditioned_spider` were chosen on the first two of each, and on the first
-# function with 20 hidden units.
-REGRESSIONS = {
-    "tanh 4-64-64-1": lambda: regression(waves, 4, nn.tanh, (64, 64)),
-    "GELU 3-48-48-1": lambda: regression(ridges, 3, nn.gelu, (48, 48)),
-    "SiLU 5-32-32-32-1": lambda: regression(friedman, 5, nn.silu, (32, 32, 32)),
-    "tanh 2-24-24-1": lambda: regression(ripple, 2, nn.tanh, (24, 24)),
-    "GELU 6-96-1": lambda: regression(arm, 6, nn.gelu, (96,)),
-}
 CLASSIFIERS = {
-    "ELU 784-64-64-10": lambda: fashion(_perceptron(nn.elu, (64, 64, 10))),
-    "ReLU 784-64-64-10": lambda: fashion(_perceptron(nn.relu, (64, 64, 10))),
+    "ELU 784-64-64-10": lambda: fashion(perceptron(nn.elu, (64, 64, 10))),
+    "ReLU 784-64-64-10": lambda: fashion(perceptron(nn.relu, (64, 64, 10))),
     "convolutional": lambda: fashion(Convolutional()),
     "transformer": lambda: fashion(Transformer()),
 }

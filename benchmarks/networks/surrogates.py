@@ -1,0 +1,173 @@
+"""Networks that people fit to high accuracy: surrogates, physics-informed networks, a neural ODE.
+
+No constant was chosen on `SET_ASIDE`.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.linear import raw_tables
+from benchmarks.networks.problems import friedman, perceptron, ridges, ripple, waves
+
+SAMPLES = 4096
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Surrogate:
+    """`predict(apply, inputs)` is compared with `test[1]`, and `errors(apply, batch)` with zero."""
+
+    model: nn.Module
+    train: tuple
+    test: tuple
+    predict: Callable
+    errors: Callable | None = None
+
+    def start(self, seed):
+        return self.model.init(jax.random.key(seed), self.train[0][:1])
+
+    def loss(self, params, batch):
+        if self.errors is None:
+            return self.test_error(params, batch)
+        return jnp.mean(self.errors(functools.partial(self.model.apply, params), batch[0]) ** 2)
+
+    def test_error(self, params, rows=None):
+        inputs, targets = rows or self.test
+        predicted = self.predict(functools.partial(self.model.apply, params), inputs)
+        return jnp.mean((predicted - targets) ** 2)
+
+
+def _halves(inputs, targets):
+    parts = (np.split(np.asarray(each, "float32"), 2) for each in (inputs, targets))
+    return zip(*parts, strict=True)
+
+
+def _points(dimensions):
+    return np.random.default_rng(0).uniform(-1, 1, (2 * SAMPLES, dimensions))
+
+
+def _first_output(apply, inputs):
+    return apply(inputs)[:, 0]
+
+
+def regression(function, inputs, activation, widths):
+    points = _points(inputs)
+    model = perceptron(activation, (*widths, 1))
+    return Surrogate(model, *_halves(points, function(*points.T)), _first_output)
+
+
+def _derivatives(function, points, axis):
+    """The values, and their first and second derivatives along one input."""
+    direction = jnp.zeros_like(points).at[:, axis].set(1)
+
+    def with_slope(points):
+        return jax.jvp(function, (points,), (direction,))
+
+    (value, slope), (_, bend) = jax.jvp(with_slope, (points,), (direction,))
+    return value, slope, bend
+
+
+def _physics(solution, predict, residual):
+    """The network never sees the solution. `predict` builds the boundary in."""
+
+    def errors(apply, points):
+        field = functools.partial(predict, apply)
+        return residual(points, *(_derivatives(field, points, axis) for axis in range(2)))
+
+    points = _points(2)
+    model = perceptron(nn.tanh, (32, 32, 32, 1))
+    return Surrogate(model, *_halves(points, solution(*points.T)), predict, errors)
+
+
+def helmholtz():
+    """Δu + u = q on the square, with u = 0 on its edge."""
+
+    def solution(a, b):
+        return jnp.sin(np.pi * a) * jnp.sin(2 * np.pi * b)
+
+    def residual(points, along_a, along_b):
+        source = (1 - 5 * np.pi**2) * solution(*points.T)
+        return along_a[2] + along_b[2] + along_a[0] - source
+
+    return _physics(solution, lambda apply, p: jnp.prod(1 - p**2, 1) * apply(p)[:, 0], residual)
+
+
+def _evolution(solution, residual):
+    """On x and t in [−1, 1], from the solution at t = −1, with u = 0 at both ends."""
+
+    def predict(apply, points):
+        x, t = points.T
+        return solution(x, -1.0) + (1 + t) * (1 - x**2) * apply(points)[:, 0]
+
+    return _physics(solution, predict, lambda _, in_x, in_t: residual(*in_x, in_t[1]))
+
+
+def heat(diffusivity=0.05):
+    def solution(x, t):
+        modes = ((1, np.pi), (0.5, 3 * np.pi))
+        return sum(a * jnp.sin(k * x) * jnp.exp(-diffusivity * k**2 * (1 + t)) for a, k in modes)
+
+    return _evolution(solution, lambda u, u_x, u_xx, u_t: u_t - diffusivity * u_xx)
+
+
+def burgers(viscosity=0.05):
+    """The Cole–Hopf transform of one mode of the heat equation: a steep front that spreads."""
+
+    def solution(x, t):
+        decay = jnp.exp(-viscosity * np.pi**2 * (1 + t))
+        bump = 1.05 - decay * jnp.cos(np.pi * x)
+        return -2 * viscosity * np.pi * decay * jnp.sin(np.pi * x) / bump
+
+    return _evolution(solution, lambda u, u_x, u_xx, u_t: u_t + u * u_x - viscosity * u_xx)
+
+
+def _flow(field, states, steps, duration=0.5):
+    """By the midpoint rule."""
+    for _ in range(steps):
+        states = states + duration / steps * field(states + duration / steps / 2 * field(states))
+    return states
+
+
+def pendulum():
+    """A network is the vector field of a damped pendulum, seen only half a second apart."""
+
+    def field(states):
+        angle, speed = states.T
+        return np.c_[speed, -3 * np.sin(angle) - speed / 5]
+
+    states = 2 * _points(2)
+    halves = _halves(states, _flow(field, states, 500))
+    return Surrogate(perceptron(nn.tanh, (40, 40, 2)), *halves, lambda apply, x: _flow(apply, x, 3))
+
+
+def diamonds():
+    """The logarithm of the price, from standardised columns. Its noise sets a floor."""
+    table = raw_tables.diamonds("squares")
+    rows = np.random.default_rng(0).permutation(len(table.targets))[: 2 * SAMPLES]
+    columns = np.c_[table.features[rows, 1:], np.log(table.targets[rows])]
+    columns = (columns - columns.mean(0)) / columns.std(0)
+    halves = _halves(columns[:, :-1], columns[:, -1])
+    return Surrogate(perceptron(nn.silu, (32, 32, 1)), *halves, _first_output)
+
+
+TUNING = {
+    "waves, tanh 4-64-64-1": lambda: regression(waves, 4, nn.tanh, (64, 64)),
+    "Friedman, SiLU 5-32-32-32-1": lambda: regression(friedman, 5, nn.silu, (32, 32, 32)),
+    "Helmholtz": helmholtz,
+    "heat": heat,
+}
+SET_ASIDE = {
+    "ridges, GELU 3-48-48-1": lambda: regression(ridges, 3, nn.gelu, (48, 48)),
+    "Burgers": burgers,
+    "pendulum": pendulum,
+    "diamonds": diamonds,
+}
+BELOW_THE_DENSE_LIMIT = {
+    "ripple, tanh 2-24-24-1": lambda: regression(ripple, 2, nn.tanh, (24, 24)),
+    "waves, tanh 4-20-20-1": lambda: regression(waves, 4, nn.tanh, (20, 20)),
+}
