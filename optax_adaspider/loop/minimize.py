@@ -64,7 +64,7 @@ def minimize(
             transformation. Set a factory's keywords with `functools.partial`.
         batch_size: by default that of the loader or of a ready transformation, else
             min(⌈n/128⌉, 128), and more for wide sparse data. Above its dense limit,
-            `preconditioned_spider` takes at least 256. At n, each batch is all the data.
+            `preconditioned_spider` takes up to 256. At n, each batch is all the data.
         max_passes: the budget, in units of n single-sample gradients. On resume it includes
             the passes already made.
         tol: stop once the exact gradient norm is at most this.

@@ -31,7 +31,7 @@ from optax_adaspider.optimizers import preconditioned_spider
 from optax_adaspider.steps.metrics.eigenbasis import EigenbasisState
 
 _DEFAULT_STEPS_PER_EPOCH, _LARGEST_DEFAULT_BATCH = 128, 128
-_EIGENBASIS_BATCH = 256
+_EIGENBASIS_BATCHES, _EIGENBASIS_BATCHES_PER_PASS = (64, 256), 16
 
 
 def check_settings(max_passes: Any, tol: Any, method: Any, **counts: Any) -> None:
@@ -93,11 +93,13 @@ def default_batch_size(
 ) -> int:
     """Small batches need the fewest passes, and so few steps per epoch take little time.
 
-    The eigenbasis metric leans on momentum, which pays only where a batch's noise is small.
+    The eigenbasis metric leans on momentum, which pays only where a batch's noise is small. It
+    still needs several steps per epoch, unless there are so few rows that none is worth sampling.
     """
     largest = max(_LARGEST_DEFAULT_BATCH, rows_worth_the_params)
     size = min(-(-num_samples // _DEFAULT_STEPS_PER_EPOCH), largest)
-    least = min(_EIGENBASIS_BATCH, num_samples)
+    least = int(np.clip(num_samples // _EIGENBASIS_BATCHES_PER_PASS, *_EIGENBASIS_BATCHES))
+    least = num_samples if num_samples <= _EIGENBASIS_BATCHES[1] else least
     return least if size < least and _has_eigenbasis(method, (num_samples, size), params) else size
 
 

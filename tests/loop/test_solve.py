@@ -41,7 +41,7 @@ def test_each_member_of_a_path_stops_at_its_own_answer(factory):
     assert path.converged.all() and len(set(path.passes.tolist())) > 1
     assert_close(path.params, jax.vmap(closed_form)(STRENGTHS), 1e-9)
     assert_close(path.loss[1], ridge(alone.params, DATA, STRENGTHS[1]))
-    assert path.passes[1] == alone.passes
+    assert_close(path.passes[1], alone.passes, 1e-12)
 
 
 def test_derivatives_match_the_closed_form():
