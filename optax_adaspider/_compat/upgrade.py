@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from optax_adaspider._compat.saved import Saved, placed_like
 from optax_adaspider._core import trees
 from optax_adaspider._core.layout import real_shape
-from optax_adaspider._core.packing import Packed, Packing
+from optax_adaspider._core.packing import Packed, Packing, joined
 from optax_adaspider._core.trees import Tree
 
 
@@ -19,7 +19,9 @@ class _Upgrade:
     def __init__(self, old: Saved, anchor: Any, fresh: Any) -> None:
         self._old, self._anchor, self._fresh = old, anchor, fresh
         self._is_dense = hasattr(fresh.metric, "statistics")
-        self._packing = Packing(anchor.previous_params, as_one_vector=self._is_dense)
+        bases = jax.tree.leaves(getattr(fresh.metric, "bases", ()))
+        longest_basis = max((basis.shape[-1] for basis in bases), default=0)
+        self._packing = Packing(anchor.previous_params, self._is_dense, longest_basis)
 
     def _packed(self, saved: Saved) -> Packed:
         def leaf(saved: Saved, like: Any) -> Any:
@@ -114,7 +116,7 @@ class _Upgrade:
             )
         scatters = tuple(
             tuple(
-                None if like is None else jnp.stack([scatters_of(index)[axis] for index in members])
+                None if like is None else joined([scatters_of(i)[axis][None] for i in members])
                 for axis, like in enumerate(own)
             )
             for members, own in zip(self._packing.members, metric.scatters, strict=True)

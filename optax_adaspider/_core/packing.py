@@ -19,6 +19,8 @@ Packed: TypeAlias = tuple[jax.Array, ...]
 _LARGEST_FLATTENED = 2**13
 # Copying a larger leaf into a stack at every step costs more than compiling for it once.
 _LARGEST_STACKED = 2**20
+# On longer axes, work on the padding costs more than compiling for each shape.
+_LONGEST_PADDED = 2**7
 
 
 class _Group(NamedTuple):
@@ -29,13 +31,41 @@ class _Group(NamedTuple):
     is_flattened: bool
 
 
+def _bundled(groups: list[_Group], longest: int) -> list[list[_Group]]:
+    """Small groups share a stack if their axes are alike within a factor of two."""
+    bundles: dict[Any, list[_Group]] = {}
+    for index, group in enumerate(groups):
+        axes = group.shape[1:]
+        is_padded = group.is_flattened and axes and all(0 < size <= longest for size in axes)
+        key = tuple((size - 1).bit_length() for size in axes) if is_padded else index
+        bundles.setdefault(key, []).append(group)
+    return list(bundles.values())
+
+
+def _shape_of(bundle: list[_Group]) -> tuple[int, ...]:
+    counts, *axes = zip(*(group.shape for group in bundle), strict=True)
+    return sum(counts), *map(max, axes)
+
+
+def joined(stacks: Sequence[jax.Array]) -> jax.Array:
+    """One stack, in which shorter axes end in zeros."""
+    shape = [max(sizes) for sizes in zip(*(stack.shape for stack in stacks), strict=True)]
+
+    def padded(stack: jax.Array) -> jax.Array:
+        ends = [(0, wanted - size, 0) for wanted, size in zip(shape, stack.shape, strict=True)]
+        return jax.lax.pad(stack, jnp.zeros((), stack.dtype), [(0, 0, 0), *ends[1:]])
+
+    return stacks[0] if len(stacks) == 1 else jnp.concatenate(list(map(padded, stacks)))
+
+
 class Packing:
     """The layout depends on shapes and dtypes alone, so a checkpoint fits any mesh.
 
-    With `as_one_vector`, all leaves are flattened, in the tree's order.
+    With `as_one_vector`, all leaves are flattened, in the tree's order. Axes of up to
+    `padded_to` may be padded with zeros, which `size` does not count.
     """
 
-    def __init__(self, like: Tree, as_one_vector: bool = False) -> None:
+    def __init__(self, like: Tree, as_one_vector: bool = False, padded_to: int = 0) -> None:
         leaves, self._structure = jax.tree.flatten(like)
         self._leaves = [jnp.asarray(leaf) for leaf in leaves]
         self.dtype = trees.real_dtype(like)
@@ -55,40 +85,41 @@ class Packing:
             is_flattened = as_one_vector or leaf.size <= _LARGEST_FLATTENED
             return _Group(indices, (len(indices), *axes), is_flattened)
 
-        self._groups = sorted(map(group, members.values()), key=lambda g: not g.is_flattened)
-        self._sizes = [math.prod(g.shape) for g in self._groups if g.is_flattened]
-        self.members = [group.members for group in self._groups]
-        self.shapes = [group.shape for group in self._groups]
-        self.size = sum(map(math.prod, self.shapes))
+        groups = sorted(map(group, members.values()), key=lambda g: not g.is_flattened)
+        self._bundles = _bundled(groups, min(padded_to, _LONGEST_PADDED))
+        self._flat_shapes = [_shape_of(each) for each in self._bundles if each[0].is_flattened]
+        self._sizes = list(map(math.prod, self._flat_shapes))
+        self.members = [[index for g in each for index in g.members] for each in self._bundles]
+        self.size = sum(math.prod(group.shape) for group in groups)
 
     def pack(self, tree: Tree) -> Packed:
         """`tree` may be real where the params are complex: both parts then get its value."""
         leaves = jax.tree.leaves(tree)
-        return self.from_stacks([self._stack(group, leaves) for group in self._groups])
+        return self.from_stacks(
+            [joined([self._stack(group, leaves) for group in each]) for each in self._bundles]
+        )
 
     def unpack(self, packed: Packed) -> Tree:
         """In at least float32."""
-        leaves: list[Any] = [None] * len(self._leaves)
-        for group, stack in zip(self._groups, self.stacks(packed), strict=True):
-            first = self._leaves[group.members[0]]
-            stack = stack.astype(trees.real_dtype(first))
-            if jnp.iscomplexobj(first):
-                stack = jax.lax.complex(stack[..., 0], stack[..., 1])
-            parts = jax.lax.split(stack, [1] * len(stack))
-            for index, part in zip(group.members, parts, strict=True):
-                like = self._leaves[index]
-                leaves[index] = resharded(part.reshape(like.shape), like, None)
-        return jax.tree.unflatten(self._structure, leaves)
+        leaves: dict[int, jax.Array] = {}
+        for bundle, stack in zip(self._bundles, self.stacks(packed), strict=True):
+            start = 0
+            for group in bundle:
+                count, *axes = group.shape
+                own = jax.lax.slice(stack, [start] + [0] * len(axes), [start + count, *axes])
+                leaves.update(zip(group.members, self._unstack(group, own), strict=True))
+                start += count
+        return jax.tree.unflatten(self._structure, [leaves[index] for index in sorted(leaves)])
 
     def zeros(self) -> Packed:
         """Sharded as the params are."""
-        stacks = (self._stack(group, self._leaves) for group in self._groups[len(self._sizes) :])
+        stacks = (self._stack(each[0], self._leaves) for each in self._bundles[len(self._sizes) :])
         return jnp.zeros(sum(self._sizes), self.dtype), *map(jnp.zeros_like, stacks)
 
     def stacks(self, packed: Packed) -> list[jax.Array]:
-        """An array for each of `shapes`."""
+        """An array for each list of `members`."""
         parts = jax.lax.split(packed[0], self._sizes) if self._sizes else ()
-        return [*map(jax.lax.reshape, parts, self.shapes), *packed[1:]]
+        return [*map(jax.lax.reshape, parts, self._flat_shapes), *packed[1:]]
 
     def from_stacks(self, stacks: Sequence[jax.Array]) -> Packed:
         parts = [stack.ravel().astype(self.dtype) for stack in stacks[: len(self._sizes)]]
@@ -107,3 +138,11 @@ class Packing:
         if jnp.iscomplexobj(likes[0]):
             stack = jnp.stack([stack.real, stack.imag if jnp.iscomplexobj(stack) else stack], -1)
         return stack.astype(trees.real_dtype(likes[0])).reshape(group.shape)
+
+    def _unstack(self, group: _Group, stack: jax.Array) -> list[jax.Array]:
+        likes = [self._leaves[index] for index in group.members]
+        stack = stack.astype(trees.real_dtype(likes[0]))
+        if jnp.iscomplexobj(likes[0]):
+            stack = jax.lax.complex(stack[..., 0], stack[..., 1])
+        pairs = zip(jax.lax.split(stack, [1] * len(stack)), likes, strict=True)
+        return [resharded(part.reshape(like.shape), like, None) for part, like in pairs]

@@ -85,7 +85,9 @@ class _Rule:
         limit = settings.max_factor_size
         is_dense = limit is not None and real_size(params) <= limit
         self._params, self._given_penalty = params, settings.penalty
-        self._packing = packing = Packing(params, as_one_vector=is_dense)
+        # With a penalty no axis has a basis, so that the metric is diagonal.
+        longest_basis = 0 if is_dense or settings.penalty is not None else limit or 0
+        self._packing = packing = Packing(params, is_dense, padded_to=longest_basis)
         self._penalty = penalty = pack_penalty(settings.penalty, params, packing)
         counts = settings.num_samples, settings.batch_size, settings.refresh_every
         self._sizes = sizes = Sizes(*(trees.as_real(each * 1.0, packing.dtype) for each in counts))
@@ -94,7 +96,7 @@ class _Rule:
         if limit is None:
             self._metric = DiagonalMetric(packing, sizes, penalty)
         elif not is_dense:
-            self._metric = EigenbasisMetric(packing, sizes, penalty, limit)
+            self._metric = EigenbasisMetric(packing, sizes, penalty, longest_basis)
         elif penalty is None:
             self._metric = DenseMetric(packing, sizes)
         elif penalty.pieces is None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support.loops import iterates, make_step
+from support.loops import iterates, make_step, trajectory
 from support.problem import BATCH, DATA, INDICES, START, N, assert_close, take, to_params
 
 import optax_adaspider as oa
@@ -35,12 +35,38 @@ def test_the_operations_do_not_grow_with_like_blocks(factory):
     assert operations(2) == operations(40)
 
 
-@pytest.mark.parametrize("as_one_vector", [False, True])
-def test_packing_loses_nothing(as_one_vector, monkeypatch):
+def test_small_leaves_of_unlike_shapes_share_their_factorisations():
+    params, tx = [jnp.ones((33 + k, 64 - k)) for k in range(20)], oa.preconditioned_spider(N, BATCH)
+    assert len(jax.tree.leaves(jax.eval_shape(tx.init, params)[1].metric.bases)) == 2
+
+
+def test_padding_changes_no_iterate(monkeypatch):
+    generator = np.random.default_rng(0)
+    # The last two would share a stack, but only one is short enough for a basis.
+    shapes = [(3, 5), (4, 6), (4, 1, 5), (5,), (6, 1), (7,)]
+    start = [0.1 * generator.normal(size=shape) for shape in shapes]
+    mixing = generator.normal(size=(sum(each.size for each in start), DATA[0].shape[1])) / 8
+
+    def loss(params, batch):
+        weights = jnp.concatenate([each.ravel() for each in params])
+        return jnp.mean((batch[0] @ (weights @ mixing) - batch[1]) ** 2) + jnp.sum(weights**2)
+
+    def run(longest, stacks):
+        monkeypatch.setattr(packing, "_LONGEST_PADDED", longest)
+        tx = oa.preconditioned_spider(N, BATCH, max_factor_size=6)
+        assert len(tx.init(start)[1].metric.bases) == stacks
+        points = trajectory(tx, start, loss_fn=loss)[0]
+        return np.concatenate([np.ravel(each) for each in points])
+
+    assert_close(run(128, stacks=3), run(0, stacks=6), 1e-8)
+
+
+@pytest.mark.parametrize("as_one_vector, padded_to", [(False, 0), (False, 8), (True, 0)])
+def test_packing_loses_nothing(as_one_vector, padded_to, monkeypatch):
     monkeypatch.setattr(packing, "_LARGEST_FLATTENED", 4)
     monkeypatch.setattr(packing, "_LARGEST_STACKED", 8)
     generator = np.random.default_rng(0)
-    shapes = [(), (1, 3), (2, 3), (0, 2), (3, 1, 3), (2, 3), (), (3, 1, 3)]
+    shapes = [(), (1, 3), (2, 3), (0, 2), (3, 1, 3), (2, 3), (), (3, 1, 3), (4,)]
     tree = {
         dtype: [
             jnp.asarray(generator.normal(size=shape) * (1 + 2j if "complex" in dtype else 1), dtype)
@@ -48,7 +74,7 @@ def test_packing_loses_nothing(as_one_vector, monkeypatch):
         ]
         for dtype in ("bfloat16", "float32", "float64", "complex64")
     }
-    layout = packing.Packing(tree, as_one_vector)
+    layout = packing.Packing(tree, as_one_vector, padded_to)
     packed = layout.pack(tree)
     assert len(packed) == (1 if as_one_vector else 1 + 4 * 3)
     chex.assert_trees_all_equal(

@@ -79,21 +79,21 @@ def _turn(scatter: jax.Array) -> jax.Array:
 
 
 class EigenbasisMetric:
-    """With a penalty no axis has a basis, so that the metric is diagonal."""
+    """Padding stays zero: a QR step keeps the blocks of a block-diagonal scatter apart."""
 
     pace, is_rebuilt, is_near_hessian = constants.EIGENBASIS_PACE, True, False
 
     def __init__(
-        self, packing: Packing, sizes: Sizes, penalty: PackedPenalty | None, max_factor_size: int
+        self, packing: Packing, sizes: Sizes, penalty: PackedPenalty | None, longest_basis: int
     ) -> None:
         self._packing, self._sizes, self._penalty = packing, sizes, penalty
-        self._longest_axis = max_factor_size if penalty is None else 0
+        self._longest_basis = longest_basis
 
     def init(self) -> EigenbasisState:
         def identities(stack: jax.Array) -> tuple[jax.Array | None, ...]:
             return tuple(
                 jnp.tile(jnp.eye(size, dtype=stack.dtype), (len(stack), 1, 1))
-                if 0 < size <= self._longest_axis and stack.size
+                if 0 < size <= self._longest_basis and stack.size
                 else None
                 for size in stack.shape[1:]
             )
