@@ -1,4 +1,4 @@
-"""Branches that stay branches under `vmap`."""
+"""Branches and loops that keep their form under `vmap`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -34,6 +34,19 @@ def only_if(condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) 
         lambda: trees.select(condition, compute(), otherwise),
         lambda: otherwise,
     )
+
+
+def one_at_a_time(function: Callable[[jax.Array], jax.Array], stack: jax.Array) -> jax.Array:
+    """`function` of each member of a stack, in a loop that stays a loop under `vmap`.
+
+    On a CPU, jaxlib 0.10's batched factorisations each hold a pool thread while they wait for
+    others. With as many at once as there are cores, the process hangs.
+    """
+    # A `sequential_vmap` alone has no reverse mode.
+    looped = jax.custom_batching.sequential_vmap(function)
+    each = jax.custom_jvp(lambda member: looped(member))
+    each.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return each(stack[0])[None] if len(stack) == 1 else jax.lax.map(each, stack)
 
 
 def _stacked(size: int, is_batched: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -40,6 +40,19 @@ def test_small_leaves_of_unlike_shapes_share_their_factorisations():
     assert len(jax.tree.leaves(jax.eval_shape(tx.init, params)[1].metric.bases)) == 2
 
 
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+def test_no_factorisation_is_batched_because_several_at_once_hang_a_cpu(transform):
+    tx = oa.preconditioned_spider(N, BATCH)
+
+    def first_update(params):
+        return tx.update(params, tx.init(params), params)
+
+    params = [jnp.ones((3, 40, 50))] * 4 + [jnp.ones((3, 200, 10))]
+    text = jax.jit(transform(first_update)).lower(params).as_text()
+    batch_axes = re.findall(r'lapack_.*num_batch_dims = "(\d)"', text)
+    assert set(batch_axes) == {"0"}
+
+
 def test_padding_changes_no_iterate(monkeypatch):
     generator = np.random.default_rng(0)
     # The last two would share a stack, but only one is short enough for a basis.

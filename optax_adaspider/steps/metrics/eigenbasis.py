@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.branching import only_if
+from optax_adaspider._core.branching import one_at_a_time, only_if
 from optax_adaspider._core.layout import contract
 from optax_adaspider._core.packing import Packed, Packing
 from optax_adaspider.penalties.packed import PackedPenalty
@@ -73,9 +73,9 @@ def _scatter(stack: jax.Array, axis: int) -> jax.Array:
 
 def _turn(scatter: jax.Array) -> jax.Array:
     """One step of the QR algorithm. Unlike eigenvectors, it is smooth where eigenvalues meet."""
-    largest = jnp.max(jnp.diagonal(scatter, axis1=1, axis2=2), axis=1)[:, None, None]
-    shift = constants.TURN_SHIFT * jnp.eye(scatter.shape[1], dtype=scatter.dtype)
-    return jnp.linalg.qr(trees.safe_divide(scatter, largest) + shift[None])[0]
+    shift = constants.TURN_SHIFT * jnp.eye(len(scatter), dtype=scatter.dtype)
+    # No entry of a scatter exceeds the largest on its diagonal.
+    return jnp.linalg.qr(trees.safe_divide(scatter, jnp.max(scatter)) + shift)[0]
 
 
 class EigenbasisMetric:
@@ -156,7 +156,7 @@ class EigenbasisMetric:
     def rebuild(
         self, state: EigenbasisState, seen: Observation, epoch: Epoch, pairs: jax.Array
     ) -> tuple[EigenbasisState, jax.Array]:
-        turns = jax.tree.map(_turn, state.scatters)
+        turns = jax.tree.map(lambda stack: one_at_a_time(_turn, stack), state.scatters)
         mean_energy = sum(jnp.sum(x, dtype=pairs.dtype) for x in state.energy) / self._packing.size
         # The floor is Levenberg and Marquardt's. The energy is about H/b.
         gradient = epoch.gradient if self._penalty is None else seen.mapping
