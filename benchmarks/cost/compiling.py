@@ -6,6 +6,7 @@ FOLDER holds another version of the package, to be timed beside this one.
 """
 
 import argparse
+import functools
 import json
 import os
 import resource
@@ -96,12 +97,14 @@ def in_new_process(case, *arguments, package="", **environment):
     )
 
 
+def median_seconds(*arguments, **options):
+    return statistics.median(in_new_process(*arguments, **options)[0] for _ in range(3))
+
+
 def updates(earlier):
     for shape in ((50, True), (300, True), (50, False)):
         row = {"leaves": shape[0], "repeated": shape[1]}
-        row |= {
-            name: in_new_process(update, name, *shape)[0] for name in (OURS, "auto_spider", "muon")
-        }
+        row |= {name: median_seconds(update, name, *shape) for name in (OURS, "muon")}
         is_compared = earlier and not shape[1]
         yield row | {
             "earlier": in_new_process(update, OURS, *shape, package=earlier)[0]
@@ -111,11 +114,7 @@ def updates(earlier):
 
 
 def tables(earlier):
-    def median(method, is_dict, **options):
-        return statistics.median(
-            in_new_process(table, method, is_dict, **options)[0] for _ in range(3)
-        )
-
+    median = functools.partial(median_seconds, table)
     for is_dict in (False, True):
         row = {"dict": is_dict} | {
             name: median(name, is_dict) for name in (OURS, "auto_spider", "adaspider")

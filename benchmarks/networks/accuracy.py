@@ -98,6 +98,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=list(sets)[:2])
     parser.add_argument("--methods", nargs="+", default=METHODS, choices=(*METHODS, *VARIANTS))
+    parser.add_argument("--problems", nargs="+", help="only these, of the chosen sets")
     parser.add_argument("--passes", type=int, default=SEARCH_PASSES)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--seconds", action="store_true", help="time the runs; run it alone")
@@ -105,7 +106,8 @@ def main():
     warnings.simplefilter("ignore")
     report = Case.seconds if options.seconds else Case.errors
     for chosen in options.sets:
-        cases = (Case(*each) for each in sets[chosen].items())
+        names = [name for name in sets[chosen] if name in (options.problems or [name])]
+        cases = (Case(name, sets[chosen][name]) for name in names)
         print_table([{chosen: case.name, **report(case, options)} for case in cases])
 
 
