@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.layout import from_vector, real_size
+from optax_adaspider._core.layout import from_vector, real_size, to_vector
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_count, check_params, is_traced, is_under_jit
 from optax_adaspider.curvature.moments import Moments, summed_moments
@@ -25,6 +26,9 @@ from optax_adaspider.gradients.terms import (
 MAX_PARAMS = 4096
 # By how much two evaluations may differ: for two digits, and for the Hessian to count as regular.
 _TWO_DIGITS, _NO_DIGIT = 0.01, 0.2
+# Where a weak curvature is measured again, in standard errors from the params. Two roundings
+# often agree by chance, so there are many.
+_SHIFTS = (-1e-3, -7e-4, -3e-4, -1e-4, 2e-4, 5e-4, 8e-4, 1.1e-3)
 # A param is named if it holds this share of a flat direction's largest entry.
 _NAMED_SHARE, _MOST_NAMED = 0.1, 8
 
@@ -59,6 +63,29 @@ def _estimate(moments: Moments, basis: jax.Array, kind: str) -> _Estimate:
     decrement = jnp.sum(moments.gradient * product(inverse, moments.gradient))
     distance = trees.safe_divide(decrement, jnp.mean(jnp.diag(spread)))
     return _Estimate((matrix + matrix.T) / 2, values[0], product(basis, vectors[:, 0]), distance)
+
+
+def _curvature_is_real(
+    moments: Callable[[Tree, jax.Array], Moments],
+    params: Tree,
+    matrix: jax.Array,
+    directions: jax.Array,
+) -> jax.Array:
+    """Whether the curvature along each direction stays as it is when the params move a little.
+
+    Along a flat direction it is rounding, which changes with the point's last digits.
+    """
+    point = to_vector(params, matrix.dtype)
+    pattern = jax.random.normal(jax.random.key(0), point.shape, point.dtype) / len(point) ** 0.5
+    # About one standard error long, however the params are correlated.
+    away = product(matrix, trees.safe_divide(pattern, trees.safe_sqrt(jnp.diag(matrix))))
+    curvatures = jnp.diag(moments(params, directions).hessian)
+    is_real = curvatures > 0
+    for shift in _SHIFTS:
+        scale = 1 + shift  # The products are rounded otherwise too.
+        there = moments(from_vector(point + shift * away, params), scale * directions)
+        is_real &= jnp.abs(jnp.diag(there.hessian) / scale**2 - curvatures) < _NO_DIGIT * curvatures
+    return is_real
 
 
 def _names(params: Tree, sizes: np.ndarray) -> str:
@@ -158,9 +185,13 @@ def covariance(
     other = _estimate(moments(trees.scale(1 + 2 * epsilon, params), 0.7 * basis), 0.7 * basis, kind)
     errors, others = (trees.safe_sqrt(jnp.diag(each.matrix)) for each in (found, other))
     disagreement = jnp.max(trees.safe_divide(jnp.abs(errors - others), errors))
-    is_regular = (found.weakest > epsilon**0.5) & (
-        jnp.abs(other.weakest / 0.7**2 - found.weakest) < _NO_DIGIT * found.weakest
-    )
+    # Whitening can lift a flat direction's rounding above the rest, so try the raw weakest too.
+    suspects = jnp.stack([found.direction, basis[:, -1]], axis=1)
+    is_real = _curvature_is_real(moments, params, found.matrix, suspects)
+    is_strong = found.weakest > epsilon**0.5
+    is_regular = is_strong & is_real.all()
+    is_raw_at_fault = is_strong & is_real[0] & ~is_real[1]
+    found = found._replace(direction=jnp.where(is_raw_at_fault, basis[:, -1], found.direction))
     if is_traced(disagreement) or is_under_jit():
         is_sound = is_regular & (disagreement <= _TWO_DIGITS)
         found, errors = jax.tree.map(lambda x: jnp.where(is_sound, x, jnp.nan), (found, errors))

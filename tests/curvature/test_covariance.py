@@ -39,6 +39,10 @@ def loss_fn(w, batch, name="squares"):
     return jnp.mean(MODELS[name][1](batch[0] @ w, batch[1]))
 
 
+def softmax(w, batch):
+    return optax.softmax_cross_entropy_with_integer_labels(batch[0] @ w, batch[1]).mean()
+
+
 def by_statsmodels(name, cov_type="HC0", table=TABLE):
     """Fitted on centred columns, and carried back exactly."""
     back = np.linalg.inv(np.linalg.qr(table)[1])
@@ -88,9 +92,6 @@ def test_every_kind_of_data_a_tree_of_params_jit_and_float32(monkeypatch):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_singular_or_indefinite_hessian_is_refused_by_name(dtype):
-    def softmax(w, batch):
-        return optax.softmax_cross_entropy_with_integer_labels(batch[0] @ w, batch[1]).mean()
-
     repeated = (X[:, [0, 1, 2, 1]] * np.array([[1, 1, 1, 1024]])).astype(dtype), Y.astype(dtype)
     cases = [
         (loss_fn, np.ones(4, dtype), repeated, r"along params\[1\], params\[3\]\."),
@@ -113,6 +114,18 @@ def test_a_singular_or_indefinite_hessian_is_refused_by_name(dtype):
     assert np.isnan(
         jax.jit(lambda w: oa.covariance(loss_fn, w, repeated).matrix)(cases[0][1])
     ).all()
+
+
+@pytest.mark.parametrize("kind", ["sandwich", "hessian"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_rounding_along_a_flat_direction_never_passes_for_curvature(dtype, kind):
+    """A softmax is flat along equal weights, and at zero every row is rounded alike."""
+    for seed in range(30):
+        generator = np.random.default_rng(seed)
+        data = generator.normal(size=(96, 1)).astype(dtype), np.arange(96) % 3
+        params = (seed % 2 * generator.normal(size=(1, 3))).astype(dtype)
+        with pytest.raises(ValueError, match=r"along params\[0, 0\], params\[0, 1\], params"):
+            oa.covariance(softmax, params, data, kind=kind)
 
 
 def test_it_says_when_the_params_are_no_minimum_or_float32_is_too_coarse():
