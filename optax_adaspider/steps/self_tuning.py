@@ -153,8 +153,9 @@ class _Rule:
     ) -> tuple[SafeguardState, Verdict]:
         guard = state.safeguard
         guard = guard._replace(path_sum=guard.path_sum + seen.slope + seen.product)
-        is_sane = reading.size <= constants.BLOW_UP * state.pace.size_at_refresh
-        has_blown_up = ~jnp.where(seen.is_refresh, jnp.isfinite(reading.size), is_sane)
+        is_sane = seen.is_refresh | (reading.size <= constants.BLOW_UP * state.pace.size_at_refresh)
+        # The limit may overflow too, and then it admits anything.
+        has_blown_up = ~(is_sane & jnp.isfinite(reading.size))
         if loss is not None:
             loss = trees.as_real(loss, self._packing.dtype)
             if loss.shape != ():

@@ -204,3 +204,15 @@ def test_the_rounding_of_a_loss_that_cancels_is_not_taken_for_a_rise():
 
     assert judged(loss, 0.0, 1.0, noise=1e-9) is None
     assert judged(loss, 0.0, 1.0, noise=1e-6) is not None
+
+
+@pytest.mark.parametrize("metric", METHODS)
+def test_a_blow_up_is_undone_where_its_limit_overflows_too(metric):
+    tx, start = METHODS[metric](ROWS, BATCH), jnp.ones(COLUMNS, jnp.float32)
+    params, state = start, tx.init(start)
+    # A million times the first gradient's square is beyond float32, as is the second's square.
+    for size in (1e17, 1e20):
+        updates, state = tx.update(jnp.full_like(start, size), state, params)
+        params = optax.apply_updates(params, updates)
+    np.testing.assert_array_equal(params, start)
+    assert state[0].steps_until_refresh == 0
