@@ -27,7 +27,7 @@ from optax_adaspider._core.validation import (
 )
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.base import mapping_under
-from optax_adaspider.penalties.discovery import announce, check_is_penalty
+from optax_adaspider.penalties.discovery import check_is_penalty, marked_with
 
 MASKED_ESTIMATOR = (
     "The estimator is inside optax.masked or optax.partition, where it cannot know the previous "
@@ -143,13 +143,12 @@ def make_estimator(
             raise ValueError(MASKED_ESTIMATOR)
         if penalty is not None and jax.tree.leaves(params):
             penalty.check(params)
-            announce(penalty)
         dtype = trees.real_dtype(params)
         drift = DriftState(jnp.zeros((), dtype), jnp.zeros((), dtype))
         return EstimatorState(
             estimator=trees.wide_zeros(params),
             previous_params=trees.copy_like(params, params),
-            steps_until_refresh=jnp.zeros((), jnp.int32),
+            steps_until_refresh=marked_with(penalty, jnp.zeros((), jnp.int32)),
             problem_size=jnp.stack([_as_count(num_samples), _as_count(batch_size)]),
             refresh_key=None if refresh_probability is None else _key_data(key),
             drift=None if max_drift is None else drift,

@@ -13,7 +13,7 @@ import optax
 from optax_adaspider._core.fingerprint import fingerprint
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties import Penalty
-from optax_adaspider.penalties.discovery import announced_by, check_is_penalty
+from optax_adaspider.penalties.discovery import check_is_penalty, penalty_of
 
 
 def is_transformation(method: Any) -> bool:
@@ -75,7 +75,7 @@ class Method:
         if method.is_named:
             own = method.keywords.get("penalty")
         else:
-            own = announced_by(lambda: jax.eval_shape(lambda x: transformation.init(x), params))
+            own = penalty_of(transformation.init, params)
             # A factory that names the keyword may have a proximal step of its own.
             if (
                 own is None

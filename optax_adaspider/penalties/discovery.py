@@ -1,12 +1,24 @@
-"""Lets `minimize` learn the penalty of a ready transformation, however that is wrapped."""
+"""Lets `minimize` learn the penalty of a ready transformation, however that is wrapped.
 
-import contextvars
-from collections.abc import Callable
+A method's `init` attaches the penalty to one operation of its jaxpr. The mark is part of the
+traced program, so it is still there when JAX takes that program from its cache.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
+from jax.ad_checkpoint import checkpoint_name
+
+from optax_adaspider._compat.versions import subprograms
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties.base import Penalty
 
-_heard: contextvars.ContextVar[list[Penalty] | None] = contextvars.ContextVar("heard", default=None)
+
+class _Label(str):
+    """A name for `checkpoint_name`, which JAX treats as any other string."""
+
+    penalty: Penalty
 
 
 def check_is_penalty(penalty: Any) -> None:
@@ -17,18 +29,22 @@ def check_is_penalty(penalty: Any) -> None:
         )
 
 
-def announce(penalty: Penalty) -> None:
-    """A method calls this from its `init`."""
-    if (heard := _heard.get()) is not None:
-        heard.append(penalty)
+def marked_with(penalty: Penalty | None, array: jax.Array) -> jax.Array:
+    """`array` unchanged. A method calls this from its `init`."""
+    if penalty is None:
+        return array
+    label = _Label("optax_adaspider_penalty")
+    label.penalty = penalty
+    return checkpoint_name(array, label)
 
 
-def announced_by(initialise: Callable[[], Any]) -> Penalty | None:
-    """The penalty of the method that `initialise()` initialises."""
-    heard: list[Penalty] = []
-    token = _heard.set(heard)
-    try:
-        initialise()
-        return next(iter(heard), None)
-    finally:
-        _heard.reset(token)
+def _marks_in(program: Any) -> Iterator[Penalty]:
+    for equation in program.eqns:
+        yield from (each.penalty for each in equation.params.values() if isinstance(each, _Label))
+    for inner in subprograms(program):
+        yield from _marks_in(inner)
+
+
+def penalty_of(init: Callable[[Tree], Any], params: Tree) -> Penalty | None:
+    """The penalty of the method that `init(params)` initialises."""
+    return next(_marks_in(jax.make_jaxpr(lambda x: init(x))(params).jaxpr), None)
