@@ -1,6 +1,5 @@
 """Reads a saved state, whether it is a pytree or the dicts and lists of a checkpoint."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,16 +10,22 @@ from optax_adaspider._core.trees import Tree
 
 
 def children_of(node: Any) -> dict[str, Any]:
+    """By name, in the order in which JAX flattens them: for a dict, that of its sorted keys."""
     if node is None or jax.tree_util.all_leaves([node]):
         return {}
-    if isinstance(node, Mapping):
-        return {str(name): child for name, child in node.items()}
     pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     return {jax.tree_util.keystr(path, simple=True): child for path, child in pairs}
 
 
+def _unboxed(node: Any) -> Any:
+    """Flax's boxes around one array are saved as {"value": array}."""
+    children = children_of(node)
+    is_box = children.keys() == {"value"} and jax.tree_util.all_leaves(children.values())
+    return _unboxed(children["value"]) if is_box else node
+
+
 class Saved:
-    """A node of the saved state. Its errors say where it is."""
+    """A node of a state, whose parts are found by name. Its errors say where it is."""
 
     def __init__(self, node: Any, place: str = "saved") -> None:
         self.node, self.place, self.children = node, place, children_of(node)
@@ -37,21 +42,27 @@ class Saved:
             "and params that were saved."
         )
 
-    def array(self) -> jax.Array:
-        if self.node is None or self.children:
+    def leaf(self) -> Any:
+        leaf = _unboxed(self.node)
+        if leaf is None or children_of(leaf):
             raise self.refuse("is missing, or is not an array")
-        return jnp.asarray(self.node)
+        return leaf
+
+    def array(self) -> jax.Array:
+        return jnp.asarray(self.leaf())
 
     def restored(self, like: Tree, special: Any = lambda saved, like: None) -> Tree:
         """In the structure of `like`. `special(saved, like)` may stand in for any node."""
         if not jax.tree.leaves(like):
-            if jax.tree.leaves(self.node):
+            if any(map(np.size, jax.tree.leaves(self.node))):
                 raise self.refuse("holds arrays that this optimizer does not have")
             return like
-        if jax.tree_util.all_leaves([like]):
-            return self._leaf(like)
         if (found := special(self, like)) is not None:
             return found
+        if jax.tree_util.all_leaves([like]):
+            return self._checked_leaf(like)
+        if _unboxed(like) is not like:
+            return jax.tree.map(lambda leaf: self.restored(leaf, special), like)
         wanted = children_of(like)
         for name in self.children.keys() - wanted.keys():
             self[name].restored(None)
@@ -59,19 +70,27 @@ class Saved:
         parts = (self[name].restored(child, special) for name, child in wanted.items())
         return jax.tree.unflatten(structure, parts)
 
-    def _leaf(self, like: Any) -> Any:
-        array = self.array()
+    def _checked_leaf(self, like: Any) -> Any:
+        leaf = self.leaf()
         if not hasattr(like, "dtype"):
-            return self.node
+            return leaf
         # With x64 on or off, only integers may differ and lose nothing.
-        dtype = array.dtype if jnp.issubdtype(like.dtype, jnp.integer) else like.dtype
-        if (array.shape, getattr(self.node, "dtype", dtype)) != (like.shape, dtype):
-            found = f"{getattr(self.node, 'dtype', dtype)}{list(np.shape(self.node))}"
+        array = self.array()
+        is_integer = all(jnp.issubdtype(each.dtype, jnp.integer) for each in (array, like))
+        dtype = like.dtype if is_integer else getattr(leaf, "dtype", like.dtype)
+        if (array.shape, dtype) != (like.shape, like.dtype):
+            found = f"{getattr(leaf, 'dtype', array.dtype)}{list(array.shape)}"
             raise self.refuse(f"is {found}, but should be {like.dtype}{list(like.shape)}")
         return placed_like(array, like)
 
 
 def placed_like(array: Any, like: Any) -> jax.Array:
-    array = jnp.array(array, like.dtype)
-    is_spread = isinstance(like, jax.Array) and len(like.sharding.device_set) > 1
-    return jax.device_put(array, like.sharding) if is_spread else array
+    """`like` is an array, or a shape from `jax.eval_shape` that may name its devices."""
+    array, sharding = jnp.array(array, like.dtype), getattr(like, "sharding", None)
+    is_abstract = isinstance(getattr(sharding, "mesh", None), jax.sharding.AbstractMesh)
+    if sharding is None or sharding.num_devices < 2:
+        return array
+    if is_abstract:  # Only the mesh that is now set can say which devices are meant.
+        is_set = not jax.sharding.get_abstract_mesh().empty
+        return jax.device_put(array, sharding.spec) if is_set else array
+    return jax.device_put(array, sharding)

@@ -14,83 +14,92 @@ from optax_adaspider._core.trees import Tree
 
 
 class _Upgrade:
-    """Fills a fresh self-tuning state from one of 0.1.0 or 0.2.0."""
+    """Translates a self-tuning state of 0.1.0 or 0.2.0 into today's fields, as nested dicts.
 
-    def __init__(self, old: Saved, anchor: Any, fresh: Any) -> None:
-        self._old, self._anchor, self._fresh = old, anchor, fresh
-        self._is_dense = hasattr(fresh.metric, "statistics")
-        bases = jax.tree.leaves(getattr(fresh.metric, "bases", ()))
+    A field that is left out starts at zero. `like` is read by name and for its shapes alone, so
+    it may be NNX's nested dicts, or come from `jax.eval_shape`.
+    """
+
+    def __init__(self, old: Saved, anchor: Saved, like: Saved) -> None:
+        self._old, self._like = old, like["metric"]
+        self._params, self._estimate = anchor["previous_params"].node, anchor["estimator"].node
+        self._is_dense = "statistics" in self._like
+        bases = jax.tree.leaves(self._like["bases"].node)
         longest_basis = max((basis.shape[-1] for basis in bases), default=0)
-        self._packing = Packing(anchor.previous_params, self._is_dense, longest_basis)
+        self._packing = Packing(self._params, self._is_dense, longest_basis)
 
     def _packed(self, saved: Saved) -> Packed:
-        def leaf(saved: Saved, like: Any) -> Any:
-            if saved.array().shape != like.shape:
-                raise saved.refuse(f"should have shape {like.shape}")
-            return saved.array()
+        def leaf(path: Any, like: jax.Array) -> jax.Array:
+            found = saved
+            for key in path:  # The params' own boxes may be absent from what was saved.
+                if found.children:
+                    found = found[jax.tree_util.keystr((key,), simple=True)]
+            if found.array().shape != like.shape:
+                raise found.refuse(f"should have shape {like.shape}")
+            return found.array()
 
-        paths, structure = jax.tree.flatten_with_path(self._anchor.previous_params)
-        names = ([jax.tree_util.keystr((key,), simple=True) for key in path] for path, _ in paths)
-        nodes = (functools.reduce(Saved.__getitem__, each, saved) for each in names)
-        leaves = map(leaf, nodes, (like for _, like in paths))
-        return self._packing.pack(jax.tree.unflatten(structure, leaves))
+        return self._packing.pack(jax.tree.map_with_path(leaf, self._params))
 
-    def state(self) -> Any:
-        old, fresh, scatter = self._old, self._fresh, self._old["metric"]
+    def fields(self) -> dict[str, Any]:
+        old, scatter = self._old, self._old["metric"]
         # The exact loss was not kept, so the next refresh is accepted as it is.
-        guard = fresh.safeguard._replace(good_params=self._packed(old["rollback"]["good_params"]))
-        pace = fresh.pace._replace(
-            good_step_size=old["rollback"]["good_step_size"].array(),
-            averaged=old["pairs"].array(),
-            smoothness=jnp.sqrt(old["squared_smoothness"].array()),
-            **{name: old[name].array() for name in ("step_size", "curvature")},
-        )
-        if hasattr(fresh.metric, "change_profile"):
-            metric = fresh.metric._make(
-                self._packed(old[name]) for name in ("change_profile", "previous_update")
-            )
-            return fresh._replace(metric=metric, pace=pace, safeguard=guard, learned=pace.averaged)
-        guard = guard._replace(good_gradient=self._packed(scatter["good_gradient"]))
-        pace = pace._replace(**{name: scatter[name].array() for name in pace._fields[-2:]})
+        guard = {"good_params": self._packed(old["rollback"]["good_params"])}
+        pace = {
+            "good_step_size": old["rollback"]["good_step_size"].array(),
+            "averaged": old["pairs"].array(),
+            "smoothness": jnp.sqrt(old["squared_smoothness"].array()),
+            **_arrays(old, "step_size", "curvature"),
+        }
+        if "change_profile" in self._like:
+            metric = {
+                "change_profile": self._packed(old["change_profile"]),
+                "update": self._packed(old["previous_update"]),
+            }
+            return {"metric": metric, "pace": pace, "safeguard": guard, "learned": pace["averaged"]}
+        guard["good_gradient"] = self._packed(scatter["good_gradient"])
+        pace |= _arrays(scatter, "drift", "size_at_refresh")
         if "scatter" in scatter["statistics"]:
             metric = self._from_dense(scatter)
         else:  # The metric is of a new kind, so a probe finds the step size in it.
-            metric, pace = self._from_kronecker(scatter), fresh.pace
-        return fresh._make([metric, pace, guard, scatter["seen"].array(), fresh.age + 1])
+            metric, pace = self._from_kronecker(scatter), {}
+        learned = scatter["seen"].array()
+        return {"metric": metric, "pace": pace, "safeguard": guard, "learned": learned, "age": 1}
 
-    def _from_dense(self, old: Saved) -> Any:
-        metric, factors = self._fresh.metric, old["factors"]
-        if not self._is_dense or ("history" in factors) != hasattr(metric, "face"):
+    def _from_dense(self, old: Saved) -> dict[str, Any]:
+        factors, has_face = old["factors"], "face" in self._like
+        if not self._is_dense or ("history" in factors) != has_face or "roots" in self._like:
             raise old.refuse("is a metric of another kind")
-        history = factors["history"] if hasattr(metric, "face") else factors
-        renamed = {"weight": old["total_weight"].node, "learned": old["seen"].node}
-        kept = Saved({**old["statistics"].children, **history.children, **renamed}, old.place)
-        sums, evidence = (
-            part._make(kept[name].array() for name in part._fields)
-            for part in (metric.statistics.sums, metric.statistics.evidence)
-        )
-        statistics = metric.statistics._replace(
-            sums=sums,
-            evidence=evidence,
-            mean_z=self._packed(old["mean_z"])[0],
-            exact_pairs=jnp.stack([history["paths"].array(), history["changes"].array()], axis=1),
-        )
+        history = factors["history"] if has_face else factors
+        statistics = {
+            "sums": {
+                **_arrays(old["statistics"], "scatter", "inverse_gains"),
+                "weight": old["total_weight"].array(),
+                "learned": old["seen"].array(),
+            },
+            "evidence": {
+                **_arrays(old["statistics"], "shared_curvature", "sightings"),
+                **_arrays(history, "is_explained", "gain"),
+            },
+            "mean_z": self._packed(old["mean_z"])[0],
+            "exact_pairs": jnp.stack([history["paths"].array(), history["changes"].array()], 1),
+        }
         dual = self._packed(old["dual_update"])
-        if "history" in factors:
+        if has_face:
             root = jnp.linalg.cholesky(factors["metric"].array()).T
-            whitening = jnp.matmul(root, factors["inverse"].array(), precision="highest")
-            face = metric.face._make([whitening, factors["is_free"].array()])
-            return metric._make([statistics, root, face, dual])
-        whitening, estimate = (
-            factors["whitening"].array(),
-            self._packing.pack(self._anchor.estimator),
-        )
-        whitened = ((jnp.matmul(whitening, *x, precision="highest"),) for x in (estimate, dual))
-        return metric._make([statistics, whitening, *whitened])
+            whitening = trees.product(root, factors["inverse"].array())
+            face = {"whitening": whitening, "is_free": factors["is_free"].array()}
+            return {"statistics": statistics, "root": root, "face": face, "dual": dual}
+        whitening = factors["whitening"].array()
+        return {
+            "statistics": statistics,
+            "whitening": whitening,
+            "estimate": (trees.product(whitening, *self._packing.pack(self._estimate)),),
+            "update": (trees.product(whitening, *dual),),
+        }
 
-    def _from_kronecker(self, old: Saved) -> Any:
+    def _from_kronecker(self, old: Saved) -> dict[str, Any]:
         """The factors' scatters are kept, and their diagonals give each entry's mean z²."""
-        metric, weight = self._fresh.metric, jnp.maximum(old["total_weight"].array(), 1)
+        weight = jnp.maximum(old["total_weight"].array(), 1)
 
         def scatters_of(index: int) -> list[jax.Array]:
             own = old["statistics"][index]
@@ -104,41 +113,67 @@ class _Upgrade:
                 jax.lax.complex(parts[..., 0], parts[..., 1]) if jnp.iscomplexobj(leaf) else parts
             )
 
-        leaves = jax.tree.leaves(self._anchor.previous_params)
+        leaves = jax.tree.leaves(self._params)
         energy = self._packing.pack([energy_of(*each) for each in enumerate(leaves)])
         mean_z = self._packed(old["mean_z"])
         if self._is_dense:
-            sums = metric.statistics.sums._replace(
-                scatter=weight * jnp.diag(energy[0]), weight=weight, learned=old["seen"].array()
-            )
-            return metric._replace(
-                statistics=metric.statistics._replace(sums=sums, mean_z=mean_z[0])
-            )
-        scatters = tuple(
-            tuple(
-                None if like is None else joined([scatters_of(i)[axis][None] for i in members])
-                for axis, like in enumerate(own)
-            )
-            for members, own in zip(self._packing.members, metric.scatters, strict=True)
+            return self._splitting(weight, energy[0], mean_z[0], old["seen"].array())
+        scatters = {
+            index: {
+                axis: joined([scatters_of(member)[int(axis)][None] for member in members])
+                for axis in self._like["scatters"][index].children
+                if axis in self._like["scatters"][index]
+            }
+            for index, members in enumerate(self._packing.members)
+        }
+        bases = jax.tree.map(
+            lambda like: jnp.broadcast_to(jnp.eye(like.shape[-1]), like.shape),
+            self._like["bases"].node,
         )
-        estimate = self._packing.pack(self._anchor.estimator)
-        return metric._replace(scatters=scatters, energy=energy, mean_z=mean_z, estimate=estimate)
+        vectors = {"energy": energy, "mean_z": mean_z}
+        estimate = self._packing.pack(self._estimate)
+        return {"bases": bases, "scatters": scatters, "estimate": estimate, **vectors}
+
+    def _splitting(
+        self, weight: jax.Array, energy: jax.Array, mean_z: jax.Array, learned: jax.Array
+    ) -> dict[str, Any]:
+        """The penalties that now have the splitting had a diagonal metric in 0.2.0."""
+        if "roots" not in self._like:
+            raise self._old["metric"].refuse("is a metric of another kind")
+        ones, identity = jnp.ones_like(energy), jnp.eye(len(energy))
+        sums = {"scatter": weight * jnp.diag(energy), "weight": weight, "learned": learned}
+        return {
+            "statistics": {"sums": sums, "mean_z": mean_z, "evidence": {"shared_curvature": -ones}},
+            "roots": {"whitening": identity, "root": identity},
+            "coupling": {"stiffness": ones, "whitening": identity / 2**0.5},
+        }
+
+
+def _arrays(saved: Saved, *names: str) -> dict[str, jax.Array]:
+    return {name: saved[name].array() for name in names}
+
+
+def _filled(fields: Saved, like: Any) -> Any:
+    """One array of today's state from the translated fields, or None for any other node."""
+    if not jax.tree_util.all_leaves([like]):
+        return None
+    array = jnp.zeros(like.shape) if fields.node is None else fields.array()
+    if array.shape != like.shape:
+        raise fields.refuse("holds a metric of another size")
+    return placed_like(array, like)
 
 
 def _self_tuning_method(saved: Saved, like: Any) -> Any:
     """None unless `like` is a self-tuning method's pair of states, and `saved` an earlier one."""
-    is_pair = type(like) is tuple and len(like) == 2 and hasattr(like[1], "safeguard")
-    if not is_pair or "rollback" not in saved[1]:
+    today = Saved(like)
+    if len(today.children) != 2 or "safeguard" not in today[1] or "rollback" not in saved[1]:
         return None
     # `auto_spider` kept its drift beside the anchor, and in another metric.
-    anchor = Saved({**saved[0].children, "drift": None}, saved[0].place).restored(like[0])
-
-    def fitted(array: jax.Array, fresh: jax.Array) -> jax.Array:
-        if array.shape != fresh.shape:
-            raise saved[1].refuse("holds a metric of another size")
-        return placed_like(array, fresh)
-
-    return anchor, jax.tree.map(fitted, _Upgrade(saved[1], anchor, like[1]).state(), like[1])
+    anchor = Saved({**saved[0].children, "drift": None}, saved[0].place).restored(today[0].node)
+    fields = _Upgrade(saved[1], Saved(anchor), today[1]).fields()
+    rule = Saved(fields, saved[1].place).restored(today[1].node, _filled)
+    structure = jax.tree.structure(like, is_leaf=lambda child: child is not like)
+    return jax.tree.unflatten(structure, [anchor, rule])
 
 
 def upgrade_state(saved: Tree, like: Tree) -> Tree:
@@ -147,7 +182,9 @@ def upgrade_state(saved: Tree, like: Tree) -> Tree:
     Args:
         saved: the state as a pytree, or as the nested dicts that Flax and Orbax restore when they
             are given no target.
-        like: `tx.init(params)`, chains and wrappers included.
+        like: `tx.init(params)`, chains and wrappers included, or its shapes from
+            `jax.eval_shape`. It may also be anything that holds such a state, such as a
+            `TrainState` or `nnx.state(optimizer)`.
 
     Raises:
         ValueError: if `saved` is not a state of this optimizer. It names the part that differs.

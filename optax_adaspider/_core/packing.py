@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-from optax_adaspider._core import trees
+from optax_adaspider._core import boxes, trees
 from optax_adaspider._core.layout import explicit_spec, real_shape, resharded
 from optax_adaspider._core.trees import Tree
 
-# One flat vector, and then the stacks.
-Packed: TypeAlias = tuple[jax.Array, ...]
+# One flat vector, and then the stacks. With no small leaves the vector is None, because Orbax
+# cannot save an empty array.
+Packed: TypeAlias = tuple[Any, ...]
 
 # Flattening gathers a sharded leaf, so larger ones are only stacked, which does not.
 _LARGEST_FLATTENED = 2**13
@@ -68,6 +69,7 @@ class Packing:
     def __init__(self, like: Tree, as_one_vector: bool = False, padded_to: int = 0) -> None:
         leaves, self._structure = jax.tree.flatten(like)
         self._leaves = [jnp.asarray(leaf) for leaf in leaves]
+        self._boxes = boxes.boxes_of(like)
         self.dtype = trees.real_dtype(like)
         members: dict[Any, list[int]] = {}
         key: Any = None
@@ -114,16 +116,42 @@ class Packing:
     def zeros(self) -> Packed:
         """Sharded as the params are."""
         stacks = (self._stack(each[0], self._leaves) for each in self._bundles[len(self._sizes) :])
-        return jnp.zeros(sum(self._sizes), self.dtype), *map(jnp.zeros_like, stacks)
+        flat = jnp.zeros(sum(self._sizes), self.dtype) if any(self._sizes) else None
+        return flat, *map(jnp.zeros_like, stacks)
+
+    def annotated(self, state: Tree) -> Tree:
+        """`state`, with the params' partitioning annotations on its stacks of large leaves."""
+        groups = [bundle[0] for bundle in self._bundles[len(self._sizes) :]]
+        shapes = [(sum(self._sizes),) if any(self._sizes) else None, *(g.shape for g in groups)]
+
+        def is_packed(node: Any) -> bool:
+            return type(node) is tuple and [getattr(x, "shape", None) for x in node] == shapes
+
+        def annotate(node: Any) -> Any:
+            return (node[0], *map(self._boxed, groups, node[1:])) if is_packed(node) else node
+
+        return jax.tree.map(annotate, state, is_leaf=is_packed)
+
+    def _boxed(self, group: _Group, stack: jax.Array) -> Any:
+        """A stack is partitioned as the first of its leaves that has annotations."""
+        found = (self._boxes[index] for index in group.members)
+        box = next((each for each in found if each is not None), None)
+        sizes = real_shape(self._leaves[group.members[0]])
+
+        def of_stack(names: tuple[Any, ...]) -> tuple[Any, ...]:
+            return None, *(name for name, size in zip(names, sizes, strict=False) if size != 1)
+
+        return stack if box is None else boxes.boxed_like(stack, box, of_stack)
 
     def stacks(self, packed: Packed) -> list[jax.Array]:
         """An array for each list of `members`."""
-        parts = jax.lax.split(packed[0], self._sizes) if self._sizes else ()
+        flat = jnp.zeros(0, self.dtype) if packed[0] is None else packed[0]
+        parts = jax.lax.split(flat, self._sizes) if self._sizes else ()
         return [*map(jax.lax.reshape, parts, self._flat_shapes), *packed[1:]]
 
     def from_stacks(self, stacks: Sequence[jax.Array]) -> Packed:
         parts = [stack.ravel().astype(self.dtype) for stack in stacks[: len(self._sizes)]]
-        flat = jax.lax.concatenate(parts, 0) if parts else jnp.zeros(0, self.dtype)
+        flat = jax.lax.concatenate(parts, 0) if any(self._sizes) else None
         return flat, *stacks[len(self._sizes) :]
 
     def _stack(self, group: _Group, leaves: list[Any]) -> jax.Array:

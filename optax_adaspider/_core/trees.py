@@ -108,6 +108,11 @@ def norm(tree: Tree) -> jax.Array:
     return largest * jnp.sqrt(squared_norm(scale(1 / largest, tree)))
 
 
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """A matrix product at full precision, because TF32 would lose a metric's small scales."""
+    return jnp.matmul(left, right, precision="highest")
+
+
 def safe_sqrt(value: jax.Array) -> jax.Array:
     """A square root whose derivative at zero is zero, not NaN."""
     is_zero = value == 0

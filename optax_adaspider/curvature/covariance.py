@@ -11,10 +11,10 @@ import numpy as np
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.layout import from_vector, real_size, to_vector
-from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.trees import Tree, product
 from optax_adaspider._core.validation import check_count, check_params, is_traced, is_under_jit
 from optax_adaspider.curvature.moments import Moments, summed_moments
-from optax_adaspider.curvature.scaling import product, whitening_of
+from optax_adaspider.curvature.scaling import whitening_of
 from optax_adaspider.gradients import full
 from optax_adaspider.gradients.objective import LossFn
 from optax_adaspider.gradients.shapes import warn_of_broadcast

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from optax_adaspider._core import trees
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.layout import from_vector, to_vector
-from optax_adaspider._core.trees import Tree
-from optax_adaspider.curvature.scaling import on_columns, product
+from optax_adaspider._core.trees import Tree, product
+from optax_adaspider.curvature.scaling import on_columns
 from optax_adaspider.data.rows import count_rows, is_indivisible, is_ragged, map_rows
 from optax_adaspider.data.sparse import PaddedRows, RaggedRows, is_jax_sparse, is_sparse
 from optax_adaspider.gradients.objective import Objective

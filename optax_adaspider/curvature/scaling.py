@@ -17,10 +17,6 @@ _FLOOR_ROUNDINGS = 16
 _BALANCING_ROUNDS, _PROBES = 24, 4
 
 
-def product(left: jax.Array, right: jax.Array) -> jax.Array:
-    return jnp.matmul(left, right, precision="highest")
-
-
 def on_columns(operator: Operator, columns: jax.Array) -> jax.Array:
     return jax.lax.map(operator, columns.T, batch_size=_COLUMNS_AT_ONCE).T
 

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from optax_adaspider._compat.upgrade import upgrade_state
-from optax_adaspider._core import trees
+from optax_adaspider._core import boxes, trees
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import (
     MAX_COUNT,
@@ -160,7 +160,8 @@ def starting_point(
         resume = dataclasses.replace(resume, params=resume.last_params, last_params=None)
 
     def layout(state: Tree) -> Any:
-        return jax.tree.structure(state), [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]
+        leaves, structure = jax.tree.flatten(boxes.bare(state))
+        return structure, [jnp.shape(leaf) for leaf in leaves]
 
     if layout(state) != layout(resume.state):
         raise ValueError(

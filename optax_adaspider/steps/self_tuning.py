@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adaspider._core import trees
+from optax_adaspider._core import boxes, trees
 from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.fingerprint import fingerprint
@@ -107,7 +107,8 @@ class _Rule:
     def init(self) -> TuningState:
         dtype = self._packing.dtype
         parts = self._metric.init(), pace.init(dtype), safeguard.init(self._packing)
-        return TuningState(*parts, jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
+        state = TuningState(*parts, jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
+        return self._packing.annotated(state)
 
     def step(self, context: StepContext, state: TuningState) -> tuple[Tree, TuningState, jax.Array]:
         """The update, the new state, and whether the next step must be a refresh."""
@@ -240,7 +241,8 @@ def _is_outdated(lesson: Lesson) -> jax.Array:
 
 
 def _step(settings: Settings, context: StepContext, state: TuningState, version: str = "") -> Any:
-    return _Rule(settings, context.params).step(context, state)
+    update, new, *flags = _Rule(settings, context.params).step(context, boxes.bare(state))
+    return update, boxes.refilled(state, new), *flags
 
 
 _compiled_step = filtered_jit(_step)

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.packing import Packed, Packing
+from optax_adaspider._core.trees import product
 from optax_adaspider.penalties.base import Pieces
 from optax_adaspider.steps import constants
 from optax_adaspider.steps.metrics.dense import OnScatter, finite_or_still
@@ -22,7 +23,6 @@ from optax_adaspider.steps.metrics.interface import (
     Observation,
     Reading,
     Sizes,
-    product,
 )
 from optax_adaspider.steps.metrics.scatter import Statistics
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.packing import Packed, Packing
+from optax_adaspider._core.trees import product
 from optax_adaspider.steps import constants
 from optax_adaspider.steps.metrics.interface import (
     Epoch,
@@ -15,7 +16,6 @@ from optax_adaspider.steps.metrics.interface import (
     Observation,
     Reading,
     Sizes,
-    product,
     share_taken,
 )
 from optax_adaspider.steps.metrics.scatter import Scatter, Statistics

@@ -1,6 +1,7 @@
 """The metric for many params: z's own mean square, in the eigenbasis of its Kronecker factors."""
 
 import string
+from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -10,6 +11,7 @@ from optax_adaspider._core import trees
 from optax_adaspider._core.branching import one_at_a_time, only_if
 from optax_adaspider._core.layout import contract
 from optax_adaspider._core.packing import Packed, Packing
+from optax_adaspider._core.trees import product
 from optax_adaspider.penalties.packed import PackedPenalty
 from optax_adaspider.steps import constants
 from optax_adaspider.steps.metrics.diagonal import proximal_move, where_moving
@@ -21,7 +23,6 @@ from optax_adaspider.steps.metrics.interface import (
     Reading,
     Sizes,
     centred_z,
-    product,
     share_taken,
 )
 
@@ -157,7 +158,8 @@ class EigenbasisMetric:
         self, state: EigenbasisState, seen: Observation, epoch: Epoch, pairs: jax.Array
     ) -> tuple[EigenbasisState, jax.Array]:
         turns = jax.tree.map(lambda stack: one_at_a_time(_turn, stack), state.scatters)
-        mean_energy = sum(jnp.sum(x, dtype=pairs.dtype) for x in state.energy) / self._packing.size
+        energies = jax.tree.leaves(state.energy)
+        mean_energy = sum(jnp.sum(x, dtype=pairs.dtype) for x in energies) / self._packing.size
         # The floor is Levenberg and Marquardt's. The energy is about H/b.
         gradient = epoch.gradient if self._penalty is None else seen.mapping
         pull = trees.safe_divide(trees.norm(gradient), trees.norm(seen.point))
@@ -176,7 +178,7 @@ class EigenbasisMetric:
         """All in one product, which compiles once."""
         together = jax.tree.map(lambda *each: jnp.stack(each), *vectors)
         together = jax.vmap(lambda each: self._rotate(each, turns))(together)
-        return [tuple(each[index] for each in together) for index in range(len(vectors))]
+        return [jax.tree.map(itemgetter(index), together) for index in range(len(vectors))]
 
     def move(
         self, state: EigenbasisState, seen: Observation, reading: Reading, move: Move

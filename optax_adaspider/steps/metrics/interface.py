@@ -113,11 +113,6 @@ class Metric(Protocol):
         """The update; with a penalty, the point to which it must lead."""
 
 
-def product(left: jax.Array, right: jax.Array) -> jax.Array:
-    """A metric spans many orders of magnitude, which TF32 and bfloat16 products would lose."""
-    return jnp.matmul(left, right, precision="highest")
-
-
 def centred_z(mean: Packed, y: Packed, seen: Observation, lesson: Lesson) -> tuple[Packed, Packed]:
     """z = y/√|s·y| less its running mean, or zero if the pair does not count; and the new mean."""
     root = trees.safe_sqrt(jnp.abs(jnp.where(lesson.counts, seen.product, 1)))

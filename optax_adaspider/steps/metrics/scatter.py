@@ -9,6 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.packing import Packing
+from optax_adaspider._core.trees import product
 from optax_adaspider.steps import constants
 from optax_adaspider.steps.metrics.interface import (
     Epoch,
@@ -16,7 +17,6 @@ from optax_adaspider.steps.metrics.interface import (
     Observation,
     Sizes,
     centred_z,
-    product,
 )
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.packing import Packed, Packing
+from optax_adaspider._core.trees import product
 from optax_adaspider.penalties.packed import PackedPenalty
 from optax_adaspider.steps import constants
 from optax_adaspider.steps.metrics.dense import OnScatter, finite_or_still
@@ -20,7 +21,6 @@ from optax_adaspider.steps.metrics.interface import (
     Observation,
     Reading,
     Sizes,
-    product,
 )
 from optax_adaspider.steps.metrics.scatter import Roots, Statistics, roots_of
 

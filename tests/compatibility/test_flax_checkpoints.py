@@ -1,0 +1,125 @@
+"""Real Flax checkpoints of earlier releases open, and partitioning annotations shard the state."""
+
+import gzip
+import pickle
+
+import chex
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from flax import nnx, serialization
+from support import ROOT, earlier_runs, flax_runs
+from support.flax_runs import INDICES, METHODS, STOP, nnx_start, nnx_step, table_start, table_step
+from support.problem import DATA, draw_indices
+
+import optax_adaspider as oa
+
+RELEASED = ROOT / "tests" / "released"
+
+
+def restored_nnx(version, name):
+    saved = ocp.StandardCheckpointer().restore(RELEASED / version / "flax" / f"nnx_{name}")
+    model, optimizer = nnx_start(name)
+    like = {"model": nnx.state(model), "optimizer": nnx.state(optimizer)}
+    state = oa.upgrade_state(saved, like)
+    chex.assert_trees_all_equal(oa.upgrade_state(saved, jax.eval_shape(lambda: like)), state)
+    inner = oa.upgrade_state(saved["optimizer"]["opt_state"], optimizer.opt_state)
+    nnx.update(model, state["model"])
+    nnx.update(optimizer, state["optimizer"])
+    chex.assert_trees_all_equal(jax.tree.leaves(inner), jax.tree.leaves(optimizer.opt_state))
+    return model, optimizer
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_an_nnx_checkpoint_of_0_3_0_continues_as_if_it_had_not_stopped(name):
+    restored, whole = restored_nnx("0.3.0", name), nnx_start(name)
+    for run, indices in ((restored, INDICES[STOP:]), (whole, INDICES)):
+        for rows in indices:
+            nnx_step(*run, rows)
+    chex.assert_trees_all_close(nnx.state(restored[0]), nnx.state(whole[0]), atol=1e-7)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_an_nnx_checkpoint_of_0_2_0_goes_on_training(name):
+    model, optimizer = restored_nnx("0.2.0", name)
+    before = flax_runs.nnx_loss(model, DATA)
+    assert optimizer.step[...] == STOP
+    assert before < flax_runs.nnx_loss(nnx_start(name)[0], DATA)
+    for rows in draw_indices(100):
+        nnx_step(model, optimizer, rows)
+    assert flax_runs.nnx_loss(model, DATA) < before / 2
+
+
+@pytest.mark.parametrize(("name", "is_partitioned"), [("auto", False), ("eigenbasis", True)])
+def test_a_train_state_of_0_3_0_with_only_large_leaves_continues(name, is_partitioned):
+    content = gzip.decompress((RELEASED / f"0.3.0/flax/table_{name}.msgpack.gz").read_bytes())
+    whole = like = table_start(name, is_partitioned)
+    for rows in INDICES:
+        whole = table_step(whole, rows)
+    restored = [oa.upgrade_state(serialization.msgpack_restore(content), like)]
+    assert all(map(np.size, jax.tree.leaves(restored)))
+    if not is_partitioned:
+        restored.append(serialization.from_bytes(like, content))
+    for state in restored:
+        for rows in INDICES[STOP:]:
+            state = table_step(state, rows)
+        chex.assert_trees_all_close(state.params, whole.params, atol=1e-3)
+
+
+def test_a_result_of_0_3_0_with_only_large_leaves_resumes():
+    old = pickle.loads(gzip.decompress((RELEASED / "0.3.0/flax/table_auto.pickle.gz").read_bytes()))
+    start = table_start("auto", False).params
+    options = {"method": oa.auto_spider, "batch_size": 16, "max_passes": 9, "tol": 0}
+    resumed = oa.minimize(flax_runs.table_loss, start, DATA, resume=old, **options)
+    whole = oa.minimize(flax_runs.table_loss, start, DATA, **options)
+    chex.assert_trees_all_close(resumed.params, whole.params, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", earlier_runs.RUNS)
+def test_results_of_0_3_0_with_penalties_and_wrappers_resume(name):
+    old = pickle.loads((RELEASED / "0.3.0" / "more" / f"{name}.pickle").read_bytes())
+    resumed = earlier_runs.fit(name, tol=0, max_passes=14, resume=old)
+    chex.assert_trees_all_close(
+        resumed.params, earlier_runs.fit(name, tol=0, max_passes=14).params, atol=1e-7
+    )
+
+
+MESH = jax.make_mesh((8,), ("model",), axis_types=(jax.sharding.AxisType.Auto,))
+SHARDED_METHODS = [oa.auto_spider(100, 4), oa.preconditioned_spider(100, 4, max_factor_size=64)]
+
+
+def share_on_one_device(state):
+    leaves = jax.tree.leaves(state)
+    return sum(x.addressable_shards[0].data.nbytes for x in leaves) / sum(x.nbytes for x in leaves)
+
+
+@pytest.mark.parametrize("tx", SHARDED_METHODS)
+def test_linen_annotations_shard_the_state(tx):
+    def params():
+        return {
+            "stacked": [nn.Partitioned(jnp.ones((128, 128)), (None, "model")) for _ in range(2)],
+            "unit axis": nn.Partitioned(jnp.ones((1, 96, 128)), (None, "model", None)),
+            "small": jnp.ones(3),
+        }
+
+    shardings = nn.get_sharding(jax.eval_shape(lambda: tx.init(params())), MESH)
+    state = jax.jit(lambda: tx.init(params()), out_shardings=shardings)()
+    updates, state = jax.jit(tx.update, out_shardings=(None, shardings))(params(), state, params())
+    assert share_on_one_device(state) < 0.13
+    bare = nn.unbox(params())
+    chex.assert_trees_all_close(nn.unbox(updates), tx.update(bare, tx.init(bare), bare)[0])
+
+
+@pytest.mark.parametrize("tx", SHARDED_METHODS)
+def test_nnx_annotations_shard_the_state(tx):
+    initializer = nnx.with_partitioning(nnx.initializers.ones, (None, "model"))
+    with jax.set_mesh(MESH):
+        model = nnx.Linear(128, 128, kernel_init=initializer, rngs=nnx.Rngs(0))
+        optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+        optimizer.update(model, nnx.state(model))
+        state = nnx.state(optimizer)
+        shardings = jax.tree.leaves(nnx.get_named_sharding(state, MESH))
+        assert share_on_one_device(jax.device_put(jax.tree.leaves(state), shardings)) < 0.14
