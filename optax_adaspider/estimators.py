@@ -8,6 +8,7 @@ Every estimate is either the full gradient (a refresh) or
 `updates` and records the next anchor.
 """
 
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -64,6 +65,21 @@ class EstimatorState(NamedTuple):
     problem_size: jax.Array
     refresh_key: jax.Array | None = None
     drift: DriftState | None = None
+
+
+# The counters of the states that a gradient helper has read, by identity. Forgetting one is
+# harmless: the step then checks its gradients by their values.
+_read_counters: weakref.WeakValueDictionary[int, jax.Array] = weakref.WeakValueDictionary()
+
+
+def note_as_read(state: EstimatorState) -> None:
+    if isinstance(state.steps_until_refresh, jax.Array):
+        _read_counters[id(state.steps_until_refresh)] = state.steps_until_refresh
+
+
+def was_read(state: EstimatorState) -> bool:
+    """Whether a gradient helper has seen this very state, eagerly or in the same trace."""
+    return id(state.steps_until_refresh) in _read_counters
 
 
 class Estimator(NamedTuple):

@@ -70,7 +70,7 @@ class Packing:
         leaves, self._structure = jax.tree.flatten(like)
         self._leaves = [jnp.asarray(leaf) for leaf in leaves]
         self._boxes = boxes.boxes_of(like)
-        self.dtype = trees.real_dtype(like)
+        self.dtype, self.epsilon = trees.real_dtype(like), trees.coarsest_epsilon(like)
         members: dict[Any, list[int]] = {}
         key: Any = None
         for index, leaf in enumerate(self._leaves):

@@ -15,6 +15,7 @@ from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_count, check_params, check_positive, has_tracers
 from optax_adaspider.data.conversion import as_batch
 from optax_adaspider.data.kinds import as_dataset, is_read_on_host
+from optax_adaspider.estimators import note_as_read
 from optax_adaspider.gradients import full, nnx_models, sharding
 from optax_adaspider.gradients.differences import match_structure, mean_value_and_difference
 from optax_adaspider.gradients.micro_steps import MicroStepWatch
@@ -54,6 +55,7 @@ def check_not_flattened(location: Location, params: Tree) -> None:
 def read_anchor(location: Location, params: Tree) -> Anchor:
     check_not_flattened(location, params)
     state = location.anchor
+    note_as_read(state)
     point = match_structure(state.previous_params, params, "the optimizer state")
     gradient = match_structure(state.estimator, params, "the optimizer state")
     is_refresh = needs_data = state.steps_until_refresh == 0

@@ -12,6 +12,8 @@ import optax
 
 from optax_adaspider._core.fingerprint import fingerprint
 from optax_adaspider._core.trees import Tree
+from optax_adaspider.estimators import note_as_read
+from optax_adaspider.gradients.state_lookup import find_estimator
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import check_is_penalty, penalty_of
 
@@ -135,6 +137,8 @@ def _first_update(method: Method, params: Tree) -> Any:
 
     transformation = method.build()
     state = transformation.init(params)
+    if (location := find_estimator(state)) is not None:
+        note_as_read(location.anchor)
     extra = {"value": stand_in_loss(params), "grad": params, "value_fn": stand_in_loss}
     value = None if method.penalty is None else method.penalty.value(params)
     return transformation.update(params, state, params, **extra), value

@@ -81,6 +81,11 @@ SIGHTING, SIGHTING_PER_SHARE = 0.5, 8.0
 # Two slopes agree if they differ by less than this share.
 AGREEMENT = 0.1
 
+# A gradient entry is real, and not rounding, if steps change it by less than this share of itself.
+STEADY_SHARE = 0.1
+# The logarithm of the odds that must build up for that. Rounding rarely reaches them by chance.
+STEADY_LOG_ODDS = 10.0
+
 # The eigenbasis and the diagonal metric
 
 # They also remember this many pairs, for when epochs are very short.
@@ -88,6 +93,7 @@ EXTRA_PAIRS = 8
 # The eigenbasis metric starts as the identity, whose weight falls by e over this many pairs.
 BLIND_PAIRS = 20
 # Its floor keeps a Newton step within ‖x‖ over this, or weights run off along flat directions.
+# The dense metric has that floor only where a gradient may be rounding.
 CAUTION = 3.0
 # Keeps the diagonal metric near the identity while s and y are aligned: it has nothing to correct.
 ALIGNED_SHRINKAGE = 16.0

@@ -9,7 +9,7 @@ import optax
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.estimators import Estimator, EstimatorState
+from optax_adaspider.estimators import Estimator, EstimatorState, was_read
 from optax_adaspider.penalties.base import mapping_under
 
 
@@ -18,6 +18,7 @@ class StepContext(NamedTuple):
 
     `mapping` vanishes at a solution: it is the gradient mapping, or with no penalty the estimate.
     `full_value` is the exact loss if the caller gave it, and means something only at a refresh.
+    `may_be_plain` is true if the estimate is not known to come from a gradient helper.
     """
 
     estimate: Tree
@@ -28,6 +29,7 @@ class StepContext(NamedTuple):
     ends_epoch: jax.Array
     mapping: Tree = None
     full_value: jax.Array | None = None
+    may_be_plain: bool = False
 
 
 class AnchoredRule(NamedTuple):
@@ -60,6 +62,7 @@ def chain_with_anchor(
             ends_epoch=next_anchor.steps_until_refresh == 0,
             mapping=mapping_under(estimator.penalty, params, estimate),
             full_value=extra_args.get("full_value"),
+            may_be_plain=not was_read(anchor),
         )
         step, rule_state, refresh_next = rule.step(context, rule_state)
         wait = jnp.where(refresh_next, 0, next_anchor.steps_until_refresh)

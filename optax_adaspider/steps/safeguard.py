@@ -22,9 +22,10 @@ class SafeguardState(NamedTuple):
         good_params, good_gradient, good_loss: the point, and the exact gradient and loss there.
         knows_loss: `good_loss` was given.
         is_judging: false until the first refresh, and after an epoch was undone whole. The next
-            refresh is then accepted as it is.
+            refresh is then accepted as it is, once it is at the last accepted point.
         was_undone: this epoch began so.
-        retreats: how often this epoch has been cut back.
+        retreats: how often this epoch has been cut back. After it was undone whole, 1 while a
+            second attempt to reach the last accepted point is allowed.
         path_sum: Σ v·s over the epoch's steps.
         promised: Σ η·v·P·v over them.
         allowance: the most that they may promise; zero while there is none.
@@ -92,6 +93,18 @@ def _share_to_keep(rise: jax.Array, first: jax.Array, last: jax.Array) -> jax.Ar
     return jnp.where((rise < last) & (corner < lowest), corner, lowest)
 
 
+def _has_missed(state: SafeguardState, path: Packed, epsilon: float) -> jax.Array:
+    """Whether the way back ended off the last accepted point, in any entry.
+
+    An update is added to the params, so coming back from far away loses the digits of a small
+    entry. A second update starts near that entry, and is exact.
+    """
+    excess = trees.subtract(
+        *jax.tree.map(jnp.abs, (path, trees.scale(epsilon**0.5, state.good_params)))
+    )
+    return jnp.any(jnp.stack([jnp.any(each > 0) for each in jax.tree.leaves(excess)]))
+
+
 def judge(
     state: SafeguardState,
     seen: Observation,
@@ -117,9 +130,11 @@ def judge(
     is_finite = jnp.isfinite(rise + first + last)
     # What is not finite at the good point too is the data's fault, and must show.
     is_rejected = state.is_judging & (has_blown_up | ~is_finite | (rise > 0) | is_doubtful)
-    is_accepted = seen.is_refresh & ~is_rejected
     may_retreat = is_finite & ~has_blown_up & (first < 0)
     may_retreat &= is_rejected & (state.retreats < constants.MAX_RETREATS)
+    is_undone = is_rejected & ~may_retreat
+    is_rejected |= ~state.is_judging & (state.retreats > 0) & _has_missed(state, path, epsilon)
+    is_accepted = seen.is_refresh & ~is_rejected
     kept = jnp.where(may_retreat, _share_to_keep(rise, first, last), 0)
 
     delivered = jnp.where(first < 0, jnp.minimum(trees.safe_divide(rise, first), 1), 1)
@@ -135,7 +150,7 @@ def judge(
         knows_loss=knows_loss,
         is_judging=is_accepted | may_retreat,
         was_undone=~state.is_judging,
-        retreats=jnp.where(may_retreat, state.retreats + 1, 0),
+        retreats=jnp.where(may_retreat, state.retreats + 1, is_undone.astype(jnp.int32)),
         path_sum=jnp.zeros_like(state.path_sum),
         promised=kept * state.promised,
         allowance=jnp.where(state.is_judging, share * state.promised, state.allowance),

@@ -17,11 +17,11 @@ from optax_adaspider._core.fingerprint import fingerprint
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.packing import Packed, Packing
 from optax_adaspider._core.trees import Tree
-from optax_adaspider._core.validation import is_under_jit
+from optax_adaspider._core.validation import is_traced, is_under_jit
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.leafwise import LeafwisePenalty
 from optax_adaspider.penalties.packed import ROUNDINGS, pack_penalty
-from optax_adaspider.steps import constants, pace, safeguard
+from optax_adaspider.steps import constants, pace, plain_gradients, safeguard
 from optax_adaspider.steps.metrics.active_set import ActiveSetMetric
 from optax_adaspider.steps.metrics.dense import DenseMetric
 from optax_adaspider.steps.metrics.diagonal import DiagonalMetric
@@ -91,7 +91,7 @@ class _Rule:
         self._penalty = penalty = pack_penalty(settings.penalty, params, packing)
         counts = settings.num_samples, settings.batch_size, settings.refresh_every
         self._sizes = sizes = Sizes(*(trees.as_real(each * 1.0, packing.dtype) for each in counts))
-        self._epsilon = trees.coarsest_epsilon(params)
+        self._epsilon = packing.epsilon
         self._metric: Metric
         if limit is None:
             self._metric = DiagonalMetric(packing, sizes, penalty)
@@ -110,11 +110,16 @@ class _Rule:
         state = TuningState(*parts, jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
         return self._packing.annotated(state)
 
-    def step(self, context: StepContext, state: TuningState) -> tuple[Tree, TuningState, jax.Array]:
-        """The update, the new state, and whether the next step must be a refresh."""
+    def step(self, context: StepContext, state: TuningState) -> tuple[Any, ...]:
+        """The update, the new state, whether to refresh next, and whether v is a plain gradient."""
         state, findings = self._take_in(context, state)
         metric, size = self._rebuilt(state, findings)
-        return self._move(state._replace(metric=metric), findings, size)
+        is_still, is_plain = findings.verdict.is_rejected, False
+        if context.may_be_plain:
+            is_due = plain_gradients.is_test_due(findings.seen, state.learned, state.age)
+            is_still |= is_due & findings.verdict.is_accepted & ~context.ends_epoch
+            is_plain = plain_gradients.is_plain(findings.seen)
+        return *self._move(state._replace(metric=metric), findings, size, is_still), is_plain
 
     def _take_in(self, context: StepContext, state: TuningState) -> tuple[TuningState, _Findings]:
         """Measures the pair, judges the epoch, and learns from the pair."""
@@ -135,7 +140,7 @@ class _Rule:
         is_retry = ~seen.is_refresh & (state.age == 1) & before.was_undone & (state.learned > 0)
         counts = (is_secant | (is_retry & jnp.isfinite(reading.y_in_metric))) & (seen.product != 0)
         pairs = state.learned + counts.astype(state.learned.dtype)
-        lesson = Lesson(counts, pairs, state.age, ~context.ends_epoch)
+        lesson = Lesson(counts, pairs, state.age, ~context.ends_epoch, guard.good_gradient)
         metric = self._metric.learn(metric, seen, reading, lesson)
 
         rebuilds = self._metric.is_rebuilt & (verdict.is_accepted | _is_outdated(lesson))
@@ -174,14 +179,14 @@ class _Rule:
         def rebuild() -> tuple[Any, jax.Array]:
             pair = trees.subtract(state.safeguard[:2], findings.before[:2])
             pair = trees.zero_unless(findings.before.is_judging, pair)
-            epoch = Epoch(state.safeguard.good_gradient, *pair)
+            epoch = Epoch(findings.seen.point, state.safeguard.good_gradient, *pair)
             return self._metric.rebuild(state.metric, findings.seen, epoch, state.learned)
 
         kept = state.metric, findings.reading.size
         return only_if(findings.rebuilds, rebuild, kept) if self._metric.is_rebuilt else kept
 
     def _move(
-        self, state: TuningState, findings: _Findings, size: jax.Array
+        self, state: TuningState, findings: _Findings, size: jax.Array, is_still: jax.Array
     ) -> tuple[Tree, TuningState, jax.Array]:
         seen, reading, verdict, _, was_rebuilt = findings
         paced = pace.in_new_metric(state.pace, reading.size, size)
@@ -191,15 +196,16 @@ class _Rule:
         paced = trees.select(verdict.is_accepted, pace.at_new_epoch(paced, size), paced)
         paced = trees.select(verdict.is_rejected, pace.after_rejection(paced), paced)
         momentum = pace.momentum(paced, self._metric.pace.damping, state.learned)
+        momentum = jnp.where(is_still, 0, momentum)
         move = Move(
             momentum=jnp.where(was_rebuilt & self._metric.is_near_hessian, 0, momentum),
-            gain=jnp.where(verdict.is_rejected, 0, paced.step_size * (1 - momentum)),
+            gain=jnp.where(is_still, 0, paced.step_size * (1 - momentum)),
             # At a refresh y is no secant, and after a rebuild it is in the old coordinates.
             lead=jnp.where(seen.is_refresh | was_rebuilt, 0, momentum),
         )
         metric, result = self._metric.move(state.metric, seen, reading, move)
         age = jnp.where(verdict.is_accepted, 0, state.age) + 1
-        promise = jnp.where(verdict.is_rejected, 0, paced.step_size * size)
+        promise = jnp.where(is_still, 0, paced.step_size * size)
         guard = state.safeguard._replace(promised=state.safeguard.promised + promise)
         state = TuningState(metric, paced, guard, state.learned, age)
         ends_epoch = verdict.is_rejected | pace.has_drifted(
@@ -252,7 +258,16 @@ def _penalty_at(penalty: Penalty, params: Tree) -> Tree:
     return penalty.value(params), penalty.prox(params, jnp.ones((), trees.real_dtype(params)))
 
 
+def _version_of(penalty: Penalty | None, params: Tree) -> str:
+    """A user's own penalty may read something that has changed since it was compiled."""
+    is_built_in = penalty is None or isinstance(penalty, LeafwisePenalty)
+    return "" if is_built_in else fingerprint(_penalty_at, penalty, params)
+
+
 def self_tuning_rule(settings: Settings) -> AnchoredRule:
+    alarm = plain_gradients.Alarm()
+    always_refreshes = not is_traced(settings.refresh_every) and settings.refresh_every == 1
+
     def init(params: Tree) -> TuningState:
         if not jax.tree.leaves(params):
             # `optax.tree.map_params` asks for the state of no params. A leaf stands for any tree.
@@ -265,12 +280,15 @@ def self_tuning_rule(settings: Settings) -> AnchoredRule:
                 "This optimizer state is from an earlier release, or from another method. Convert "
                 "it with optax_adaspider.upgrade_state(state, tx.init(params))."
             )
+        context = context._replace(may_be_plain=context.may_be_plain and not always_refreshes)
         if is_under_jit():
-            return _step(settings, context, state)
-        # A user's own penalty may read something that has changed since it was compiled.
-        is_built_in = settings.penalty is None or isinstance(settings.penalty, LeafwisePenalty)
-        version = "" if is_built_in else fingerprint(_penalty_at, settings.penalty, context.params)
-        return _compiled_step(settings, context, state, version)
+            update, state, ends_epoch, is_plain = _step(settings, context, state)
+        else:
+            version = _version_of(settings.penalty, context.params)
+            update, state, ends_epoch, is_plain = _compiled_step(settings, context, state, version)
+        if context.may_be_plain:
+            ends_epoch |= alarm.warn_if(is_plain)
+        return update, state, ends_epoch
 
     return AnchoredRule(init, step)
 

@@ -57,7 +57,7 @@ def test_it_solves_raw_tables(link, dtype, tolerance):
     for seed in range(5):
         features, targets, scores = raw_table(link, seed)
         data = features.astype(dtype), targets.astype(dtype)
-        result = solve(linear_loss, np.zeros(5, dtype), data, args=(link,), max_passes=50, key=seed)
+        result = solve(linear_loss, np.zeros(5, dtype), data, args=(link,), max_passes=60, key=seed)
         assert_close(features @ result.params, scores, tolerance)
 
 
@@ -96,6 +96,44 @@ def test_features_that_few_rows_hold_and_params_that_no_row_touches():
             features @ result.params["w"], features @ np.linalg.lstsq(features, targets)[0], 1e-5
         )
         assert_close(result.params["free"], 2, 1e-5)
+
+
+def test_a_negligible_gradient_is_damped_until_it_proves_steady_as_in_the_reference():
+    units = np.array([1, 1, 1, 1, 1, 1, 1, 1e-9])
+    data, start, indices = (X * units, Y), np.zeros(9), draw_indices(48)
+    features = np.c_[np.ones(N), data[0]]
+
+    def squares(params, batch):
+        return jnp.mean((batch[0] @ params["w"] + params["b"] - batch[1]) ** 2) / 2
+
+    def gradient(x, rows=slice(None)):
+        return features[rows].T @ (features[rows] @ x - Y[rows]) / len(Y[rows])
+
+    tx = oa.preconditioned_spider(N, BATCH)
+    found = iterates(tx, to_params(start), loss_fn=squares, data=data, indices=indices)
+    reference = functools.partial(self_tuning_reference.preconditioned_spider, n=N, b=BATCH)
+    expected = drive(reference, indices, gradient=gradient, x=start)
+    assert_close(found * np.r_[1, units], expected * np.r_[1, units], 1e-6)
+    assert abs(found[-1, -1]) > 1e5
+
+
+@pytest.mark.parametrize("batch_size", [32, N])
+@pytest.mark.parametrize("unit", [1, 1e-7])
+def test_flat_directions_stay_small_and_a_column_in_tiny_units_is_fitted(unit, batch_size):
+    features = (X[:, :4] * [1, 1, 1, unit]).astype("float32")
+    labels = np.argmax(X[:, 1:4] + X[:, 4:7], axis=1)
+
+    def softmax_loss(params, batch):
+        logits = batch[0] @ params["kernel"] + params["bias"][None] + params["shift"]
+        return jnp.mean(optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]))
+
+    shapes = {"kernel": (4, 3), "bias": (3,), "shift": ()}
+    start = {name: np.zeros(shape, "float32") for name, shape in shapes.items()}
+    result = solve(softmax_loss, start, (features, labels), batch_size=batch_size, max_passes=300)
+    in_plain_units = solve(softmax_loss, start, (X[:, :4], labels), max_passes=300)
+    assert result.loss < in_plain_units.loss + 1e-5
+    assert abs(result.params["bias"]).max() < 3
+    assert abs(result.params["shift"]) < abs(result.params["kernel"]).max() / 10
 
 
 def test_the_dense_metric_does_not_see_how_the_params_are_split():

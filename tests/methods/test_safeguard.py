@@ -216,3 +216,17 @@ def test_a_blow_up_is_undone_where_its_limit_overflows_too(metric):
         params = optax.apply_updates(params, updates)
     np.testing.assert_array_equal(params, start)
     assert state[0].steps_until_refresh == 0
+
+
+@pytest.mark.parametrize("factory", [oa.auto_spider, oa.preconditioned_spider])
+def test_going_back_restores_an_entry_far_smaller_than_the_step(factory):
+    tx, start = factory(1), jnp.array([3000, 1e-12], "float32")
+    params, state, slope = start, tx.init(start), jnp.array([0, -1], "float32")
+    visited = []
+    for loss in (1.0, np.inf, 2.6):
+        updates, state = tx.update(slope, state, params, full_value=loss)
+        params = optax.apply_updates(params, updates)
+        visited.append(params[1])
+    assert visited[0] > 0.1 and visited[1] == 0
+    np.testing.assert_array_equal(params, start)
+    assert state[1].safeguard.good_loss == 1

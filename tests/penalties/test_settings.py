@@ -147,3 +147,14 @@ def test_large_params_and_gradients_do_not_hide_the_mapping():
     assert_close(l1(1e-2).mapping(x, v), 1.1e-2, 1e-8)
     assert_close(projection(lambda x: jnp.maximum(x, 0)).mapping(x, v), 1e-3, 1e-8)
     assert_close(box(0).mapping(np.array([1e-8]), np.array([5.0])), 5)
+
+
+def test_a_ready_method_s_penalty_is_found_behind_a_cached_init():
+    plain = optax.chain(oa.adaspider(N, 8, penalty=oa.penalties.l1(0.05)), optax.identity())
+    jitted = plain._replace(init=jax.jit(plain.init))
+    losses = [
+        oa.minimize(loss_fn, to_params(START), DATA, method=method, max_passes=1).loss
+        for method in (plain, jitted, jitted)
+    ]
+    expected = loss_fn(to_params(START), DATA) + 0.05 * np.abs(START).sum()
+    np.testing.assert_allclose(losses, expected, rtol=1e-12)

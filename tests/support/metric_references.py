@@ -78,10 +78,14 @@ class Dense(Metric):
     def moved_to(self, x):
         self.is_free = self.is_free if self.penalty is SMOOTH else self.penalty.is_free(x)
 
-    def learn(self, s, y, old_v, g, *unused):
+    def learn(self, s, y, old_v, g, seen, age, goes_on, gradient):
+        if seen == 1:
+            self.log_odds = -10.0 * (abs(gradient) <= 2**-26 * abs(gradient).max())
+        steadiness = np.divide(abs(gradient) / 10, abs(y), out=np.ones(len(y)), where=y != 0)
+        self.log_odds += (self.log_odds < 0) * np.log(np.maximum(steadiness, 0.1))
         self.pairs.append((self.centred(s, y), abs(s @ y) / ((g - y) @ s) ** 2))
         slack = 4 * 2.0**-52 * abs(old_v)
-        self.sightings += abs(y) > 1.1 * self.shared * abs(s) + slack
+        self.sightings += (abs(y) > 1.1 * self.shared * abs(s) + slack) & (self.log_odds >= 0)
         self.shared = np.fmin(self.shared, (abs(y) + slack) / np.where(s == 0, np.nan, abs(s)))
 
     def rebuild(self, x, g, gradient, path, change, seen):
@@ -100,6 +104,7 @@ class Dense(Metric):
         unseen = n * gradient**2 / self.gain * np.exp(-self.sightings * (0.5 + 8 * b / n))
         shared = 3 * math.exp(-((seen / (4 * size)) ** 2)) * np.nan_to_num(self.shared)
         metric = mean + np.diag(few * np.diag(mean) + (shared + unseen * ~self.explained) / b)
+        metric += np.diag((self.log_odds < 0) * 3 * norm(gradient) / (b * norm(x)))
         metric += np.diag(1e-12 * np.diag(metric) + (np.diag(metric) == 0))
         for s, y in self.exact_pairs[-1:]:
             metric *= math.sqrt(y @ np.linalg.solve(metric, y) / (s @ metric @ s))
@@ -138,7 +143,7 @@ class Eigenbasis(Metric):
         has_basis = any(1 < size <= self.limit for shape in self.shapes for size in shape)
         return (self.length_by_slope if has_basis else super().length)(*arguments)
 
-    def learn(self, s, y, old_v, g, seen, age, goes_on):
+    def learn(self, s, y, old_v, g, seen, age, goes_on, gradient):
         z, rate = self.centred(s, y), max(2 / (seen + 1), 1 / self.memory)
         self.energy += rate * ((z @ self.basis) ** 2 - self.energy)
         if age == 1 or (goes_on and age % 4 == 1):

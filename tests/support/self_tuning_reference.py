@@ -24,6 +24,7 @@ class Safeguard:
         self.penalty, self.value = penalty, value
         self.is_judging, self.retreats, self.allowance = False, 0, math.inf
         self.path_sum = self.promised = 0
+        self.may_try_again = False
 
     def rise(self, x, v, s, y):
         """The change of the loss along the path, and the slopes at its two ends."""
@@ -48,8 +49,12 @@ class Safeguard:
                 kept = share_to_keep(rise, first, last) if self.is_judging else 0
                 self.retreats = self.retreats + 1 if self.is_judging else 0
                 self.allowance, self.promised = promised / 100, kept * promised
+                self.may_try_again = not self.is_judging
                 return self.x + kept * (x - self.x)
             self.allowance = 30 * promised * (min(rise / first, 1) if first < 0 else 1) or math.inf
+        elif self.may_try_again and np.any(abs(x - self.x) > 2**-26 * abs(self.x)):
+            self.may_try_again = False
+            return self.x
         self.x, self.v, self.is_judging, self.retreats, self.path_sum = x, v, True, 0, 0
         return None
 
@@ -73,7 +78,7 @@ def self_tuning(x, full, sampled, b, m, metric, epsilon=0, penalty=SMOOTH, value
             if (retreat := guard.judge(x, v, s, y, has_blown_up)) is not None:
                 if is_retry and s @ y:
                     seen += 1
-                    metric.learn(s, y, old_v, g, seen, age, False)
+                    metric.learn(s, y, old_v, g, seen, age, False, guard.v)
                 eta, is_refresh = good_eta / 2, True
                 pairs = squared_smoothness = curvature = 0
                 x = yield retreat - x
@@ -91,7 +96,7 @@ def self_tuning(x, full, sampled, b, m, metric, epsilon=0, penalty=SMOOTH, value
         counts = is_pair and s @ y != 0
         if counts:
             seen += 1
-            metric.learn(s, y, old_v, g, seen, age, goes_on)
+            metric.learn(s, y, old_v, g, seen, age, goes_on, guard.v)
 
         is_young = counts and goes_on and age in 4 * 2 ** np.arange(20) and seen <= 4 * age
         is_rebuilt = metric.is_rebuilt and (is_refresh or is_young)

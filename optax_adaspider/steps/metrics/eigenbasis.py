@@ -23,6 +23,7 @@ from optax_adaspider.steps.metrics.interface import (
     Reading,
     Sizes,
     centred_z,
+    damping_floor,
     share_taken,
 )
 
@@ -160,11 +161,9 @@ class EigenbasisMetric:
         turns = jax.tree.map(lambda stack: one_at_a_time(_turn, stack), state.scatters)
         energies = jax.tree.leaves(state.energy)
         mean_energy = sum(jnp.sum(x, dtype=pairs.dtype) for x in energies) / self._packing.size
-        # The floor is Levenberg and Marquardt's. The energy is about H/b.
         gradient = epoch.gradient if self._penalty is None else seen.mapping
-        pull = trees.safe_divide(trees.norm(gradient), trees.norm(seen.point))
         blindness = jnp.exp(-pairs / constants.BLIND_PAIRS) + jnp.finfo(pairs.dtype).eps ** 2
-        floor = constants.CAUTION * pull / self._sizes.batch_size + blindness * mean_energy
+        floor = damping_floor(gradient, seen.point, self._sizes) + blindness * mean_energy
         state = EigenbasisState(
             bases=jax.tree.map(product, state.bases, turns),
             scatters=jax.tree.map(lambda s, t: product(t.mT, product(s, t)), state.scatters, turns),

@@ -54,17 +54,23 @@ class Lesson(NamedTuple):
         learned: the pairs that have counted, this one included.
         age: the steps since the last accepted refresh, before this one.
         goes_on: the next step is not yet known to be a refresh.
+        gradient: the exact gradient at the last accepted refresh.
     """
 
     counts: jax.Array
     learned: jax.Array
     age: jax.Array
     goes_on: jax.Array
+    gradient: Packed
 
 
 class Epoch(NamedTuple):
-    """The latest exact gradient, and the exact pair that led there, which is zero in mid-epoch."""
+    """The current point, the latest exact gradient, and the exact pair that led to it.
 
+    That pair is zero in mid-epoch.
+    """
+
+    point: Packed
     gradient: Packed
     path: Packed
     change: Packed
@@ -111,6 +117,15 @@ class Metric(Protocol):
         self, state: Any, seen: Observation, reading: Reading, move: Move
     ) -> tuple[Any, Packed]:
         """The update; with a penalty, the point to which it must lead."""
+
+
+def damping_floor(gradient: Packed, point: Packed, sizes: Sizes) -> jax.Array:
+    """Levenberg and Marquardt's damping, which keeps a Newton step shorter than the params.
+
+    The mean of z·zᵀ is about H/b, so a floor under H is divided by b.
+    """
+    pull = trees.safe_divide(trees.norm(gradient), trees.norm(point))
+    return constants.CAUTION * pull / sizes.batch_size
 
 
 def centred_z(mean: Packed, y: Packed, seen: Observation, lesson: Lesson) -> tuple[Packed, Packed]:

@@ -17,6 +17,7 @@ from optax_adaspider.steps.metrics.interface import (
     Observation,
     Sizes,
     centred_z,
+    damping_floor,
 )
 
 
@@ -35,7 +36,8 @@ class Evidence(NamedTuple):
     Attributes:
         shared_curvature: the least |y_j/s_j|, which every batch has, as from an L2 penalty.
             It is −1 until the coordinate has moved.
-        sightings: how many batches showed more than that, and so held the feature.
+        sightings: how many batches showed more than that, and so held the feature. It is
+            negative while the entry's gradient may be only rounding; see `_doubted`.
         is_explained: the shared curvature once predicted a whole epoch.
         gain: the most that a line search has been worth, which gives the loss a unit.
     """
@@ -103,6 +105,7 @@ def _with_exact_pairs(roots: Roots, pairs: jax.Array) -> Roots:
 class Scatter:
     def __init__(self, packing: Packing, sizes: Sizes) -> None:
         self._size, self._dtype, self._sizes = packing.size, packing.dtype, sizes
+        self._epsilon = packing.epsilon
 
     def init(self) -> Statistics:
         def zeros(*shape: int) -> jax.Array:
@@ -130,7 +133,9 @@ class Scatter:
         sums = only_if(is_due, lambda: self._summed(sums, waiting), sums)
         is_slot = (jnp.arange(len(waiting)) == slot) & lesson.counts
         waiting = jnp.where(is_slot[:, None], row[None], waiting)
-        evidence = self._sighted(statistics.evidence, seen, lesson.counts)
+        evidence = self._sighted(
+            self._doubted(statistics.evidence, seen, lesson), seen, lesson.counts
+        )
         return Statistics(sums, waiting, mean_z, evidence, statistics.exact_pairs)
 
     def _summed(self, sums: Sums, waiting: jax.Array) -> Sums:
@@ -146,12 +151,29 @@ class Scatter:
         new = product(z.T * weights[None], z), jnp.sum(weights * inverse_gains), jnp.sum(weights)
         return Sums._make([*trees.add(trees.scale(weight_of(sums.learned), sums[:3]), new), latest])
 
+    def _doubted(self, evidence: Evidence, seen: Observation, lesson: Lesson) -> Evidence:
+        """Tells a param that the loss does not depend on from a real one in tiny units.
+
+        Both start with a negligible gradient. Rounding then changes by its own size at every
+        step, however short, while a real gradient is steady. A sequential probability ratio test
+        sums the log-odds for that, and the entry stays damped until they reach zero.
+        """
+        gradient, change = jnp.abs(lesson.gradient[0]), jnp.abs(seen.y[0])
+        is_negligible = (lesson.learned == 1) & (gradient <= self._epsilon**0.5 * jnp.max(gradient))
+        odds = jnp.where(is_negligible, -constants.STEADY_LOG_ODDS, evidence.sightings)
+        steadiness = trees.safe_divide(constants.STEADY_SHARE * gradient, change, 1.0)
+        steadiness = jnp.maximum(jax.lax.stop_gradient(steadiness), constants.STEADY_SHARE)
+        tested = jnp.minimum(odds + jnp.log(steadiness), 0)
+        sightings = jnp.where(lesson.counts & (odds < 0), tested, evidence.sightings)
+        return evidence._replace(sightings=sightings)
+
     def _sighted(self, evidence: Evidence, seen: Observation, counts: jax.Array) -> Evidence:
         s, y, shared = jnp.abs(seen.s[0]), jnp.abs(seen.y[0]), evidence.shared_curvature
         rounding = (
             constants.ROUNDINGS * jnp.finfo(self._dtype).eps * jnp.abs(seen.estimate[0] - seen.y[0])
         )
         is_sighted = (shared >= 0) & (y > (1 + constants.AGREEMENT) * shared * s + rounding)
+        is_sighted &= evidence.sightings >= 0
         ratio = trees.safe_divide(y + rounding, s)
         is_least = counts & (s > 0) & ((shared < 0) | (ratio < shared))
         return evidence._replace(
@@ -159,14 +181,14 @@ class Scatter:
             sightings=evidence.sightings + (counts & is_sighted).astype(self._dtype),
         )
 
-    def _held_up(self, sums: Sums, evidence: Evidence, gradient: jax.Array) -> jax.Array:
+    def _held_up(self, sums: Sums, evidence: Evidence, epoch: Epoch) -> jax.Array:
         """The mean of z·zᵀ, with more on the diagonal where the pairs do not yet say enough."""
-        (samples, batch_size, _), size = self._sizes, self._size
+        (samples, batch_size, _), size, (gradient,) = self._sizes, self._size, epoch.gradient
         mean = sums.scatter / jnp.maximum(sums.weight, 1)
         too_few_pairs = (size / (size + sums.weight)) ** 2 * jnp.exp(-sums.learned / (2 * size))
         # Until it is seen, a feature may promise no more than one row's share of the gain.
         worth = constants.SIGHTING + constants.SIGHTING_PER_SHARE * batch_size / samples
-        unseen = samples * jnp.exp(-evidence.sightings * worth)
+        unseen = samples * jnp.exp(-jnp.maximum(evidence.sightings, 0) * worth)
         unseen *= gradient * trees.safe_divide(gradient, evidence.gain)
         # An entry that has hardly moved only seems to have such curvature, and the floor would keep
         # it from moving for ever. So the floor ends once the pairs span all directions.
@@ -175,13 +197,15 @@ class Scatter:
         floor += jnp.where(evidence.is_explained, 0, unseen)
         # The mean is about H/b, so a floor under H is divided by b.
         shrinkage = constants.SHRINKAGE * too_few_pairs * jnp.diag(mean)
-        return mean + jnp.diag(shrinkage + floor / batch_size)
+        damping = damping_floor(epoch.gradient, epoch.point, self._sizes)
+        damping = jnp.where(evidence.sightings < 0, damping, 0)
+        return mean + jnp.diag(shrinkage + floor / batch_size + damping)
 
     def factorise(
         self, statistics: Statistics, epoch: Epoch
     ) -> tuple[Statistics, Roots, jax.Array]:
         """The statistics with the epoch's pair, the metric's roots, and whether they are usable."""
-        (gradient,), (path,), (change,) = epoch
+        (path,), (change,) = epoch.path, epoch.change
         sums, evidence = self._summed(*statistics[:2]), statistics.evidence
         pushed = jnp.concatenate([statistics.exact_pairs[1:], jnp.stack([path, change])[None]])
         pairs = jnp.where(jnp.sum(path * change) > 0, pushed, statistics.exact_pairs)
@@ -191,6 +215,6 @@ class Scatter:
             gain=jnp.maximum(evidence.gain, trees.safe_divide(sums.weight, sums.inverse_gains)),
         )
         statistics = statistics._replace(sums=sums, evidence=evidence, exact_pairs=pairs)
-        metric = self._held_up(sums, evidence, gradient)
+        metric = self._held_up(sums, evidence, epoch)
         roots = _with_exact_pairs(roots_of(metric, jnp.diag(metric) > 0), pairs)
         return statistics, roots, (sums.learned > 0) & jnp.all(jnp.isfinite(roots.whitening))
