@@ -31,6 +31,12 @@ def is_model(value: Any) -> bool:
     return nnx is not None and isinstance(value, nnx.Module)
 
 
+def has_state(value: Any) -> bool:
+    """Whether this is an NNX model with more than params, such as BatchNorm statistics."""
+    nnx = sys.modules.get("flax.nnx")
+    return nnx is not None and is_model(value) and bool(nnx.state(value, nnx.Not(nnx.Param)))
+
+
 def trainable(params: Tree) -> Tree:
     nnx = sys.modules.get("flax.nnx")
     return nnx.state(params, nnx.Param) if nnx is not None and is_model(params) else params

@@ -9,6 +9,7 @@ import jax
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.checks import report
 from optax_adaspider.checks.diagnosis import Diagnosis
+from optax_adaspider.gradients import nnx_models
 from optax_adaspider.gradients.objective import LossFn, WeightFn
 from optax_adaspider.gradients.terms import (
     has_terms,
@@ -20,6 +21,7 @@ from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.progress import progress_bar
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
 from optax_adaspider.loop.run import Run
+from optax_adaspider.loop.stateful_models import LEAST_BATCH_SIZE, StatefulModel, without_models
 from optax_adaspider.loop.terms import TermsProblem, split_batch_size
 from optax_adaspider.optimizers import adaspider
 from optax_adaspider.penalties import Penalty
@@ -57,7 +59,8 @@ def minimize(
         loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch; or a dict of such
             terms, whose means are summed. `data` is then a dict with the same keys, and
             `batch_size` may be one.
-        params: the starting point.
+        params: the starting point. An NNX model may have BatchNorm and Dropout; it comes back as
+            a new model, whose statistics are measured at the returned params.
         data: a pytree of arrays, sparse matrices and frames, or a re-iterable loader of such
             batches. Arrays may be memory-mapped or sharded.
         method: a factory, called with `(num_samples, batch_size)`, or a ready optax
@@ -108,6 +111,10 @@ def minimize(
     batch_size, term_sizes = split_batch_size(objective, batch_size)
     counts = {"batch_size": batch_size, "num_samples": num_samples, "chunk_size": chunk_size}
     start.check_settings(max_passes, tol, method, **counts)
+    model = StatefulModel(objective, params) if nnx_models.has_state(params) else None
+    has_batch_norm = model is not None and model.has_statistics
+    if model is not None:
+        objective, params, resume = model.objective, model.params, resume and without_models(resume)
     params = start.prepare_params(params)
 
     earlier = {} if resume is None else resume.position._asdict()
@@ -124,15 +131,17 @@ def minimize(
         num_samples=agreed("num_samples", num_samples, transformation=built_samples),
         chunk_size=chunk_size and int(chunk_size),
         check_inputs=check_inputs,
+        couples_rows=has_batch_norm,
     )
     if reshuffle and problem.loader_batch_size is not None:
         raise ValueError("A loader sets its own order: shuffle there, and leave reshuffle unset.")
     batch_size = agreed(
         "batch_size", batch_size, transformation=built_batch_size, loader=problem.loader_batch_size
     )
-    batch_size = batch_size or start.default_batch_size(
-        problem.num_samples, problem.rows_worth_the_params, method, params
-    )
+    if batch_size is None:
+        rows = problem.num_samples
+        batch_size = start.default_batch_size(rows, problem.rows_worth_the_params, method, params)
+        batch_size = max(batch_size, min(LEAST_BATCH_SIZE, rows)) if has_batch_norm else batch_size
     position = Position(
         seed=agreed("seed", start.seed_of(key)) or (0, 0),
         num_samples=problem.num_samples,
@@ -148,15 +157,23 @@ def minimize(
     method = as_method(method, sizes).with_penalty(penalty, params)
     method, point = start.starting_point(method, params, position, resume)
     run = Run(problem, method, point, max_passes)
+    if model is not None and check_inputs:
+        model.check(problem, position)
+
+    def for_user(result: MinimizeResult) -> MinimizeResult:
+        return result if model is None else model.with_models(result, problem)
+
+    on_measurement = callback and (lambda result: callback(for_user(result)))
     with progress_bar(max_passes, progress, unit="passes") as bar:
-        result, reason, gradient = _drive(problem, run, resume and point, tol, callback, bar)
+        result, reason, gradient = _drive(problem, run, resume and point, tol, on_measurement, bar)
     if reason != "converged" and (best := run.at_its_best(result)) is not result:
         result, gradient = best, None
     if isinstance(problem, TermsProblem):
         result = dataclasses.replace(
             result, term_losses=problem.term_losses(result.params, result.steps)
         )
-    return report.conclude(Diagnosis(problem, run, result, gradient), reason, point.params, tol)
+    diagnosis = Diagnosis(problem, run, result, gradient)
+    return for_user(report.conclude(diagnosis, reason, point.params, tol))
 
 
 def _drive(

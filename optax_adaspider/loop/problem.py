@@ -55,6 +55,7 @@ class Problem:
         num_samples: int | None,
         chunk_size: int | None,
         check_inputs: bool,
+        couples_rows: bool = False,
     ) -> None:
         self.loader_batch_size: int | None = None
         given = full.dataset_for(objective, params, data)
@@ -63,7 +64,7 @@ class Problem:
         self.rows_worth_the_params = int(real_size(params) / entries) if entries else 0
         self._rows_per_read = chunk_size or max(full.DEFAULT_CHUNK_SIZE, self.rows_worth_the_params)
         self._is_loader = self._dataset.has_own_batches
-        self._checks_averaging = check_inputs or objective.weight_fn is None
+        self._checks_averaging = not couples_rows and (check_inputs or objective.weight_fn is None)
 
         self.num_samples = self._batches_per_sweep = 0
         total_weight = 0.0

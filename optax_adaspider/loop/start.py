@@ -1,7 +1,6 @@
 """Turns the arguments of `minimize` into the point from which a run starts."""
 
 import dataclasses
-import sys
 from typing import Any
 
 import jax
@@ -52,13 +51,11 @@ def refuse_tracing(arguments: Tree) -> None:
 
 
 def prepare_params(params: Tree) -> Tree:
-    if nnx_models.is_model(params):
-        nnx = sys.modules["flax.nnx"]
-        if jax.tree.leaves(nnx.state(params, nnx.Not(nnx.Param))):
-            raise ValueError(
-                "minimize trains params only, and this model also has state, such as BatchNorm "
-                "statistics or RNG streams. Use value_and_grad_from_state with nnx.Optimizer."
-            )
+    if nnx_models.has_state(params):
+        raise ValueError(
+            "solve trains params only, and this model also has state, such as BatchNorm statistics "
+            "or RNG streams. Use minimize, or value_and_grad_from_state with nnx.Optimizer."
+        )
     check_params(params)
     if not jax.tree.leaves(params):
         raise ValueError("params holds no array, so there is nothing to minimize over.")

@@ -115,7 +115,7 @@ def test_the_other_helpers_and_minimize_take_nnx_models():
     assert np.linalg.norm(gradient(flat(result.params))) <= 1e-6
     assert_close(flat(model), START, 0)
     with pytest.raises(ValueError, match=r"also has state.*nnx\.Optimizer"):
-        oa.minimize(nnx_loss, NoisyModel(), DATA)
+        oa.solve(nnx_loss, NoisyModel(), DATA)
 
 
 def test_equinox_with_none_leaves(method):
