@@ -4,6 +4,8 @@ Give each the estimates of `value_and_grad_from_state`, or hand it to `minimize`
 each step ends in its proximal map.
 """
 
+import functools
+
 import jax
 import optax
 
@@ -16,6 +18,8 @@ from optax_adaspider._core.validation import (
 )
 from optax_adaspider.estimators import as_transformation, make_estimator
 from optax_adaspider.penalties import Penalty
+from optax_adaspider.penalties.discovery import check_is_penalty
+from optax_adaspider.steps import newton as newton_steps
 from optax_adaspider.steps.adaspider import scale_by_adaspider
 from optax_adaspider.steps.adasvrg import adasvrg_rule
 from optax_adaspider.steps.katyusha import katyusha_xw_rule
@@ -25,6 +29,8 @@ from optax_adaspider.steps.scheduled import scale_by_step_size
 from optax_adaspider.steps.self_tuning import Settings, self_tuning_rule
 
 _MAX_FACTOR_SIZE = 1024
+# One object serves all calls, so that code compiled for it is found again.
+_PLAIN_NEWTON = optax.GradientTransformationExtraArgs(newton_steps.init, newton_steps.update)
 
 
 def adaspider(
@@ -197,6 +203,43 @@ def preconditioned_spider(
     limit = _MAX_FACTOR_SIZE if max_factor_size is None else max_factor_size
     check_count(max_factor_size=limit)
     return _self_tuning(num_samples, batch_size, refresh_every, penalty, int(limit))
+
+
+def newton(*, penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs:
+    """Damped Newton's method, for problems that are too small for variance reduction to pay.
+
+        x_{t+1} = x_t − (|H| + μ·D²)⁻¹·g
+
+    |H| is the Hessian with its negative eigenvalues reversed, and D holds the params' scales, so
+    the steps do not depend on units. The damping μ rises until the loss falls, also where a step
+    leaves the loss's domain. A step costs one Hessian-vector product for each param.
+
+    Call `update` as that of `optax.lbfgs`, with the loss and gradient of all the data. `minimize`
+    and `solve` do so, and give it a budget of 200 steps.
+
+    Args:
+        penalty: `penalties.l1`, `penalties.box` or a sum of them.
+
+    Example:
+        >>> def loss(x):
+        ...     return jnp.sum(x - 2 * jnp.log(x))
+        >>> tx, x = oa.newton(), jnp.array([30.0])
+        >>> state = tx.init(x)
+        >>> for _ in range(12):
+        ...     value, grad = jax.value_and_grad(loss)(x)
+        ...     updates, state = tx.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        ...     x = optax.apply_updates(x, updates)
+        >>> round(float(x[0]), 4)
+        2.0
+
+    Reference:
+        Marquardt, "An algorithm for least-squares estimation of nonlinear parameters", 1963.
+    """
+    check_is_penalty(penalty)
+    if penalty is None:
+        return _PLAIN_NEWTON
+    functions = (functools.partial(each, penalty=penalty) for each in _PLAIN_NEWTON)
+    return optax.GradientTransformationExtraArgs(*functions)
 
 
 def spider(

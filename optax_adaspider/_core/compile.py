@@ -14,6 +14,8 @@ import numpy as np
 _TRACED_TYPES = (jax.Array, np.ndarray, np.generic, float, complex)
 # Bounds what no weak reference can free, such as the variants of one long-lived loss.
 _MAX_VARIANTS = 32
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_LITTLE_WORK = 2**17
 
 
 def _is_held_weakly(leaf: Any) -> bool:
@@ -47,10 +49,31 @@ def _reference_to(leaf: Any, on_death: Callable[[Any], Any]) -> Callable[[], Any
     return weakref.WeakMethod(leaf, on_death) if is_method else weakref.ref(leaf, on_death)
 
 
-def filtered_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """Those of `_QUICK_OPTIONS` that this version of XLA knows, on a CPU."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: None, compiler_options={name: _QUICK_OPTIONS[name]}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    names = filter(is_known, _QUICK_OPTIONS) if jax.default_backend() == "cpu" else ()
+    return {name: _QUICK_OPTIONS[name] for name in names}
+
+
+def is_little_work(rows: int, params: int) -> bool:
+    """Whether a Hessian of these sizes takes far less time than compiling it."""
+    return rows * params <= _LITTLE_WORK
+
+
+def filtered_jit(function: Callable[..., Any], is_quick: bool = False) -> Callable[..., Any]:
     """Compiles `function`. Arrays and floats are traced; all other leaves are static.
 
-    A compiled variant is freed as soon as one of the functions among its arguments is.
+    A compiled variant is freed as soon as one of the functions among its arguments is. With
+    `is_quick`, it compiles in a fraction of the time to slower code, and cannot be nested in `jit`.
     """
     variants: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 
@@ -63,7 +86,7 @@ def filtered_jit(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*jax.tree.unflatten(structure, whole))
 
         rebuild_and_call.__name__ = function.__name__
-        return jax.jit(rebuild_and_call)
+        return jax.jit(rebuild_and_call, compiler_options=_quick_options() if is_quick else None)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

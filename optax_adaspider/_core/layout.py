@@ -7,6 +7,9 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from optax_adaspider._core.trees import Tree
 
+# A message names the entries that hold this share of the largest, up to so many.
+_NAMED_SHARE, _MOST_NAMED = 0.1, 8
+
 
 def explicit_spec(array: jax.Array) -> PartitionSpec | None:
     """How it is sharded, if its mesh is explicit."""
@@ -55,6 +58,32 @@ def from_real(array: jax.Array, like: jax.Array) -> jax.Array:
 
 def to_vector(tree: Tree, dtype: jnp.dtype) -> jax.Array:
     return jnp.concatenate([to_real(leaf, dtype).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def to_host_vector(tree: Tree) -> np.ndarray:
+    """`to_vector` in NumPy and float64, which compiles nothing."""
+    leaves = map(np.asarray, jax.tree.leaves(tree))
+    parts = (np.stack([x.real, x.imag], -1) if np.iscomplexobj(x) else x for x in leaves)
+    return np.concatenate([part.astype(float).ravel() for part in parts])
+
+
+def entry_names(tree: Tree) -> list[str]:
+    """A name for each entry of `to_vector(tree)`."""
+    return [
+        f"params{jax.tree_util.keystr(path)}{list(index) if index else ''}"
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index in np.ndindex(real_shape(leaf))
+    ]
+
+
+def names_of(tree: Tree, sizes: np.ndarray, by_leaf: bool = False) -> str:
+    """For a message: the entries, or their leaves, that are large in a flat vector of sizes."""
+    pairs = jax.tree.leaves_with_path(tree)
+    leaves = [f"params{jax.tree_util.keystr(p)}" for p, x in pairs for _ in range(real_size(x))]
+    places = leaves if by_leaf else entry_names(tree)
+    large = np.flatnonzero(~(sizes < _NAMED_SHARE * sizes.max()))
+    named = list(dict.fromkeys(places[index] for index in large))
+    return ", ".join(named[:_MOST_NAMED]) + (" and more" if len(named) > _MOST_NAMED else "")
 
 
 def from_vector(vector: jax.Array, like: Tree) -> Tree:

@@ -11,6 +11,12 @@ Scalar: TypeAlias = float | jax.Array
 _FLOAT32 = jnp.dtype("float32")
 
 
+def nodes_of(kind: type, tree: Tree) -> list[Any]:
+    """The outermost nodes of this type."""
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
 def wide_dtype(leaf: Any) -> jnp.dtype:
     """The leaf's dtype, or float32 where that is wider."""
     dtype = jnp.result_type(leaf)

@@ -10,12 +10,11 @@ from jax.scipy.sparse.linalg import cg, gmres
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import only_if
+from optax_adaspider._core.hessians import Operator, on_columns
 from optax_adaspider._core.layout import from_vector, to_vector
 from optax_adaspider._core.trees import Tree, product
 from optax_adaspider.curvature.scaling import (
-    Operator,
     balancing_units,
-    on_columns,
     whitening_of,
 )
 

@@ -1,24 +1,17 @@
 """Coordinates in which a Hessian is near the identity, so that no measure depends on units."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.hessians import Operator
 
-Operator: TypeAlias = Callable[[jax.Array], jax.Array]
-
-_COLUMNS_AT_ONCE = 32
 # Smaller singular values than so many rounding errors of the largest say nothing.
 _FLOOR_ROUNDINGS = 16
 # Each round about halves the orders of magnitude by which the units are wrong.
 _BALANCING_ROUNDS, _PROBES = 24, 4
-
-
-def on_columns(operator: Operator, columns: jax.Array) -> jax.Array:
-    return jax.lax.map(operator, columns.T, batch_size=_COLUMNS_AT_ONCE).T
 
 
 class Whitening(NamedTuple):

@@ -23,7 +23,7 @@ LossFn: TypeAlias = Callable[..., Any]
 WeightFn: TypeAlias = Callable[[Tree], Any]
 
 
-def _precise_matmuls() -> contextlib.AbstractContextManager[Any]:
+def precise_matmuls() -> contextlib.AbstractContextManager[Any]:
     """In TF32 or bfloat16, the difference of two close gradients is mostly rounding."""
     is_chosen = jax.default_matmul_precision.value is not None
     return contextlib.nullcontext() if is_chosen else jax.default_matmul_precision("highest")
@@ -91,7 +91,7 @@ class Objective:
     def value(self, params: Tree, batch: Tree) -> tuple[jax.Array, Any]:
         def output_on(rows: Tree) -> Any:
             evaluate = functools.partial(self.loss_fn, params, rows)
-            with _precise_matmuls():
+            with precise_matmuls():
                 return evaluate(*fold_keys(self.args, self.key_indices, evaluate))
 
         try:
@@ -115,7 +115,7 @@ class Objective:
                 "it. Replicate them with in_specs P(), or shard them under jax.jit instead."
             )
         local_params = sharding.make_varying(params, self.axes)
-        with _precise_matmuls():  # Custom derivative rules are traced outside `value`.
+        with precise_matmuls():  # Custom derivative rules are traced outside `value`.
             output, gradient = jax.value_and_grad(self.value, has_aux=True)(local_params, batch)
         return output, jax.tree.map(jnp.conj, trees.widen(gradient))
 

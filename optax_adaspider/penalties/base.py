@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.layout import to_vector
 from optax_adaspider._core.trees import Scalar, Tree
 
 # Not zero, by which a proximal map may divide.
@@ -20,6 +21,19 @@ class Pieces(NamedTuple):
     strength: Tree
     lower: Tree
     upper: Tree
+
+    def least_subgradient(self, point: jax.Array, gradient: jax.Array) -> jax.Array:
+        """Of loss and penalty together, for flat arrays. It is zero where an entry is held."""
+        least = gradient + self.strength * jnp.where(point > 0, 1, -1)
+        most = gradient + self.strength * jnp.where(point < 0, -1, 1)
+        least = jnp.where(point <= self.lower, -jnp.inf, least)
+        return jnp.clip(0, least, jnp.where(point >= self.upper, jnp.inf, most))
+
+    def is_held(self, point: jax.Array, gradient: jax.Array) -> jax.Array:
+        """The entries at a bound or a kink that the gradient cannot move off it."""
+        is_at_wall = (point <= self.lower) | (point >= self.upper)
+        is_at_wall |= (point == 0) & (self.strength > 0)
+        return is_at_wall & (self.least_subgradient(point, gradient) == 0)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -119,6 +133,16 @@ class Penalty:
     def pieces(self, params: Tree) -> Pieces | None:
         """None unless the penalty is piecewise linear in each entry."""
         return None
+
+
+def has_pieces(penalty: Penalty, params: Tree) -> bool:
+    return jax.eval_shape(lambda x: penalty.pieces(x), params) is not None
+
+
+def flat_pieces(penalty: Penalty, params: Tree) -> Pieces | None:
+    if (pieces := penalty.pieces(params)) is None:
+        return None
+    return Pieces(*(to_vector(each, trees.real_dtype(params)) for each in pieces))
 
 
 def mapping_under(penalty: Penalty | None, params: Tree, gradient: Tree) -> Tree:

@@ -52,8 +52,7 @@ class TuningState(NamedTuple):
 
 
 def is_safeguarded(optimizer_state: Any) -> bool:
-    parts = jax.tree.leaves(optimizer_state, lambda node: isinstance(node, TuningState))
-    return any(isinstance(part, TuningState) for part in parts)
+    return bool(trees.nodes_of(TuningState, optimizer_state))
 
 
 @jax.tree_util.register_dataclass
@@ -114,7 +113,7 @@ class _Rule:
         """The update, the new state, whether to refresh next, and whether v is a plain gradient."""
         state, findings = self._take_in(context, state)
         metric, size = self._rebuilt(state, findings)
-        is_still, is_plain = findings.verdict.is_rejected, False
+        is_still, is_plain = findings.verdict.is_rejected, jnp.array(False)
         if context.may_be_plain:
             is_due = plain_gradients.is_test_due(findings.seen, state.learned, state.age)
             is_still |= is_due & findings.verdict.is_accepted & ~context.ends_epoch

@@ -1,0 +1,62 @@
+"""Hessian-vector products, by the most exact kind of differentiation that a loss allows."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from optax_adaspider._core import trees
+
+Operator: TypeAlias = Callable[[jax.Array], jax.Array]
+
+_COLUMNS_AT_ONCE = 32
+
+
+def on_columns(operator: Operator, columns: jax.Array) -> jax.Array:
+    if columns.shape[1] <= _COLUMNS_AT_ONCE:
+        return jax.vmap(operator, 1, 1)(columns)
+    return jax.lax.map(operator, columns.T, batch_size=_COLUMNS_AT_ONCE).T
+
+
+def first_that_traces(*candidates: Callable[[], Any]) -> Any:
+    """The result of the first candidate that JAX can compile. The last one's error is raised."""
+    for candidate in candidates[:-1]:
+        compiled = jax.jit(candidate)
+        try:
+            # Forward mode through a `custom_vjp` traces, and fails only when it is lowered.
+            if "custom_lin" not in str(compiled.trace().jaxpr):
+                return compiled()
+        except (TypeError, ValueError, NotImplementedError, RuntimeError, AssertionError):
+            continue
+    return candidates[-1]()
+
+
+def _forward(gradient: Operator, point: jax.Array, columns: jax.Array) -> jax.Array:
+    return on_columns(lambda column: jax.jvp(gradient, (point,), (column,))[1], columns)
+
+
+def _reverse(gradient: Operator, point: jax.Array, columns: jax.Array) -> jax.Array:
+    pullback = jax.vjp(gradient, point)[1]
+    return on_columns(lambda column: pullback(column)[0], columns)
+
+
+def _by_differences(gradient: Operator, point: jax.Array, columns: jax.Array) -> jax.Array:
+    """Central differences, over a fixed share of the point's own extent along each column."""
+    units = jnp.max(jnp.abs(columns), axis=1)
+
+    def along(column: jax.Array) -> jax.Array:
+        own, scaled_point = (jnp.abs(trees.safe_divide(x, units)) for x in (column, point))
+        extent = trees.safe_divide(jnp.sum(own * scaled_point), jnp.sum(own**2))
+        step = jnp.finfo(point.dtype).eps ** (1 / 3) * jnp.where(extent > 0, extent, 1)
+        ends = jax.lax.map(gradient, jnp.stack([point + step * column, point - step * column]))
+        return (ends[0] - ends[1]) / (2 * step)
+
+    return jax.lax.map(along, columns.T).T
+
+
+def hessian_times(gradient: Operator, point: jax.Array, columns: jax.Array) -> jax.Array:
+    """H·columns, where H is the derivative of `gradient` at `point`."""
+    ways = _forward, _reverse, _by_differences
+    return first_that_traces(*(functools.partial(way, gradient, point, columns) for way in ways))
