@@ -1,27 +1,84 @@
-"""A loss's Hessian and its per-sample gradients' scatter, one chunk of rows at a time."""
+"""A loss's Hessian and the spread of its rows' gradients, one chunk of rows at a time.
 
-from collections.abc import Iterable
-from typing import NamedTuple
+The stopping distance and `covariance` both rest on these. What follows the compiled sums takes
+NumPy arrays as well as traced ones, so that on the host it runs in float64 and compiles nothing.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.compile import filtered_jit
-from optax_adaspider._core.layout import from_vector, to_vector
+from optax_adaspider._core.compile import filtered_jit, is_little_work
+from optax_adaspider._core.hessians import first_that_traces, hessian_times
+from optax_adaspider._core.layout import from_vector, resharded, to_vector
 from optax_adaspider._core.trees import Tree, product
-from optax_adaspider.curvature.scaling import on_columns
-from optax_adaspider.data.rows import count_rows, is_indivisible, is_ragged, map_rows
+from optax_adaspider._core.validation import has_tracers, is_traced, is_under_jit
+from optax_adaspider.data.rows import count_rows, is_indivisible, is_ragged
 from optax_adaspider.data.sparse import PaddedRows, RaggedRows, is_jax_sparse, is_sparse
+from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.objective import Objective
+
+# The rows' mean gradient and loss may miss the batch's by these shares of a row's, as they do
+# where an adaptive solver takes other steps for one row; and by this many roundings of the params.
+_GRADIENT_SLACK, _LOSS_SLACK, _ROUNDINGS = 1e-3, 1e-4, 16
 
 
 class Moments(NamedTuple):
-    """Sums over the rows of Hᵢ, gᵢ·gᵢᵀ and gᵢ, in the coordinates of a basis."""
+    """Sums over rows, in the coordinates of a basis. Each row has aᵢ = (gᵢ, ℓᵢ, wᵢ).
 
-    hessian: jax.Array
-    scatter: jax.Array
-    gradient: jax.Array
+    Those are its gradient and its loss, both weighted, and its weight.
+
+    Attributes:
+        hessian, gradient, loss, weight: those of whole chunks, times their rows.
+        products, totals: Σ aᵢ·aᵢᵀ and Σ aᵢ.
+        mismatch: by how much Σ (gᵢ, ℓᵢ) misses the chunks' own gradient and loss.
+        count, chunks: the rows, and the chunks that held them.
+    """
+
+    hessian: Any
+    gradient: Any
+    loss: Any
+    weight: Any
+    products: Any
+    totals: Any
+    mismatch: Any
+    count: Any
+    chunks: Any
+
+    @property
+    def is_a_sum(self) -> Any:
+        """Whether a chunk's loss is about as many times its rows' mean as it has rows."""
+        ratio, rows = self.loss / self.totals[-2], self.count / self.chunks
+        return (ratio > 1 + (rows - 1) / 4) & (ratio < 2 * rows)
+
+    @property
+    def scatter(self) -> Any:
+        """Σ (gᵢ − wᵢ·g)·(gᵢ − wᵢ·g)ᵀ, with g the weighted mean."""
+        mean, weighted = self.totals[:-2] / self.totals[-1], self.products[:-2, -1]
+        cross = weighted[:, None] * mean[None]
+        centring = self.products[-1, -1] * mean[:, None] * mean[None] - cross - cross.T
+        return self.products[:-2, :-2] + centring
+
+    def rows_average(self, point: Any, epsilon: float) -> Any:
+        """Whether the loss is a mean over rows. The basis must be the identity."""
+        sizes, rounding = (self.count * self.products.diagonal()) ** 0.5, _ROUNDINGS * epsilon
+        allowed = _GRADIENT_SLACK * sizes[:-2] + rounding * (abs(self.hessian) @ abs(point))
+        # A gradient that is only rounding differs between the two by its own size.
+        is_close = (self.mismatch[:-1] <= allowed) | (
+            (self.mismatch[:-1] + sizes[:-2]) * (1 + abs(point)) <= rounding * sizes[-2]
+        )
+        allowed_loss = _LOSS_SLACK * sizes[-2] + rounding * (sizes[:-2] @ abs(point))
+        return is_close.all() & (self.mismatch[-1] <= allowed_loss)
+
+
+def on_host(tree: Tree) -> Tree:
+    """As float64 NumPy arrays, unless they are traced."""
+    return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x, float), tree)
 
 
 def _with_padded_rows(chunk: Tree) -> Tree:
@@ -37,46 +94,126 @@ def _with_padded_rows(chunk: Tree) -> Tree:
     return jax.tree.map(padded, chunk, is_leaf=is_sparse)
 
 
-def _of_chunk(objective: Objective, params: Tree, basis: jax.Array, chunk: Tree) -> Moments:
-    def gradient(x: jax.Array, rows: Tree) -> jax.Array:
-        point = trees.cast_like(from_vector(x, params), params)
-        return to_vector(objective.value_and_grad(point, rows)[1], basis.dtype)
-
-    x, chunk = to_vector(params, basis.dtype), _with_padded_rows(chunk)
-    times_hessian = jax.linearize(lambda x: gradient(x, chunk), x)[1]
-    hessian = count_rows(chunk) * product(basis.T, on_columns(times_hessian, basis))
-    each = jax.vmap(lambda row: gradient(x, jax.tree.map(lambda leaf: leaf[None], row)))(chunk)
-    each = product(each, basis)
-    return Moments(hessian, product(each.T, each), jnp.sum(each, axis=0))
+def evaluate(objective: Objective, like: Tree, point: jax.Array, rows: Tree) -> jax.Array:
+    """The weighted gradient and loss of these rows, and their weight per row, as one vector."""
+    (loss, _), gradient = objective.value_and_grad(from_vector(point, like), rows)
+    weighted = objective.weigh((gradient, loss, jnp.ones_like(loss)), rows)
+    return to_vector(weighted, point.dtype)
 
 
-@filtered_jit
-def _of_batch(
-    objective: Objective, params: Tree, basis: jax.Array, batch: Tree, size: int
-) -> Moments:
-    rows = count_rows(batch)
-    if rows <= size or is_ragged(batch) or is_indivisible(batch):
-        return _of_chunk(objective, params, basis, batch)
+def for_each_row(function: Callable[[Tree], jax.Array], chunk: Tree) -> jax.Array:
+    """`function` of each row, as a batch of one. It is NaN if the loss refuses such a batch."""
 
-    def of_rows(start: jax.Array | int, count: int) -> Moments:
-        chunk = map_rows(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, count), batch)
-        return _of_chunk(objective, params, basis, chunk)
+    def of_row(row: Tree) -> jax.Array:
+        return function(jax.tree.map(lambda leaf: leaf[None], row))
 
-    first = (rows - 1) % size + 1
-    return jax.lax.fori_loop(
-        0,
-        (rows - first) // size,
-        lambda index, total: trees.add(total, of_rows(first + index * size, size)),
-        of_rows(0, first),
+    return first_that_traces(
+        lambda: jax.vmap(of_row)(chunk),
+        lambda: jax.lax.map(of_row, chunk),
+        lambda: jnp.nan * jnp.stack([function(chunk)]),
     )
 
 
-def summed_moments(
-    objective: Objective, params: Tree, basis: jax.Array, batches: Iterable[Tree], size: int
+def chunk_of(batch: Tree, indices: Any = None) -> Tree:
+    """These rows, or all, in a form that can be mapped over and is whole on every device."""
+    chunk = batch if indices is None else sharding.take_batch(batch, indices)
+    return _with_padded_rows(jax.tree.map(lambda x: resharded(x, x, PartitionSpec()), chunk))
+
+
+def _summed_over_chunks(function: Callable[[Tree], Tree], batch: Tree, size: int) -> Tree:
+    def of_rows(start: jax.Array | int, count: int) -> Tree:
+        return function(chunk_of(batch, start + jnp.arange(count)))
+
+    if (rows := count_rows(batch)) <= size or is_ragged(batch) or is_indivisible(batch):
+        return function(chunk_of(batch))
+    whole_chunks, rest = divmod(rows, size)
+    shapes = jax.eval_shape(lambda: of_rows(0, size))
+    total = jax.lax.fori_loop(
+        0,
+        whole_chunks,
+        lambda index, total: trees.add(total, of_rows(index * size, size)),
+        jax.tree.map(jnp.zeros_like, shapes),
+    )
+    return trees.add(total, of_rows(rows - rest, rest)) if rest else total
+
+
+def _of_batch(
+    objective: Objective, like: Tree, point: jax.Array, basis: jax.Array, batch: Tree, size: int
 ) -> Moments:
+    def of_chunk(chunk: Tree) -> Moments:
+        count, whole = count_rows(chunk), evaluate(objective, like, point, chunk)
+        curved = hessian_times(lambda x: evaluate(objective, like, x, chunk)[:-2], point, basis)
+        each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk)
+        each = jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
+        gradient, totals = count * product(whole[:-2], basis), jnp.sum(each, axis=0)
+        mismatch = jnp.abs(totals[:-1] - jnp.append(gradient, count * whole[-2]))
+        hessian, products = count * product(basis.T, curved), product(each.T, each)
+        loss, weight = count * whole[-2:]
+        rows, one = jnp.array(count, point.dtype), jnp.ones((), point.dtype)
+        return Moments(hessian, gradient, loss, weight, products, totals, mismatch, rows, one)
+
+    return _summed_over_chunks(of_chunk, batch, size)
+
+
+_compiled_of_batch = {is_quick: filtered_jit(_of_batch, is_quick) for is_quick in (False, True)}
+
+
+def _summed_over_batches(function: Callable[[Tree], Tree], batches: Iterable[Tree]) -> Tree:
     total = None
     for batch in batches:
-        own = jax.block_until_ready(_of_batch(objective, params, basis, batch, size))
-        total = own if total is None else trees.add(total, own)
-    assert total is not None  # A sweep refuses to be empty.
+        own = on_host(function(batch))
+        total = own if total is None else jax.tree.map(lambda a, b: a + b, total, own)
     return total
+
+
+def summed_moments(
+    objective: Objective,
+    params: Tree,
+    basis: Any,
+    batches: Iterable[Tree],
+    size: int,
+    point: Any = None,
+) -> Moments:
+    """At the flat `point`, which is by default that of `params`."""
+    dtype = trees.real_dtype(params)
+    point = to_vector(params, dtype) if point is None else point.astype(dtype)
+    basis = basis.astype(dtype)
+
+    def of_batch(batch: Tree) -> Moments:
+        arguments = objective, params, point, basis, batch, size
+        is_outermost = not (is_under_jit() or has_tracers(arguments))
+        is_quick = is_outermost and is_little_work(count_rows(batch), len(point))
+        return _compiled_of_batch[is_quick](*arguments)
+
+    return _summed_over_batches(of_batch, batches)
+
+
+@filtered_jit
+def _curvatures_of_batch(
+    objective: Objective, like: Tree, points: Any, directions: Any, batch: Tree, size: int
+) -> tuple[jax.Array, jax.Array]:
+    def of_chunk(chunk: Tree) -> tuple[jax.Array, jax.Array]:
+        def at(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
+            curved = hessian_times(lambda x: evaluate(objective, like, x, chunk)[:-2], *pair)
+            return jnp.sum(pair[1] * curved, axis=0)
+
+        weight = objective.weight_per_row(chunk).astype(points.dtype)
+        return trees.scale(count_rows(chunk), (jax.lax.map(at, (points, directions)), weight))
+
+    return _summed_over_chunks(of_chunk, batch, size)
+
+
+def curvatures_along(
+    objective: Objective,
+    like: Tree,
+    points: Any,
+    directions: Any,
+    batches: Iterable[Tree],
+    size: int,
+) -> Any:
+    """At each point, the mean loss's curvature along each column of that point's directions."""
+    arrays = [each.astype(trees.real_dtype(like)) for each in (points, directions)]
+    total, weight = _summed_over_batches(
+        lambda batch: _curvatures_of_batch(objective, like, *arrays, batch, size), batches
+    )
+    return total / weight

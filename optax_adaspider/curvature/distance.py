@@ -1,0 +1,267 @@
+"""How far a point is from a minimum, in standard errors, and whether there is a minimum at all.
+
+With g the gradient, the Newton step is H⁻¹·g, and the params' covariance is H⁻¹·V·H⁻¹, where V
+is the covariance of g. So the step is √(gᵀ·V⁻¹·g) standard errors long, in any units. That holds
+only if the quadratic model does, so the Hessian is measured again at the end of the step. Where
+it has changed or vanished, the loss itself is probed.
+
+The code has no branches on values: `minimize` runs it on NumPy arrays, and `solve` traces it.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from optax_adaspider._core import trees
+from optax_adaspider._core.layout import real_size
+from optax_adaspider._core.trees import Tree
+from optax_adaspider.curvature.surface import Surface, array_module, whitening
+from optax_adaspider.gradients.objective import Objective
+
+MAX_PARAMS = 1024
+# A point that cannot be improved counts as converged within this many standard errors.
+NEAR = 0.03
+# Where one row alone decides a direction, its variance vanishes. It is taken to be at least this
+# share of the typical one.
+_LEAST_VARIANCE = 0.01
+# In the whitened basis a curvature is near 1. Below the first of these it is none, and below the
+# second its sign may be rounding.
+_NO_CURVATURE, _SURE_CURVATURE = 1e-5, 0.25
+# Over the Newton step, the curvature of a tail that flattens out falls by a factor of e or more.
+_MOST_CHANGE = 0.5
+# Far probes go this many times the way that the params have come.
+_FAR = 1000.0
+_LOSS_ROUNDINGS, _SLOPE_ROUNDINGS = 64, 16
+_OTHER_SCALE = 0.7
+
+
+class Fault(enum.IntEnum):
+    NONE, SADDLE, PLATEAU, RUNS_OFF = range(4)
+
+
+class Assessment(NamedTuple):
+    """What is known of a point.
+
+    Attributes:
+        distance: in standard errors. It is NaN where the derivatives are not finite.
+        decrement: gᵀ·H⁻¹·g, twice the fall of the loss that the Newton step promises.
+        relative_step: that step's length over the params', with each scaled by its curvature.
+        is_mean: the loss is a mean over rows. If not, `distance` means nothing.
+        is_exact: the data are fitted to rounding, so the standard errors are rounding too.
+        fault: why this is no minimum, even if the distance is small.
+        doubtful: the number of directions along which the quadratic model failed.
+        unused: the number of params that have no curvature at all.
+        blame: each param's share in the fault.
+        step: the Newton step.
+        basis: one in which the Hessian is diagonal, with entries of ±1 or 0.
+        metric: a matrix W for which the distance is ‖W·g‖.
+        typical_curvature: the mean of the Hessian's diagonal.
+    """
+
+    distance: Any
+    decrement: Any
+    relative_step: Any
+    is_mean: Any
+    is_exact: Any
+    fault: Any
+    doubtful: Any
+    unused: Any
+    blame: Any
+    step: Any
+    basis: Any
+    metric: Any
+    typical_curvature: Any
+
+    def is_within(self, distance: float, relative_step: float) -> Any:
+        """Where there are no standard errors, the step is compared with the params."""
+        has_errors = self.is_mean & ~self.is_exact
+        is_short = ~has_errors & (self.relative_step <= relative_step)
+        return (self.is_mean & (self.distance <= distance)) | is_short
+
+    def is_near(self, epsilon: float) -> Any:
+        return self.is_within(NEAR, epsilon ** (2 / 3))
+
+
+def obstacle_to(objective: Objective, params: Tree) -> str:
+    """Why the distance has no meaning for this problem, or cannot be measured; else empty."""
+    if real_size(params) > MAX_PARAMS:
+        return f"the model has more than {MAX_PARAMS} params"
+    if objective.is_random:
+        return "the loss is random, as with dropout"
+    if trees.coarsest_epsilon(params) > np.finfo(np.float32).eps:
+        return "the params have only 16 bits"
+    return "the run spans several processes" if jax.process_count() > 1 else ""
+
+
+def _finite(array: Any) -> Any:
+    xp = array_module(array)
+    return xp.where(xp.isfinite(array), array, 0)
+
+
+class _Model:
+    """The quadratic model at a point, along `directions` that each have a curvature of ±1 or 0."""
+
+    def __init__(self, surface: Surface, point: Any, gradient: Any) -> None:
+        raw = surface.read(point, np.eye(len(point), dtype=point.dtype))
+        self.xp = xp = array_module(raw.hessian, point)
+        # Where a curvature is about to underflow, the gradient may have done so already.
+        smallest = float(np.finfo(trees.real_dtype(surface.like)).tiny) ** 0.85
+        self.raw = raw._replace(hessian=xp.where(abs(raw.hessian) < smallest, 0, raw.hessian))
+        self.curvatures = abs(_finite(self.raw.hessian).diagonal())
+        self.face = surface.face(point, gradient, self.curvatures.mean())
+        self.basis, inverse, own = whitening(_finite(self.raw.hessian), self.face, surface.epsilon)
+        self.here = surface.read(point, self.basis)
+
+        # Whitened curvatures are near 1 at most, so this keeps the held directions apart.
+        is_held = abs(self.basis).sum(0) == 0
+        hessian = _finite(self.here.hessian) + own + xp.diag(9 * is_held)
+        self.values, vectors = xp.linalg.eigh(hessian)
+        self.is_free = (vectors**2).T @ is_held < 0.5
+        self.is_curved = self.is_free & (abs(self.values) >= _NO_CURVATURE)
+        roots = xp.where(self.is_curved, abs(self.values), 1) ** 0.5
+        self._turn = vectors / roots[None]
+        self.directions = self.basis @ self._turn
+        self.coordinates = (vectors * roots[None]).T @ inverse
+        self.variance = self.typical_variance(self.here.covariance)
+
+        # Along a symmetry, the curvature, the rows' spread and the slope are all only rounding.
+        slope, spreads = self.face.slope @ self.directions, self.turned(self.here.covariance)
+        rounding = _SLOPE_ROUNDINGS * surface.epsilon * surface.num_samples * self.variance
+        is_weak = abs(self.values) < _SURE_CURVATURE
+        is_quiet = spreads.diagonal() < _LEAST_VARIANCE * self.variance
+        self._counts = ~(is_weak & is_quiet & ((roots * slope) ** 2 <= rounding))
+        self.slope = slope * self._counts
+        self.step = -self.directions @ (self.slope * self.is_curved)
+        # Params that neither the loss's curvature nor the penalty's involves.
+        self.is_unused = (abs(self.raw.hessian).sum(0) == 0) & (abs(self.basis).sum(1) > 0)
+        self.is_unused &= abs(self.face.directions) @ self.face.curvature == 0
+
+    def turned(self, matrix: Any) -> Any:
+        """From the first basis to the directions."""
+        return self._turn.T @ matrix @ self._turn
+
+    def typical_variance(self, covariance: Any) -> Any:
+        variances = self.turned(_finite(covariance)).diagonal() * self.is_curved
+        return self.xp.maximum(variances.sum() / self.xp.maximum(self.is_curved.sum(), 1), 0)
+
+    def metric(self, least_variance: Any) -> Any:
+        variances, axes = self.xp.linalg.eigh(self.turned(_finite(self.here.covariance)))
+        errors = self.xp.maximum(variances, least_variance) ** 0.5
+        return (self.directions * self._counts[None] @ (axes / errors[None])).T
+
+    def decrement(self, unsettled: Any) -> Any:
+        """A clear slope with no curvature leads arbitrarily far."""
+        xp, variances = self.xp, abs(_finite(self.raw.covariance).diagonal())
+        is_unbounded = (self.is_unused & (self.face.slope**2 > NEAR**2 * variances)).any()
+        decrement = xp.where(is_unbounded, xp.inf, (self.slope**2).sum() + unsettled)
+        is_finite = xp.isfinite(self.raw.hessian).all() & xp.isfinite(self.here.hessian).all()
+        return xp.where(is_finite, decrement, xp.nan)
+
+    def doubtful(self, later_hessian: Any) -> tuple[Any, Any]:
+        """Orthonormal columns along which the model fails, and the directions that curve down."""
+        xp, values = self.xp, self.values
+        is_sure = self.is_curved & ((values > 0) | (values < -_SURE_CURVATURE))
+        change = self.turned(later_hessian - self.here.hessian)
+        change = xp.where(xp.isfinite(change), change, xp.eye(len(values), dtype=values.dtype))
+        change = change * is_sure[:, None] * is_sure[None] - xp.diag(1 * (self.is_free & ~is_sure))
+        changes, vectors = xp.linalg.eigh(change)
+        doubtful = vectors * (abs(changes) > _MOST_CHANGE)[None]
+        return doubtful, is_sure & (values < 0) & ((doubtful**2).sum(1) < 0.5)
+
+    def has_faded(self, path: Any) -> Any:
+        """The params that have come a way, but now have next to no curvature and no spread."""
+        least = _LEAST_VARIANCE * self.variance
+        spreads = _finite(self.raw.covariance).diagonal()
+        is_faint = (spreads <= least * self.curvatures) & (self.curvatures * path**2 <= least)
+        # Far out in a tail, overflow can make the Hessian wrong, but the gradients are zero.
+        return (path != 0) & (is_faint | ((spreads == 0) & (self.face.slope == 0)))
+
+    def blame(self, columns: Any) -> Any:
+        """Each param's largest share in any of these combinations of the directions."""
+        scales = self.xp.where(self.curvatures > 0, self.curvatures, 1) ** 0.5
+        sizes = abs(scales[:, None] * (self.directions @ columns))
+        return (sizes / self.xp.where(sizes.max(0) > 0, sizes.max(0), 1)[None]).max(1)
+
+
+def _probed_fault(
+    model: _Model, doubtful: Any, point: Any, path: Any, losses_at: Any, level_at: Any
+) -> Any:
+    """Moves the params along the doubtful directions, which are harmless if the loss is level."""
+    xp, is_in_doubt = model.xp, abs(doubtful).sum() > 0
+    project = model.directions @ doubtful @ doubtful.T @ model.coordinates
+    along_path, along_point = project @ path, project @ point
+    unused = model.is_unused * (point + np.cos(np.arange(len(point))).astype(point.dtype))
+    moves = [0 * path, _FAR * path, -along_path, along_path]
+    moves += [-along_point, along_point, unused, _FAR * unused]
+    losses = losses_at(is_in_doubt, point[None] + xp.stack(moves))
+    rises, level = losses - losses[0], level_at(losses[0])
+    is_plateau = is_in_doubt & ~(abs(rises[2:]).max() <= level)
+    keeps_falling = (rises[1] <= level) & (abs(path).sum() > 0)
+    has_levelled_off = (rises[2] > level) & (abs(rises[3]) <= level)
+    runs_off = keeps_falling | has_levelled_off
+    return xp.where(is_plateau, xp.where(runs_off, Fault.RUNS_OFF, Fault.PLATEAU), Fault.NONE)
+
+
+def _is_in_tail(point: Any, path: Any, losses_at: Any, level_at: Any) -> Any:
+    """Whether the loss rises back along the path, and is level further on.
+
+    A gradient may round to zero in such a tail, and then the Newton step shows nothing.
+    """
+    points = array_module(path).stack([point, point - path, point + path])
+    here, back, onward = losses_at(abs(path).sum() > 0, points)
+    return (back - here > level_at(here)) & (onward - here <= level_at(here))
+
+
+@np.errstate(all="ignore")
+def assess(
+    surface: Surface, point: Any, gradient: Any, start: Any, losses_at: Callable[[Any, Any], Any]
+) -> Assessment:
+    """Reads the rows three times. `gradient` is the exact one, of the loss without its penalty.
+
+    `losses_at(is_needed, points)` gives the loss at each point, or zeros if it is not needed.
+    """
+    model, epsilon = _Model(surface, point, gradient), surface.epsilon
+    xp, face = model.xp, model.face
+    # The products are rounded otherwise too, so that a curvature that is only rounding changes.
+    there = surface.read(point + model.step, _OTHER_SCALE * model.basis)
+
+    variance = model.variance
+    least = xp.maximum(_LEAST_VARIANCE * variance, np.finfo(point.dtype).tiny)
+    metric, unsettled = model.metric(least), model.curvatures @ face.unsettled**2
+    distance = (((metric @ face.slope) ** 2).sum() + unsettled / xp.maximum(variance, least)) ** 0.5
+    decrement = model.decrement(unsettled)
+
+    # A minimum at zero has no size of its own, so a little of the start's is added.
+    size = model.curvatures @ (point**2 + epsilon * start**2)
+    noise = surface.num_samples * model.typical_variance(there.covariance / _OTHER_SCALE**2)
+
+    def level_at(loss: Any) -> Any:
+        return _LEAST_VARIANCE * variance + _LOSS_ROUNDINGS * epsilon * abs(loss)
+
+    doubtful, curves_down = model.doubtful(there.hessian / _OTHER_SCALE**2)
+    fault = _probed_fault(model, doubtful, point, point - start, losses_at, level_at)
+    has_faded = model.has_faded(point - start)
+    is_in_tail = _is_in_tail(point, has_faded * (point - start), losses_at, level_at)
+    fault = xp.where(is_in_tail, Fault.RUNS_OFF, fault)
+    is_saddle = curves_down.any() & (fault != Fault.RUNS_OFF)
+    blame = model.blame(xp.where(is_saddle, xp.diag(1 * curves_down), doubtful))
+    return Assessment(
+        distance=xp.where(xp.isfinite(decrement), distance, decrement),
+        decrement=decrement,
+        relative_step=xp.where(
+            (decrement == 0) & xp.isfinite(distance), 0, (decrement / size) ** 0.5
+        ),
+        is_mean=xp.stack([own.rows_average(point, epsilon) for own in model.raw.moments]).all(),
+        is_exact=(noise <= epsilon**1.5 * size) & xp.isfinite(there.covariance).all(),
+        fault=xp.where(is_saddle, Fault.SADDLE, fault),
+        doubtful=xp.where(is_in_tail, len(point), (abs(doubtful).sum(0) > 0).sum()),
+        unused=model.is_unused.sum(),
+        blame=xp.where(is_in_tail, has_faded, blame),
+        step=model.step,
+        basis=model.directions,
+        metric=metric,
+        typical_curvature=model.curvatures.mean(),
+    )

@@ -1,0 +1,61 @@
+"""The directions in which a penalty leaves the params free, and what it adds along them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adaspider._core import trees
+from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.layout import from_vector, to_vector
+from optax_adaspider._core.trees import Tree, product
+from optax_adaspider.penalties import Penalty
+from optax_adaspider.penalties.base import flat_pieces, short_step
+
+# An eigenvalue of a proximal map's Jacobian that is within so many roundings of 0 or 1 is that.
+_ROUNDINGS = 64
+
+
+class Face(NamedTuple):
+    """The smooth problem that the penalty leaves near a point.
+
+    Attributes:
+        directions: orthonormal columns that span the free directions; the other columns are zero.
+        curvature: the penalty's own along each of them.
+        slope: the gradient of loss and penalty together, in the params' coordinates.
+        unsettled: the step that remains to reach the face, which is zero for an L1 term or bounds.
+    """
+
+    directions: Any
+    curvature: Any
+    slope: Any
+    unsettled: Any
+
+
+@filtered_jit
+def face_at(penalty: Penalty, like: Tree, point: Any, gradient: Any, curvature: Any) -> Face:
+    """`curvature` is a typical one of the loss, which sets the step of the proximal map."""
+    zeros = jnp.zeros_like(point)
+    if (pieces := flat_pieces(penalty, like)) is not None:
+        is_free = ~pieces.is_held(point, gradient)
+        slope = pieces.least_subgradient(point, gradient)
+        return Face(jnp.diag(is_free.astype(point.dtype)), zeros, slope, zeros)
+
+    # The proximal map's Jacobian is 0 across the face, and 1/(1 + step·curvature) along it.
+    step = trees.safe_divide(1.0, curvature, short_step(point, gradient))
+
+    def prox(x: jax.Array) -> jax.Array:
+        return to_vector(penalty.prox(from_vector(x, like), step), point.dtype)
+
+    shares, vectors = jnp.linalg.eigh(jax.jacfwd(prox)(point - step * gradient))
+    rounding = _ROUNDINGS * jnp.finfo(point.dtype).eps
+    is_free = shares > rounding
+    shares = jnp.where(is_free & (shares < 1 - rounding), shares, 1)
+    mapping = penalty.mapping(from_vector(point, like), from_vector(gradient, like), step)
+    along = product(to_vector(mapping, point.dtype), vectors)
+    return Face(
+        directions=vectors * is_free[None],
+        curvature=(1 / shares - 1) / step,
+        slope=product(vectors, is_free * along / shares),
+        unsettled=step * product(vectors, ~is_free * along),
+    )

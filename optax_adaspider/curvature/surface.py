@@ -1,0 +1,122 @@
+"""A problem's loss as a function of one flat vector, with its curvature and its noise."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import is_traced
+from optax_adaspider.curvature.faces import Face, face_at
+from optax_adaspider.curvature.moments import Moments, on_host, summed_moments
+from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.penalties import Penalty
+
+# An eigenvalue below so many roundings of the largest says nothing.
+_FLOOR_ROUNDINGS = 16
+# Each row of a chunk has a gradient of its own in memory.
+MOST_ROWS_AT_ONCE = 4096
+
+
+class Part(NamedTuple):
+    """One term of a loss. `batches()` gives its rows, or a sample of its `num_samples` rows."""
+
+    objective: Objective
+    batches: Callable[[], Iterable[Tree]]
+    num_samples: int | None
+    chunk_size: int
+
+
+class Curvature(NamedTuple):
+    """The mean loss's Hessian and gradient, and that gradient's covariance, in some basis.
+
+    The covariance is over data sets of the same size. `moments` holds each term's sums.
+    """
+
+    hessian: Any
+    gradient: Any
+    covariance: Any
+    moments: list[Moments]
+
+
+def array_module(*arrays: Any) -> Any:
+    return jnp if any(map(is_traced, arrays)) else np
+
+
+@dataclasses.dataclass(frozen=True)
+class Surface:
+    """`like` gives the params' structure and dtypes."""
+
+    parts: Sequence[Part]
+    like: Tree
+    penalty: Penalty | None
+
+    @property
+    def epsilon(self) -> float:
+        return trees.coarsest_epsilon(self.like)
+
+    @property
+    def num_samples(self) -> int:
+        return sum(part.num_samples or 0 for part in self.parts)
+
+    def read(self, point: Any, basis: Any) -> Curvature:
+        """Goes through the rows once."""
+        moments = [
+            summed_moments(part.objective, self.like, basis, part.batches(), part.chunk_size, point)
+            for part in self.parts
+        ]
+        hessian: Any = sum(own.hessian / own.weight for own in moments)
+        return Curvature(
+            (hessian + hessian.T) / 2,
+            sum(own.gradient / own.weight for own in moments),
+            sum(
+                own.scatter
+                / own.weight**2
+                * (own.count / part.num_samples if part.num_samples else 1)
+                for own, part in zip(moments, self.parts, strict=True)
+            ),
+            moments,
+        )
+
+    def face(self, point: Any, gradient: Any, typical_curvature: Any) -> Face:
+        if self.penalty is None:
+            return Face(np.eye(len(point), dtype=point.dtype), 0 * point, gradient, 0 * point)
+        arrays = point, gradient, typical_curvature
+        dtype = trees.real_dtype(self.like)
+        return on_host(face_at(self.penalty, self.like, *(each.astype(dtype) for each in arrays)))
+
+
+class Whitening(NamedTuple):
+    """A basis, the matrix that gives a vector's coordinates in it, and the penalty's Hessian."""
+
+    basis: Any
+    inverse: Any
+    of_penalty: Any
+
+
+def whitening(hessian: Any, face: Face, epsilon: float) -> Whitening:
+    """A basis of the face in which the Hessian is near ±1.
+
+    A Hessian in the params' own coordinates has lost twice the digits that its products with this
+    basis have. Columns that are not needed, because directions are held, come last and are zero.
+    """
+    xp = array_module(hessian, face.directions)
+    is_free, own = abs(face.directions).sum(0) > 0, xp.diag(face.curvature)
+    matrix = face.directions.T @ hessian @ face.directions + own
+    sizes = abs(matrix.diagonal()) ** 0.5
+    # An entry with no curvature of its own may still be coupled to others, as at a saddle.
+    coupling = (abs(matrix) / xp.where(sizes > 0, sizes, 1)[None]).max(1)
+    units = 1 / xp.where(sizes > 0, sizes, xp.where(coupling > 0, coupling, 1))
+    scaled = units[:, None] * matrix * units[None]
+    largest = abs(scaled).sum(1).max()
+    # This sets the held directions apart, as the eigenvectors of the largest eigenvalue.
+    values, vectors = xp.linalg.eigh(scaled + xp.diag(~is_free * (2 * largest + 1)))
+    is_needed = xp.arange(len(values)) < is_free.sum()
+    floor = _FLOOR_ROUNDINGS * epsilon * xp.maximum(abs(values * is_needed).max(), 1)
+    roots = xp.maximum(abs(values), floor) ** 0.5
+    within = (is_free * units)[:, None] * vectors * (is_needed / roots)[None]
+    inverse = (is_needed * roots)[:, None] * vectors.T / units[None] @ face.directions.T
+    return Whitening(face.directions @ within, inverse, within.T @ own @ within)
