@@ -1,200 +1,274 @@
-"""The covariance of fitted params."""
+"""The covariance of fitted params. What it cannot vouch for, it refuses."""
 
-import functools
 import warnings
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.layout import from_vector, real_size, to_vector
-from optax_adaspider._core.trees import Tree, product
-from optax_adaspider._core.validation import check_count, check_params, is_traced, is_under_jit
-from optax_adaspider.curvature.moments import Moments, summed_moments
-from optax_adaspider.curvature.scaling import whitening_of
-from optax_adaspider.gradients import full
-from optax_adaspider.gradients.objective import LossFn
+from optax_adaspider._core.layout import from_vector, names_of, real_size, to_vector
+from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import check_count, check_params, is_traced
+from optax_adaspider.curvature import kinds, rows
+from optax_adaspider.curvature.moments import curvatures_along, on_host
+from optax_adaspider.curvature.summary import Covariance
+from optax_adaspider.curvature.surface import Curvature, Part, Surface, array_module, whitening
+from optax_adaspider.data.rows import count_rows
+from optax_adaspider.gradients import full, nnx_models
+from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn, precise_matmuls
 from optax_adaspider.gradients.shapes import warn_of_broadcast
-from optax_adaspider.gradients.terms import (
-    make_objective,
-    refuse_terms,
-)
+from optax_adaspider.gradients.terms import by_term, each_of, has_terms, make_objective
+from optax_adaspider.penalties import Penalty
+from optax_adaspider.penalties.discovery import check_is_penalty
 
 MAX_PARAMS = 4096
 # By how much two evaluations may differ: for two digits, and for the Hessian to count as regular.
 _TWO_DIGITS, _NO_DIGIT = 0.01, 0.2
-# Where a weak curvature is measured again, in standard errors from the params. Two roundings
-# often agree by chance, so there are many.
-_SHIFTS = (-1e-3, -7e-4, -3e-4, -1e-4, 2e-4, 5e-4, 8e-4, 1.1e-3)
-# A param is named if it holds this share of a flat direction's largest entry.
-_NAMED_SHARE, _MOST_NAMED = 0.1, 8
+# Where a weak curvature is measured again, in standard errors from float32 params, and nearer in
+# float64. Two roundings often agree by chance, so there are many.
+_SHIFTS = (0, -1e-3, -7e-4, -3e-4, -1e-4, 2e-4, 5e-4, 8e-4, 1.1e-3)
+_OTHER_SCALE = 0.7
+
+_SUMMED = (
+    "loss_fn sums over the batch, so its standard errors would be too small by a factor of the "
+    "number of rows. Return the mean (jnp.mean, not jnp.sum)."
+)
+_NOT_A_MEAN = (
+    "The loss of a batch is not the mean of its rows' own losses, so the rows' gradients do not "
+    "show the noise. If loss_fn divides by its batch's own weight, pass that denominator as "
+    "weight_fn. If it is random, as with dropout, switch that off. If it is a likelihood that "
+    'couples rows, as Cox\'s does, use kind="hessian" with arrays and a chunk_size that takes them '
+    "all."
+)
+_NOT_SQUARES = (
+    'kind="residual" needs each row\'s loss to be one squared residual, with no other term, and '
+    "this loss does not behave as one. Use the default kind, which takes any loss."
+)
 
 
-class Covariance(NamedTuple):
-    """`matrix` is in the order of `ravel_pytree`, and `standard_errors` shaped like the params."""
+class _Checks:
+    """A failed check raises. Under `jit` it cannot, and makes the result NaN instead."""
 
-    matrix: jax.Array
-    standard_errors: Tree
+    def __init__(self) -> None:
+        self.have_passed: Any = True
 
+    def fails(self, condition: Any) -> bool:
+        """Whether the condition is known to be false."""
+        if is_traced(condition):
+            self.have_passed &= condition
+            return False
+        return not condition
 
-class _Estimate(NamedTuple):
-    """`weakest` is the whitened Hessian's least eigenvalue, and `direction` its eigenvector.
-
-    `distance` is that to the minimum, squared, in typical standard errors.
-    """
-
-    matrix: jax.Array
-    weakest: jax.Array
-    direction: jax.Array
-    distance: jax.Array
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _estimate(moments: Moments, basis: jax.Array, kind: str) -> _Estimate:
-    values, vectors = jnp.linalg.eigh(moments.hessian)
-    inverse = product(vectors / values[None], vectors.T)
-    spread = product(inverse, moments.scatter)
-    matrix = product(
-        basis, product(product(spread, inverse) if kind == "sandwich" else inverse, basis.T)
-    )
-    decrement = jnp.sum(moments.gradient * product(inverse, moments.gradient))
-    distance = trees.safe_divide(decrement, jnp.mean(jnp.diag(spread)))
-    return _Estimate((matrix + matrix.T) / 2, values[0], product(basis, vectors[:, 0]), distance)
+    def require(self, condition: Any, message: str) -> None:
+        if self.fails(condition):
+            raise ValueError(message)
 
 
-def _curvature_is_real(
-    moments: Callable[[Tree, jax.Array], Moments],
-    params: Tree,
-    matrix: jax.Array,
-    directions: jax.Array,
-) -> jax.Array:
-    """Whether the curvature along each direction stays as it is when the params move a little.
-
-    Along a flat direction it is rounding, which changes with the point's last digits.
-    """
-    point = to_vector(params, matrix.dtype)
-    pattern = jax.random.normal(jax.random.key(0), point.shape, point.dtype) / len(point) ** 0.5
-    # About one standard error long, however the params are correlated.
-    away = product(matrix, trees.safe_divide(pattern, trees.safe_sqrt(jnp.diag(matrix))))
-    curvatures = jnp.diag(moments(params, directions).hessian)
-    is_real = curvatures > 0
-    for shift in _SHIFTS:
-        scale = 1 + shift  # The products are rounded otherwise too.
-        there = moments(from_vector(point + shift * away, params), scale * directions)
-        is_real &= jnp.abs(jnp.diag(there.hessian) / scale**2 - curvatures) < _NO_DIGIT * curvatures
-    return is_real
-
-
-def _names(params: Tree, sizes: np.ndarray) -> str:
-    places = [
-        f"params{jax.tree_util.keystr(path)}{list(index) if index else ''}"
-        for path, leaf in jax.tree.leaves_with_path(params)
-        for index in np.ndindex(leaf.shape)
-    ]
-    named = [places[index] for index in np.flatnonzero(~(sizes < _NAMED_SHARE * sizes.max()))]
-    return ", ".join(named[:_MOST_NAMED]) + (" and more" if len(named) > _MOST_NAMED else "")
-
-
-def _explain(
-    found: _Estimate, hessian: jax.Array, is_regular: Any, disagreement: Any, params: Tree
-) -> None:
-    if not np.isfinite(hessian).all():
-        raise ValueError("The Hessian is not finite. Check the params and the data for NaNs.")
-    diagonal = np.abs(np.diag(hessian))
-    names = _names(params, np.abs(found.direction) * np.sqrt(np.where(diagonal > 0, diagonal, 1)))
-    wider = " Centre the columns, or use float64." if hessian.dtype == np.float32 else ""
-    if not is_regular:
+def _check_settings(kind: str, objective: Objective, params: Tree, clusters: Any) -> None:
+    if kind not in ("sandwich", "hessian", "residual"):
+        raise ValueError(f'kind must be "sandwich", "hessian" or "residual", got {kind!r}.')
+    if clusters is not None and kind != "sandwich":
+        raise ValueError(f'clusters needs kind="sandwich", because {kind!r} assumes independence.')
+    if has_terms(objective) and (kind != "sandwich" or clusters is not None):
         raise ValueError(
-            f"In {hessian.dtype}, the Hessian is singular or indefinite along {names}. Drop a "
-            f"repeated column or one level of a category, or go on to a minimum.{wider}"
+            'With a dict of losses, covariance offers only kind="sandwich", without clusters: a '
+            "sum of means is neither one likelihood nor one set of rows."
         )
-    if disagreement > _TWO_DIGITS:
-        message = (
-            f"{hessian.dtype} cannot give two digits of the standard errors of {names}.{wider}"
+    if nnx_models.has_state(params):
+        raise ValueError(
+            "covariance takes an NNX model only if all its variables are params, and this one also "
+            "has state, such as BatchNorm statistics or RNG streams."
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-    if found.distance > 1:
-        message = (
-            f"The params are not at a minimum, but about {found.distance**0.5:.2g} standard errors "
-            "from it. Fit with a lower tol, and with no penalty."
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-
-
-def covariance(
-    loss_fn: LossFn,
-    params: Tree,
-    data: Any,
-    *,
-    kind: Literal["sandwich", "hessian"] = "sandwich",
-    args: tuple[Any, ...] = (),
-    has_aux: bool = False,
-    chunk_size: int = full.DEFAULT_CHUNK_SIZE,
-) -> Covariance:
-    """The covariance of fitted params, and their standard errors.
-
-    With H the Hessian of the summed loss and gᵢ a row's gradient, "hessian" is H⁻¹, and "sandwich"
-    is H⁻¹·Σ gᵢ·gᵢᵀ·H⁻¹. The first is right only if `loss_fn` is a mean negative log-likelihood. The
-    second needs only independent rows.
-
-    Args:
-        loss_fn, data, args, has_aux: as for `minimize`. The loss must be a plain mean over rows.
-        params: its minimum, with at most 4096 real entries.
-        kind: "sandwich" or "hessian".
-        chunk_size: the most rows to differentiate at once.
-
-    Raises:
-        ValueError: if the Hessian is singular or indefinite. It names the params involved. Under
-            `jit` the result is NaN instead, as it is where two digits cannot be given.
-
-    Example:
-        >>> def loss_fn(mean, batch):
-        ...     return jnp.mean((mean - batch) ** 2)
-        >>> found = oa.covariance(loss_fn, 2.0, jnp.array([1.0, 1.0, 3.0, 3.0]))
-        >>> round(float(found.standard_errors), 3)
-        0.5
-    """
-    if kind not in ("sandwich", "hessian"):
-        raise ValueError(f'kind must be "sandwich" or "hessian", got {kind!r}.')
-    check_count(chunk_size=chunk_size)
     check_params(params)
-    params, size = trees.widen(params), int(chunk_size)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
         raise TypeError("covariance needs real params. Fit the real and imaginary parts apart.")
     if not 0 < real_size(params) <= MAX_PARAMS:
         raise ValueError(f"covariance takes 1 to {MAX_PARAMS} params, but has {real_size(params)}.")
-    objective = make_objective(loss_fn, args, has_aux)
-    refuse_terms(objective, "covariance")
+
+
+def _part(objective: Objective, params: Tree, data: Any, size: int) -> Part:
     dataset = full.dataset_for(objective, params, data).for_many_sweeps()
     first = next(dataset.sweep(size))
+    count_rows(first, "batch")
     warn_of_broadcast(objective, params, first)
     objective = full.as_it_stands(objective, params, first, size)
+    return Part(objective, lambda: dataset.sweep(size), None, size)
 
-    def moments(point: Tree, basis: jax.Array) -> Moments:
-        return summed_moments(objective, point, basis, dataset.sweep(size), size)
 
-    # A raw Hessian has lost twice the digits that its products have, so it only gives a basis.
+def _check_loss(checks: _Checks, raw: Curvature, kind: str, point: Any, epsilon: float) -> None:
+    for own in raw.moments:
+        if checks.fails(own.weight > 0):
+            full.check_mean_weight(own.weight / own.count)
+    is_finite = array_module(raw.hessian).isfinite(raw.hessian).all()
+    checks.require(is_finite, "The Hessian is not finite. Check the params and the data for NaNs.")
+    for own in raw.moments:
+        is_mean = own.rows_average(point, epsilon)
+        checks.require(is_mean | ~own.is_a_sum, _SUMMED)
+        checks.require(is_mean | ((own.chunks == 1) & (kind == "hessian")), _NOT_A_MEAN)
+
+
+def _curvature_is_real(surface: Surface, point: Any, matrix: Any, directions: Any, own: Any) -> Any:
+    """Whether the curvature along each direction stays as it is when the params move a little.
+
+    Along a flat direction it is rounding, which changes with the point's last digits. `own` is
+    the penalty's curvature along them.
+    """
+    xp, shifts = array_module(matrix), np.array(_SHIFTS, point.dtype)
+    pattern = np.random.default_rng(0).normal(size=len(point)).astype(point.dtype)
+    errors = abs(matrix.diagonal()) ** 0.5
+    # About one standard error long, however the params are correlated.
+    away = matrix @ (pattern / xp.where(errors > 0, errors, 1)) / len(point) ** 0.5
+    away *= (surface.epsilon / np.finfo(np.float32).eps.item()) ** 0.5
+    points = point[None] + shifts[:, None] * xp.where(xp.isfinite(away), away, 0)[None]
+    # The products are rounded otherwise too.
+    scaled = (1 + shifts)[:, None, None] * directions[None]
+    found = sum(
+        curvatures_along(
+            part.objective, surface.like, points, scaled, part.batches(), part.chunk_size
+        )
+        for part in surface.parts
+    )
+    found = found / (1 + shifts[:, None]) ** 2 + own[None]
+    return (abs(found - found[:1]) < _NO_DIGIT * found[:1]).all(0) | (abs(directions).sum(0) == 0)
+
+
+@np.errstate(all="ignore")
+def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covariance:
+    params, epsilon, checks = surface.like, surface.epsilon, _Checks()
     dtype = trees.real_dtype(params)
-    hessian = moments(params, jnp.eye(real_size(params), dtype=dtype)).hessian
-    basis, epsilon = whitening_of(hessian, is_symmetric=True).right, trees.coarsest_epsilon(params)
-    found = _estimate(moments(params, basis), basis, kind)
+    point = on_host(to_vector(params, dtype))
+    # A raw Hessian has lost twice the digits that its products have, so it only gives a basis.
+    raw = surface.read(point, np.eye(len(point), dtype=point.dtype))
+    xp, count, diagonal = (
+        array_module(raw.hessian),
+        raw.moments[0].count,
+        abs(raw.hessian.diagonal()),
+    )
+    _check_loss(checks, raw, kind, point, epsilon)
+    if codes is not None and checks.fails(count == len(codes)):
+        raise ValueError(f"clusters has {len(codes)} labels, but the data has {count:.0f} rows.")
+    if surface.penalty is not None:
+        is_allowed = jnp.isfinite(surface.penalty.value(params))
+        checks.require(is_allowed, "The params lie outside the penalty's bounds.")
+    face = surface.face(point, raw.gradient, diagonal.mean())
+    basis, inverse, own = whitening(raw.hessian, face, epsilon)
+    if kind == "residual":
+        units = xp.where(diagonal > 0, diagonal, xp.inf) ** -0.5
+        checks.require(rows.rows_are_squares(surface, point, units), _NOT_SQUARES)
+
+    found = kinds.estimate(surface, kind, codes, point, basis, own, face.slope)
     # What changes when everything is rounded otherwise is rounding.
-    other = _estimate(moments(trees.scale(1 + 2 * epsilon, params), 0.7 * basis), 0.7 * basis, kind)
-    errors, others = (trees.safe_sqrt(jnp.diag(each.matrix)) for each in (found, other))
-    disagreement = jnp.max(trees.safe_divide(jnp.abs(errors - others), errors))
+    scaled = _OTHER_SCALE * basis, _OTHER_SCALE**2 * own
+    other = kinds.estimate(surface, kind, codes, (1 + 2 * epsilon) * point, *scaled, face.slope)
     # Whitening can lift a flat direction's rounding above the rest, so try the raw weakest too.
-    suspects = jnp.stack([found.direction, basis[:, -1]], axis=1)
-    is_real = _curvature_is_real(moments, params, found.matrix, suspects)
+    suspects = xp.stack([found.direction, basis[:, 0]], axis=1)
+    of_suspects = ((inverse @ suspects) * (own @ inverse @ suspects)).sum(0)
+    is_real = _curvature_is_real(surface, point, found.matrix, suspects, of_suspects)
     is_strong = found.weakest > epsilon**0.5
-    is_regular = is_strong & is_real.all()
-    is_raw_at_fault = is_strong & is_real[0] & ~is_real[1]
-    found = found._replace(direction=jnp.where(is_raw_at_fault, basis[:, -1], found.direction))
-    if is_traced(disagreement) or is_under_jit():
-        is_sound = is_regular & (disagreement <= _TWO_DIGITS)
-        found, errors = jax.tree.map(lambda x: jnp.where(is_sound, x, jnp.nan), (found, errors))
-    else:
-        _explain(jax.device_get(found), jax.device_get(hessian), is_regular, disagreement, params)
-    return Covariance(found.matrix, from_vector(errors, params))
+
+    def along(direction: Any) -> str:
+        return names_of(params, abs(direction) * np.where(diagonal > 0, diagonal, 1) ** 0.5)
+
+    wider = " Centre the columns, or use float64." if dtype == np.float32 else ""
+    if checks.fails(is_strong & is_real.all()):
+        names = along(suspects[:, int(is_strong and is_real[0])])
+        raise ValueError(
+            f"In {dtype}, the Hessian is singular or indefinite along {names}. Drop a repeated "
+            f"column or one level of a category, or go on to a minimum.{wider}"
+        )
+    checks.require(found.degrees_of_freedom > 0, "The noise needs more rows than there are params.")
+    if codes is not None:
+        change = abs(found.cluster_losses - other.cluster_losses).sum()
+        rounding = epsilon**1.5 * raw.moments[0].weight * (diagonal @ point**2)
+        checks.require(
+            change <= epsilon**0.25 * abs(found.cluster_losses).sum() + rounding,
+            "The loader gives its rows in another order each time, so clusters cannot label them.",
+        )
+    errors, others = (xp.maximum(each.matrix.diagonal(), 0) ** 0.5 for each in (found, other))
+    disagreement = abs(errors - others) / xp.where(errors > 0, errors, 1)
+    if checks.fails(disagreement.max() <= _TWO_DIGITS):
+        names = names_of(params, disagreement)
+        _warn(f"{dtype} cannot give two digits of the standard errors of {names}.{wider}")
+    if not is_traced(found.decrement) and found.decrement > found.variance > 0:
+        distance = (found.decrement / found.variance) ** 0.5
+        _warn(
+            f"The params are not at a minimum, but about {distance:.2g} standard errors from it. "
+            "Use fit, and give covariance the same penalty and weight_fn."
+        )
+
+    matrix, errors = (
+        jnp.asarray(xp.where(checks.have_passed, each, xp.nan), dtype)
+        for each in (found.matrix, errors)
+    )
+    result = Covariance(matrix, from_vector(errors, params))
+    result.params = params
+    if not is_traced(found.degrees_of_freedom):
+        result.degrees_of_freedom = float(found.degrees_of_freedom)
+    result.is_held = None if is_traced(basis) else abs(basis).sum(1) == 0
+    return result
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=5)
+
+
+def covariance(
+    loss_fn: LossFn | Mapping[Any, LossFn],
+    params: Tree,
+    data: Any,
+    *,
+    kind: Literal["sandwich", "hessian", "residual"] = "sandwich",
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    chunk_size: int = full.DEFAULT_CHUNK_SIZE,
+    weight_fn: WeightFn | None = None,
+    clusters: Any = None,
+    penalty: Penalty | None = None,
+) -> Covariance:
+    """The covariance of fitted params, and their standard errors. Print the result for a table.
+
+    Let H be the Hessian of the summed loss, and gᵢ the gradient of row i.
+
+    - "sandwich" is H⁻¹·Σ gᵢ·gᵢᵀ·H⁻¹. It needs only independent rows.
+    - "hessian" is H⁻¹. It is right only for a mean negative log-likelihood.
+    - "residual" is s²·(JᵀJ)⁻¹, as in SciPy's `curve_fit`, for least squares with unknown noise.
+      J is the residuals' Jacobian, and s² their sum of squares over the degrees of freedom.
+
+    Args:
+        loss_fn: as for `fit`. Each term must be a mean over its rows.
+        params: its minimum, with at most 4096 real entries.
+        data: as for `fit`.
+        kind: "sandwich", "hessian" or "residual".
+        args: passed on to `loss_fn`.
+        has_aux: `loss_fn` returns `(loss, aux)`; the aux is dropped.
+        chunk_size: the most rows to differentiate at once.
+        weight_fn: for a weighted mean, `weight_fn(batch)` is the loss's denominator.
+        clusters: one label for each row. Rows with the same label may be correlated.
+        penalty: the fit's penalty. Params at a bound or a kink are held fixed, and get an error
+            of zero.
+
+    Raises:
+        ValueError: if the loss is not a mean over rows, or if the Hessian is singular or
+            indefinite. Under `jit` the result is NaN instead, as it is where two digits cannot be
+            given.
+
+    Example:
+        >>> def loss_fn(params, batch):
+        ...     return jnp.mean((params["mean"] - batch) ** 2)
+        >>> oa.covariance(loss_fn, {"mean": 2.0}, jnp.array([1.0, 1.0, 3.0, 3.0]))
+        param     value  standard error  95 % interval
+        ['mean']      2             0.5   1.02 to 2.98
+    """
+    objective = make_objective(loss_fn, args, has_aux, weight_fn=weight_fn)
+    _check_settings(kind, objective, params, clusters)
+    check_count(chunk_size=chunk_size)
+    check_is_penalty(penalty)
+    params, codes = trees.widen(params), None if clusters is None else rows.cluster_codes(clusters)
+    if penalty is not None:
+        penalty.check(params)
+    parts = by_term(lambda own, x: _part(own, params, x, int(chunk_size)), objective, data)
+    with precise_matmuls():
+        return _covariance(Surface(each_of(objective, parts), params, penalty), kind, codes)

@@ -1,0 +1,150 @@
+"""Sums that need each row's own gradient: by cluster, and the Jacobian of least squares."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_adaspider._core import trees
+from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.trees import Tree, product
+from optax_adaspider._core.validation import has_tracers, is_traced
+from optax_adaspider.curvature.moments import chunk_of, evaluate, for_each_row, on_host
+from optax_adaspider.curvature.surface import Surface, array_module
+from optax_adaspider.data.rows import count_rows
+from optax_adaspider.gradients.objective import Objective
+
+# A row's own Gauss-Newton step takes a square to zero, and no other loss below e⁻² or 1/16.
+_MOST_LEFT = 0.03
+# A row bends otherwise than a square if its second derivative is off by this share.
+_BENT, _BEND_STEP = 0.05, 0.25
+_ROUNDINGS = 1000
+
+
+def _by_chunk(surface: Surface, function: Callable[..., Any], *vectors: Any) -> Iterator[Any]:
+    """`function(objective, like, batch, indices, *vectors)` for each chunk, in the rows' order."""
+    (part,), dtype = surface.parts, trees.real_dtype(surface.like)
+    vectors = tuple(each.astype(dtype) for each in vectors)
+    for batch in part.batches():
+        rows = count_rows(batch)
+        size = rows if has_tracers(batch) else part.chunk_size
+        for start in range(0, rows, size):
+            indices = None if rows <= size else np.arange(start, min(start + size, rows))
+            yield on_host(function(part.objective, surface.like, batch, indices, *vectors))
+
+
+@filtered_jit
+def _rows(
+    objective: Objective, like: Tree, batch: Tree, indices: Any, point: Any, basis: Any
+) -> Any:
+    """Each row's gradient in the basis, its loss and its weight."""
+    each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk_of(batch, indices))
+    return jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
+
+
+def cluster_codes(clusters: Any) -> np.ndarray:
+    """The labels as integers from zero."""
+    if is_traced(clusters):
+        raise TypeError(
+            "clusters sets the shapes of arrays, so it cannot be traced. Close over it."
+        )
+    labels = np.asarray(clusters)
+    if labels.ndim != 1:
+        raise ValueError(f"clusters must hold one label per row, but has shape {labels.shape}.")
+    try:
+        names, codes = np.unique(labels, return_inverse=True)
+        is_complete = all(name is not None and name == name for name in names.tolist())
+    except TypeError:
+        is_complete = False
+    if not is_complete:
+        raise ValueError("clusters has missing labels, or labels of several types.")
+    if len(names) < 2:
+        raise ValueError("clusters must name at least two groups.")
+    return codes
+
+
+def cluster_totals(surface: Surface, point: Any, basis: Any, codes: np.ndarray) -> Any:
+    """For each cluster, the sums of its rows' gradients, losses and weights."""
+    totals, start = np.zeros((codes.max() + 1, len(point) + 2), point.dtype), 0
+    for rows in _by_chunk(surface, _rows, point, basis):
+        own, start = codes[start : start + len(rows)], start + len(rows)
+        if is_traced(rows):
+            totals = totals + jax.ops.segment_sum(rows, own, len(totals))
+        else:
+            np.add.at(totals, own, rows)
+    return totals
+
+
+class LeastSquares(NamedTuple):
+    """JᵀJ for the weighted residuals, their sum of squares, and the rows that have weight."""
+
+    gram: Any
+    squares: Any
+    count: Any
+
+
+@filtered_jit
+def _least_squares(
+    objective: Objective, like: Tree, batch: Tree, indices: Any, points: Any, basis: Any
+) -> LeastSquares:
+    here, nearby = jax.lax.map(lambda x: _rows(objective, like, batch, indices, x, basis), points)
+    # A residual of zero hides its row of the Jacobian, which a point nearby shows.
+    is_hidden = here[:, -2] < jnp.finfo(here.dtype).tiny ** 0.9
+    used = jnp.where(is_hidden[:, None], nearby, here)
+    jacobian = trees.safe_divide(used[:, :-2], 2 * jnp.sqrt(used[:, -2:-1]))
+    return LeastSquares(
+        product(jacobian.T, jacobian), jnp.sum(here[:, -2]), jnp.sum(here[:, -1] > 0)
+    )
+
+
+def least_squares(surface: Surface, point: Any, basis: Any) -> LeastSquares:
+    """For a row's loss ℓ = r², its row of the Jacobian is ±g/(2√ℓ)."""
+    sizes = array_module(point).where(point == 0, abs(basis).max(1), abs(point))
+    nudge = surface.epsilon**0.5 * sizes * np.cos(np.arange(len(point))).astype(point.dtype)
+    points = array_module(nudge).stack([point, point + nudge * (abs(basis).sum(1) > 0)])
+    chunks = _by_chunk(surface, _least_squares, points, basis)
+    return jax.tree.map(lambda *each: sum(each), *chunks)
+
+
+@filtered_jit
+def _along_own_steps(
+    objective: Objective, like: Tree, batch: Tree, indices: Any, point: Any, units: Any
+) -> Any:
+    """For each row, its losses along the step that would zero a square, and that step's length.
+
+    The length is NaN where the step would be lost in rounding.
+    """
+
+    def of_row(row: Tree) -> jax.Array:
+        found = evaluate(objective, like, point, row)
+        slope, rounding = found[:-2] * units, jnp.sum(jnp.abs(found[:-2] * point))
+        is_resolved = found[-2] > _ROUNDINGS * jnp.finfo(point.dtype).eps * rounding
+        step = trees.safe_divide(-2 * found[-2], jnp.sum(slope**2), jnp.nan) * slope
+        shares = jnp.array([0, 1, _BEND_STEP, -_BEND_STEP], point.dtype)
+        points = point[None] + shares[:, None] * (units * step)[None]
+        losses = jax.lax.map(lambda x: evaluate(objective, like, x, row)[-2], points)
+        return jnp.append(losses, jnp.where(is_resolved, jnp.sum(step**2), jnp.nan))
+
+    return for_each_row(of_row, chunk_of(batch, indices))
+
+
+@np.errstate(all="ignore")
+def rows_are_squares(surface: Surface, point: Any, units: Any) -> Any:
+    """Whether the first chunk's losses behave as squared residuals do. `units` scale the params.
+
+    Any positive loss is the square of something, so two marks of a residual are tested. It can be
+    taken to zero, which a likelihood or a loss with a ridge term cannot. And a nonlinear model
+    bends its square both ways, where a robust loss such as Huber's only flattens it.
+    """
+    found = next(_by_chunk(surface, _along_own_steps, point, units))
+    xp, (losses, stepped, ahead, behind, lengths) = array_module(found), found.T
+    is_tested = (losses > 0) & (lengths > 0) & xp.isfinite(lengths)
+    median = xp.sort(xp.where(is_tested, lengths, xp.inf))[is_tested.sum() // 2]
+    is_short = is_tested & (lengths <= median)
+    reaches_zero = 4 * (is_short & (stepped <= _MOST_LEFT * losses)).sum() >= is_short.sum()
+    bends = (ahead + behind - 2 * losses) / (2 * _BEND_STEP**2 * losses) - 1
+    flatter, sharper = ((is_tested & (sign * bends > _BENT)).sum() for sign in (-1, 1))
+    is_robust = flatter > 10 * (sharper + 1)
+    return ~(losses < 0).any() & reaches_zero & ~is_robust

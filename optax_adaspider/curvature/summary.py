@@ -1,0 +1,106 @@
+"""What `covariance` returns, and the table that it prints as."""
+
+import html
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from optax_adaspider._core.layout import entry_names, to_host_vector
+from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import has_tracers
+
+_MOST_ROWS_SHOWN = 200
+
+
+class _Fields(NamedTuple):
+    matrix: jax.Array
+    standard_errors: Tree
+
+
+class Covariance(_Fields):
+    """A pair: `matrix`, in the order of `ravel_pytree`, and `standard_errors`, shaped like params.
+
+    It prints as a table of the params, their standard errors and their 95 % intervals. The
+    attributes below are not part of the pair, so a result that has left `jit` lacks them.
+
+    Attributes:
+        params: the point at which it was computed.
+        degrees_of_freedom: those of Student's t for an interval; infinite for the normal.
+        is_held: a flat mask of the params that a penalty holds at a bound or a kink.
+    """
+
+    params: Tree = None
+    degrees_of_freedom: float = math.inf
+    is_held: np.ndarray | None = None
+
+    def _half_width(self, level: float) -> float:
+        from scipy import special  # JAX requires it, and it is slow to import.
+
+        if math.isinf(self.degrees_of_freedom):
+            return float(special.ndtri((1 + level) / 2))
+        return float(special.stdtrit(self.degrees_of_freedom, (1 + level) / 2))
+
+    def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
+        """The lower and upper ends of each param's confidence interval, shaped like the params."""
+        if self.params is None:
+            raise ValueError(
+                "This result has lost its params in jit or vmap. Call interval inside."
+            )
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level}.")
+        widths = jax.tree.map(lambda error: self._half_width(level) * error, self.standard_errors)
+        lower = jax.tree.map(lambda value, width: value - width, self.params, widths)
+        return lower, jax.tree.map(lambda value, width: value + width, self.params, widths)
+
+    def _rows(self) -> list[list[str]]:
+        """The header and the rows; or none, if this is not one concrete result."""
+        if not isinstance(self.matrix, jax.Array | np.ndarray) or has_tracers(self):
+            return []
+        if self.matrix.ndim != 2:
+            return []
+        names = [name.removeprefix("params") or name for name in entry_names(self.standard_errors)]
+        errors = to_host_vector(self.standard_errors)
+        if self.params is None:
+            rows = [[name, f"{error:.3g}"] for name, error in zip(names, errors, strict=True)]
+            return _shortened([["param", "standard error"], *rows])
+        rows = [["param", "value", "standard error", "95 % interval"]]
+        for index, (value, error) in enumerate(
+            zip(to_host_vector(self.params), errors, strict=True)
+        ):
+            width = self._half_width(0.95) * error
+            shown, *ends = (_beside(each, error) for each in (value, value - width, value + width))
+            is_held = self.is_held is not None and self.is_held[index]
+            others = ["held fixed", ""] if is_held else [f"{error:.3g}", " to ".join(ends)]
+            rows.append([names[index], shown, *others])
+        return _shortened(rows)
+
+    def __repr__(self) -> str:
+        if not (rows := self._rows()):
+            return super().__repr__()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+        return "\n".join("  ".join(line).rstrip() for line in lines)
+
+    def _repr_html_(self) -> str | None:
+        lines = [
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            for index, row in enumerate(self._rows())
+            for tag in ["td" if index else "th"]
+        ]
+        return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>" if lines else None
+
+
+def _beside(value: float, error: float) -> str:
+    """With enough digits to show three of the error's."""
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return f"{value:.6g}"
+    extra = math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+    return f"{value:.{np.clip(extra + 3, 3, 17)}g}"
+
+
+def _shortened(rows: list[list[str]]) -> list[list[str]]:
+    if (hidden := len(rows) - 1 - _MOST_ROWS_SHOWN) <= 0:
+        return rows
+    return [*rows[: _MOST_ROWS_SHOWN + 1], [f"and {hidden} more"] + [""] * (len(rows[0]) - 1)]
