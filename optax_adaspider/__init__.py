@@ -3,7 +3,8 @@
 from optax_adaspider import penalties
 from optax_adaspider._compat.moved import register_old_paths as _register_old_paths
 from optax_adaspider._compat.upgrade import upgrade_state
-from optax_adaspider.curvature.covariance import Covariance, covariance
+from optax_adaspider.curvature.covariance import covariance
+from optax_adaspider.curvature.summary import Covariance
 from optax_adaspider.estimators import EstimatorState, spider_estimator, svrg_estimator
 from optax_adaspider.gradients.differences import (
     gradient_difference,
@@ -15,6 +16,7 @@ from optax_adaspider.gradients.objective import batch_loss
 from optax_adaspider.gradients.shapes import BroadcastWarning
 from optax_adaspider.gradients.state_lookup import needs_full_gradient
 from optax_adaspider.initializers import c_init_uniform
+from optax_adaspider.loop.fit import fit
 from optax_adaspider.loop.minimize import minimize
 from optax_adaspider.loop.result import History, MinimizeResult
 from optax_adaspider.loop.solve import Solution, solve
@@ -23,6 +25,7 @@ from optax_adaspider.optimizers import (
     adasvrg,
     auto_spider,
     katyusha_xw,
+    newton,
     preconditioned_spider,
     spider,
     spiderboost,
@@ -48,12 +51,14 @@ __all__ = [
     "batch_loss",
     "c_init_uniform",
     "covariance",
+    "fit",
     "full_gradient",
     "full_value_and_gradient",
     "gradient_difference",
     "katyusha_xw",
     "minimize",
     "needs_full_gradient",
+    "newton",
     "penalties",
     "per_sample_gradient_difference",
     "preconditioned_spider",

@@ -13,6 +13,7 @@ import optax
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import any_across_vmap, only_if, unless_finished
 from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.packing import Packing
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.estimators import EstimatorState
@@ -22,9 +23,33 @@ from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.state_lookup import find_estimator, needs_full_gradient
 from optax_adaspider.loop.method import Method
 from optax_adaspider.penalties.base import mapping_under
+from optax_adaspider.steps.newton import is_newton
 from optax_adaspider.steps.self_tuning import is_safeguarded
 
 _TIED_ROUNDINGS = 4
+# With no `tol`, the gradient norm must reach this. Where the distance to the minimum cannot be
+# measured, it must also have fallen to this share of the first.
+DEFAULT_TOL, LEAST_FALL = 1e-6, 1e-3
+_DEFAULT_PASSES, _DEFAULT_NEWTON_STEPS = 100, 200
+
+
+def newton_passes(params: Tree) -> int:
+    """The cost of a Newton step: a gradient, and a Hessian-vector product for each param."""
+    return 1 + 2 * real_size(params)
+
+
+def newton_distance(epsilon: float) -> float:
+    """Newton's method doubles its digits at each step, so it can afford to go this near."""
+    return 1e-6 if epsilon < 1e-10 else 1e-3
+
+
+def gradients_per_row(state: Any, params: Tree) -> int:
+    """What a step costs for each row of its batch."""
+    return newton_passes(params) if is_newton(state) else 1 + (find_estimator(state) is not None)
+
+
+def default_budget(state: Any, params: Tree) -> int:
+    return _DEFAULT_NEWTON_STEPS * newton_passes(params) if is_newton(state) else _DEFAULT_PASSES
 
 
 @filtered_jit
@@ -167,8 +192,7 @@ def run_stretch(
     return jax.lax.while_loop(lambda carry: any_across_vmap(carry[0]), step, carry)[2]
 
 
-@filtered_jit
-def take_steps(
+def _take_steps(
     method: Method,
     objective: Objective,
     params: Tree,
@@ -185,3 +209,6 @@ def take_steps(
 
     stretch = Stretch(bounds[0], bounds[1], bounds[2], bounds[3] > 0)
     return run_stretch(method, objective, params, state, exact, batch_at, stretch)
+
+
+take_steps, take_few_steps = filtered_jit(_take_steps), filtered_jit(_take_steps, is_quick=True)

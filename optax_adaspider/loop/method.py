@@ -14,6 +14,7 @@ from optax_adaspider._core.fingerprint import fingerprint
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.estimators import note_as_read
 from optax_adaspider.gradients.state_lookup import find_estimator
+from optax_adaspider.optimizers import newton
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import check_is_penalty, penalty_of
 
@@ -59,7 +60,8 @@ class Method:
     def build(self) -> optax.GradientTransformationExtraArgs:
         built = self.source
         if not is_transformation(built):
-            built = built(*self.arguments, *self.sizes, **self.keywords)
+            sizes = () if built is newton else self.sizes
+            built = built(*self.arguments, *sizes, **self.keywords)
         if not is_transformation(built):
             raise TypeError("method(num_samples, batch_size) must return an optax transformation.")
         return optax.with_extra_args_support(built)
@@ -128,7 +130,8 @@ def as_method(method: Any, sizes: tuple[int, int]) -> Method:
     if type(method) is functools.partial and _is_named_method(method.func):
         # These accept traced settings, so a sweep over floats compiles once.
         return Method(method.func, sizes, method.args, method.keywords)
-    return Method(method, sizes)
+    # The ready `newton()` stands for its factory, so that it takes a penalty too.
+    return Method(newton if method is newton() else method, sizes)
 
 
 def _first_update(method: Method, params: Tree) -> Any:

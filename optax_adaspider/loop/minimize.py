@@ -7,21 +7,21 @@ from typing import Any
 import jax
 
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.checks import report
-from optax_adaspider.checks.diagnosis import Diagnosis
+from optax_adaspider._core.validation import check_positive
 from optax_adaspider.gradients import nnx_models
 from optax_adaspider.gradients.objective import LossFn, WeightFn
 from optax_adaspider.gradients.terms import (
     has_terms,
     make_objective,
 )
-from optax_adaspider.loop import start
+from optax_adaspider.loop import report, start
 from optax_adaspider.loop.method import as_method
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.progress import progress_bar
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
 from optax_adaspider.loop.run import Run
 from optax_adaspider.loop.stateful_models import LEAST_BATCH_SIZE, StatefulModel, without_models
+from optax_adaspider.loop.stopping import StoppingTest
 from optax_adaspider.loop.terms import TermsProblem, split_batch_size
 from optax_adaspider.optimizers import adaspider
 from optax_adaspider.penalties import Penalty
@@ -34,8 +34,8 @@ def minimize(
     *,
     method: Any = adaspider,
     batch_size: int | Mapping[Any, int] | None = None,
-    max_passes: float = 100,
-    tol: float = 1e-6,
+    max_passes: float | None = None,
+    tol: float | None = None,
     key: jax.Array | int | None = None,
     progress: bool | None = None,
     args: tuple[Any, ...] = (),
@@ -49,6 +49,7 @@ def minimize(
     check_inputs: bool = True,
     weight_fn: WeightFn | None = None,
     penalty: Penalty | None = None,
+    max_distance: float | None = None,
 ) -> MinimizeResult:
     """Minimizes the mean loss over `data`, with no Python per step.
 
@@ -69,8 +70,10 @@ def minimize(
             min(⌈n/128⌉, 128), and more for wide sparse data. Above its dense limit,
             `preconditioned_spider` takes up to 256. At n, each batch is all the data.
         max_passes: the budget, in units of n single-sample gradients. On resume it includes
-            the passes already made.
-        tol: stop once the exact gradient norm is at most this.
+            the passes already made. It is 100 by default, and for `newton` that of 200 steps.
+        tol: stop once the exact gradient norm is at most this. By default the norm must reach
+            1e-6, or stall, and the params must also be near a minimum, in standard errors. With
+            `tol=0`, the run spends its budget and the distance is not measured.
         key: a PRNG key or an integer that seeds the sampling. The default is seed 0.
         progress: show a progress bar. By default it appears in terminals and notebooks.
         args: passed on to `loss_fn`. Each step gets its own version of any PRNG key.
@@ -89,6 +92,8 @@ def minimize(
         penalty: a non-smooth term or constraint from `penalties`, handed to the factory. The
             start is projected, the reported loss includes it, and the gradient norm is that of
             the gradient mapping.
+        max_distance: stop once the params are within this many standard errors of a minimum,
+            whatever the gradient norm. This is how `fit` stops.
 
     Returns:
         The last point whose exact gradient norm was measured, also after Ctrl-C or a non-finite
@@ -102,7 +107,7 @@ def minimize(
     Example:
         >>> def loss_fn(x, batch):
         ...     return jnp.mean((x - batch) ** 2)
-        >>> result = oa.minimize(loss_fn, 0.0, jnp.linspace(0.0, 2.0, 100), tol=1e-4)
+        >>> result = oa.minimize(loss_fn, 0.0, jnp.linspace(0.0, 2.0, 100))
         >>> result.converged, round(float(result.params), 3)
         (True, 1.0)
     """
@@ -111,6 +116,8 @@ def minimize(
     batch_size, term_sizes = split_batch_size(objective, batch_size)
     counts = {"batch_size": batch_size, "num_samples": num_samples, "chunk_size": chunk_size}
     start.check_settings(max_passes, tol, method, **counts)
+    if max_distance is not None:
+        check_positive(max_distance=max_distance)
     model = StatefulModel(objective, params) if nnx_models.has_state(params) else None
     has_batch_norm = model is not None and model.has_statistics
     if model is not None:
@@ -157,6 +164,9 @@ def minimize(
     method = as_method(method, sizes).with_penalty(penalty, params)
     method, point = start.starting_point(method, params, position, resume)
     run = Run(problem, method, point, max_passes)
+    if run.is_newton and chunk_size is None:
+        problem.use_whole_batches()
+    test = StoppingTest(problem, run, params, tol, max_distance)
     if model is not None and check_inputs:
         model.check(problem, position)
 
@@ -164,23 +174,21 @@ def minimize(
         return result if model is None else model.with_models(result, problem)
 
     on_measurement = callback and (lambda result: callback(for_user(result)))
-    with progress_bar(max_passes, progress, unit="passes") as bar:
-        result, reason, gradient = _drive(problem, run, resume and point, tol, on_measurement, bar)
+    with progress_bar(run.max_passes, progress, unit="passes") as bar:
+        result, reason, gradient = _drive(run, test, resume and point, on_measurement, bar)
     if reason != "converged" and (best := run.at_its_best(result)) is not result:
         result, gradient = best, None
     if isinstance(problem, TermsProblem):
         result = dataclasses.replace(
             result, term_losses=problem.term_losses(result.params, result.steps)
         )
-    diagnosis = Diagnosis(problem, run, result, gradient)
-    return for_user(report.conclude(diagnosis, reason, point.params, tol))
+    return for_user(report.conclude(test, result, reason, gradient))
 
 
 def _drive(
-    problem: Problem,
     run: Run,
+    test: StoppingTest,
     resume: MinimizeResult | None,
-    tol: float,
     callback: Callable[[MinimizeResult], Any] | None,
     bar: Any,
 ) -> tuple[MinimizeResult, StopReason, Tree]:
@@ -195,14 +203,14 @@ def _drive(
                 bar.set_postfix(loss=result.loss, gradient_norm=result.gradient_norm, refresh=False)
                 bar.update(result.passes - bar.n)
                 asked_to_stop = callback is not None and is_new and callback(result)
-                if run.has_converged(result, tol):
-                    return result, "converged", gradient
+                if (reason := test.check(result, gradient)) == "converged":
+                    return result, reason, gradient
                 if run.is_safeguarded and result.steps == 0:
                     report.refuse_overflowing_start(result)
                 if asked_to_stop:
                     return result, "callback", gradient
-                if Diagnosis(problem, run, result, gradient).should_stop_at_floor(tol):
-                    return result, "rounding_floor", gradient
+                if reason is not None:
+                    return result, reason, gradient
             elif good is None:
                 raise ValueError(
                     f"The loss ({result.loss}), its gradient (norm {result.gradient_norm}) or the "

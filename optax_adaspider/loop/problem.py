@@ -1,7 +1,8 @@
 """The loss and data of a `minimize` call, checked, behind one interface for all kinds of data."""
 
 import dataclasses
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -15,15 +16,18 @@ from optax_adaspider._core.trees import Tree
 from optax_adaspider.checks import averaging
 from optax_adaspider.checks.inputs import check_finite_data, check_loss_is_mean
 from optax_adaspider.checks.plain_means import is_plainly_a_mean
+from optax_adaspider.curvature.surface import MOST_ROWS_AT_ONCE, Part
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.data.sources import Source
-from optax_adaspider.gradients import full
+from optax_adaspider.gradients import full, sharding
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.loop import driver
 from optax_adaspider.loop.result import Position
 
 _UNCHUNKED_BYTES = 2**25
+
+_take_batch = jax.jit(sharding.take_batch)
 
 
 def _on_all_rows(objective: Objective, params: Tree, data: Tree) -> Tree:
@@ -138,6 +142,26 @@ class Problem:
         if rows != self.num_samples:
             self._refuse_total(f"changed to {rows}", self.num_samples)
         return mean
+
+    def use_whole_batches(self) -> None:
+        """Makes a measurement see the loss as a step on all rows does, also if it couples rows."""
+        if not self._is_loader:
+            self._rows_per_read = self.num_samples
+
+    def parts(self, rows: int) -> list[Part]:
+        """For the curvature: about so many rows, drawn from all over the data."""
+        size, arrays = min(self._rows_per_read, MOST_ROWS_AT_ONCE), self._dataset.arrays
+        stride = max(self.num_samples // rows, 1)
+        if arrays is not None and stride > 1:
+            count = -(-rows // size) * size
+            chosen = np.random.default_rng(0).choice(self.num_samples, count, replace=False)
+            sample = [_take_batch(arrays, np.sort(chosen).astype(np.uint32))]
+            return [Part(self.objective, lambda: sample, self.num_samples, size)]
+
+        def batches() -> Iterable[Tree]:
+            return itertools.islice(self._dataset.sweep(size), None, None, stride)
+
+        return [Part(self.objective, batches, self.num_samples, size)]
 
     def source(self, position: Position) -> Source:
         return self._dataset.source(position, self._batches_per_sweep)

@@ -1,6 +1,7 @@
 """What `minimize` returns."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -11,7 +12,14 @@ from optax_adaspider._core.trees import Tree
 from optax_adaspider.loop.pickles import upgraded_alone
 
 StopReason: TypeAlias = Literal[
-    "converged", "max_passes", "rounding_floor", "callback", "interrupted", "non_finite", "running"
+    "converged",
+    "max_passes",
+    "rounding_floor",
+    "stalled",
+    "callback",
+    "interrupted",
+    "non_finite",
+    "running",
 ]
 
 
@@ -104,14 +112,17 @@ class MinimizeResult:
         params: that point.
         state: the optimizer's state at the last point.
         random_iterate: on request, an iterate drawn uniformly from x_0 … x_{T−1}.
-        stop_reason: "converged", "max_passes", "rounding_floor", "callback", "interrupted" or
-            "non_finite"; a callback sees "running".
+        stop_reason: "converged", "max_passes", "rounding_floor", "stalled", "callback",
+            "interrupted" or "non_finite"; a callback sees "running".
         message: the reason, and for a failed fit its likely cause and what to try.
         measurements: the rows of `history`.
         position: what `minimize(..., resume=result)` needs to continue.
         best: likewise, with a self-tuning method.
         last_params: the last point, if that is not `params`.
         term_losses: with a dict of losses, each one's mean at `params`. A callback sees None.
+        distance: the estimated distance from `params` to a minimum, in standard errors. It is 0
+            if the data are fitted exactly, infinite at a saddle or on a plateau, and NaN where it
+            was not measured.
     """
 
     params: Tree = dataclasses.field(repr=False)
@@ -124,6 +135,7 @@ class MinimizeResult:
     best: Best | None = dataclasses.field(default=None, repr=False)
     last_params: Tree = dataclasses.field(default=None, repr=False)
     term_losses: dict[Any, float] | None = dataclasses.field(default=None, repr=False)
+    distance: float = dataclasses.field(default=math.nan, repr=False)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields, state=upgraded_alone(fields["state"]))

@@ -9,6 +9,8 @@ import numpy as np
 import optax
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.compile import is_little_work
+from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import batches_per_pass
 from optax_adaspider.gradients.micro_steps import MicroStepWatch
@@ -27,6 +29,7 @@ from optax_adaspider.loop.result import (
     MinimizeResult,
     Position,
 )
+from optax_adaspider.steps.newton import is_newton
 from optax_adaspider.steps.self_tuning import is_safeguarded
 
 
@@ -38,7 +41,7 @@ class Run:
     """
 
     def __init__(
-        self, problem: Problem, method: Method, start: MinimizeResult, max_passes: float
+        self, problem: Problem, method: Method, start: MinimizeResult, max_passes: float | None
     ) -> None:
         self._problem, self._method = problem, method
         self._params, self._state = start.params, start.state
@@ -48,7 +51,13 @@ class Run:
         self._epoch = batches_per_pass(*method.sizes)
         self._has_estimator = find_estimator(start.state) is not None
         self._measurement_cost = problem.num_samples if self._has_estimator else 0
-        self._budget = max_passes * problem.num_samples
+        self.max_passes = max_passes or driver.default_budget(start.state, start.params)
+        self._budget = self.max_passes * problem.num_samples
+        self.is_newton, self.penalty = is_newton(start.state), method.penalty
+        self.method_name = method.source.__name__ if method.is_named else ""
+        self._gradients_per_row = driver.gradients_per_row(start.state, start.params)
+        is_short = self.is_newton and is_little_work(problem.num_samples, real_size(start.params))
+        self._take_steps = driver.take_few_steps if is_short else driver.take_steps
         # The first measurement of a resumed run repeats, and so replaces, its last one.
         self._log = list(start.measurements[:-1])
         self._exact: tuple[Any, Tree] = (None, None)
@@ -67,14 +76,6 @@ class Run:
         if self._method.penalty is None:
             return gradient
         return driver.gradient_mapping(self._method, params, gradient)
-
-    def loss_at(self, params: Tree) -> tuple[Tree, float, Tree]:
-        """For a diagnosis: the nearest allowed point, its loss with the penalty, its gradient."""
-        if self._method.penalty is not None:
-            params = driver.projected(self._method, params)
-        exact = self._problem.loss_and_gradient(params, self._position.steps)
-        measured = driver.summarise(self._method, params, self._state, *exact)[0]
-        return params, jax.device_get(measured).tolist()[0], exact[1]
 
     def measure(self) -> tuple[MinimizeResult, bool]:
         """The result at the current point, and whether everything in it is finite."""
@@ -110,6 +111,9 @@ class Run:
         last, best = self._last_and_best(result)
         best = last if self._problem.objective.is_random else best
         return driver.has_converged(last, best, tol, self._epsilon)
+
+    def is_as_low_as_ever(self, result: MinimizeResult) -> bool:
+        return self.has_converged(result, math.inf)
 
     def at_its_best(self, result: MinimizeResult) -> MinimizeResult:
         if result.best is None or self._is_best(result):
@@ -148,7 +152,7 @@ class Run:
         step = self._position.steps
         block = self._source.block(step)
         step_cost = sum(own.shape[1] for own in jax.tree.leaves(block.indices))
-        step_cost *= 2 if self._has_estimator else 1
+        step_cost *= self._gradients_per_row
         steps = int(min(block.stop - step, is_refresh + self._spare_work() / step_cost, most_steps))
         if not self._has_estimator:
             steps = min(steps, self._epoch - step % self._epoch)
@@ -162,7 +166,7 @@ class Run:
 
         first = step - block.start
         bounds = np.array([first, first + steps, block.start % 2**32, is_refresh], np.uint32)
-        self._params, self._state, reached = driver.take_steps(
+        self._params, self._state, reached = self._take_steps(
             self._method,
             self._problem.objective,
             self._params,

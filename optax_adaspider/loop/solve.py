@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +11,19 @@ import numpy as np
 import optax
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.branching import any_across_vmap, unless_finished
+from optax_adaspider._core.branching import any_across_vmap, only_if, unless_finished
 from optax_adaspider._core.compile import filtered_jit
-from optax_adaspider._core.layout import real_size
+from optax_adaspider._core.layout import from_vector, real_size, to_vector
 from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import batches_per_pass, is_under_jit
+from optax_adaspider.curvature.distance import NEAR, assess, obstacle_to
 from optax_adaspider.curvature.implicit import at_rest, solve_linear
+from optax_adaspider.curvature.surface import MOST_ROWS_AT_ONCE, Part, Surface
 from optax_adaspider.data.kinds import whole_arrays
 from optax_adaspider.data.rows import count_rows, is_ragged, with_room_for_any
 from optax_adaspider.data.sparse import entries_per_row
 from optax_adaspider.gradients import full, sharding
-from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
+from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn, precise_matmuls
 from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.gradients.state_lookup import find_estimator
 from optax_adaspider.gradients.terms import (
@@ -36,10 +38,15 @@ from optax_adaspider.loop.terms import shared_out, split_batch_size
 from optax_adaspider.optimizers import adaspider
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.base import mapping_under, short_step
+from optax_adaspider.steps.newton import is_newton
 from optax_adaspider.steps.self_tuning import is_safeguarded
 
 # Sets the epochs' step numbers far apart, for the keys among a loss's arguments.
 _EPOCH_STRIDE = np.uint32(2654435761)
+# With no `tol`, Newton's method stops after so many steps in a row that gain nothing.
+_IDLE_NEWTON_STEPS = 3
+# A gradient norm that was met too far from the minimum is lowered by a factor in this range.
+_TIGHTENING = (1e-3, 0.1)
 
 
 class Solution(NamedTuple):
@@ -50,7 +57,8 @@ class Solution(NamedTuple):
         loss: the mean loss there, with the penalty.
         gradient_norm: the norm of the gradient, or with a penalty of the gradient mapping.
         passes: the work done, in units of n single-sample gradients.
-        converged: the norm is at most `tol`. Nothing warns if it is not, so check it.
+        converged: the norm is at most `tol`; with no `tol`, the params are near a minimum, in
+            standard errors. Nothing warns if it is not, so check it.
     """
 
     params: Tree
@@ -78,7 +86,7 @@ class _Task(NamedTuple):
     batch_sizes: Any
     chunk_size: int
     max_passes: Scalar
-    tol: Scalar
+    tol: Scalar | None
     key: Any
 
     def exact(self, params: Tree, epoch: Any = 0) -> tuple[jax.Array, Tree]:
@@ -87,7 +95,10 @@ class _Task(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """`found` is the point to return with its loss and gradient norm; `passes` is the work."""
+    """`found` is the point to return with its loss and gradient norm; `passes` is the work.
+
+    `tol` is the norm at which to stop, and `idle` counts the last epochs that gained nothing.
+    """
 
     params: Tree
     state: Any
@@ -96,6 +107,8 @@ class _Progress(NamedTuple):
     may_overflow: jax.Array
     found: tuple[Tree, jax.Array, jax.Array]
     passes: jax.Array
+    tol: jax.Array
+    idle: jax.Array
 
 
 def _drawn(key: jax.Array, data: Tree, size: int) -> Tree:
@@ -111,20 +124,29 @@ def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _P
     dtype, has_estimator = trees.real_dtype(now.params), find_estimator(now.state) is not None
     terms = each_of(task.objective, task.data), each_of(task.objective, task.batch_sizes)
     drawn = sum(min(count_rows(rows), own) for rows, own in zip(*terms, strict=True))
-    step_cost = (1 + has_estimator) * drawn / samples
+    step_cost = driver.gradients_per_row(now.state, now.params) * drawn / samples
     passes = has_estimator * (now.refreshes + 1).astype(dtype) + step_cost * now.steps.astype(dtype)
 
     exact = task.exact(now.params, epoch)
     loss, norm = driver.loss_and_norm(task.method, now.params, *exact)
     is_finite = jnp.isfinite(loss) & jnp.isfinite(norm)
-    is_kept, is_met = is_finite, norm <= task.tol
+    tol, idle = now.tol, now.idle
+    if task.tol is None and obstacle_to(task.objective, now.params):
+        tol = jnp.where(epoch == 0, jnp.minimum(tol, driver.LEAST_FALL * norm), tol)
+    is_kept, is_met = is_finite, norm <= tol
+    if task.tol is None and is_newton(now.state):
+        rounding = 8 * trees.coarsest_epsilon(now.params) * jnp.abs(loss)
+        idle = jnp.where(
+            (loss >= now.found[1] - rounding) & (norm >= now.found[2] / 2), idle + 1, 0
+        )
+        is_met |= idle >= _IDLE_NEWTON_STEPS
     if is_safeguarded(now.state):
         epsilon, best = (
             trees.coarsest_epsilon(now.params),
             trees.select(epoch == 0, (loss, norm), now.found[1:]),
         )
         if not task.objective.is_random:
-            is_met = driver.has_converged((loss, norm), best, task.tol, epsilon)
+            is_met = driver.has_converged((loss, norm), best, tol, epsilon)
         is_kept &= is_met | driver.is_better((loss, norm), best, epsilon)
     found = (
         trees.select(is_kept, (now.params, loss, norm), now.found),
@@ -149,28 +171,82 @@ def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _P
     params, state, taken = driver.run_stretch(
         task.method, task.objective, now.params, now.state, exact, batch_at, stretch
     )
-    steps = now.steps + taken - jnp.uint32(has_estimator)
+    # A run that stops here and then goes on repeats this measurement, which counts once.
+    has_refreshed = (stop > 0).astype(jnp.uint32)
+    steps = now.steps + taken - has_refreshed * jnp.uint32(has_estimator)
     may_overflow = is_finite & is_safeguarded(state)
-    return stop > 0, _Progress(params, state, now.refreshes + 1, steps, may_overflow, *found)
+    counts = now.refreshes + has_refreshed, steps
+    return stop > 0, _Progress(params, state, *counts, may_overflow, *found, tol, idle)
 
 
-def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, jax.Array]]:
-    """Under `vmap` all members measure together, so an epoch costs one full gradient."""
-    params = driver.projected(task.method, params)
-    zero, unknown = jnp.uint32(0), jnp.full((), jnp.nan, trees.real_dtype(params))
-    state, found = (
-        task.method.build().init(params),
-        ((params, unknown, unknown), jnp.ones_like(unknown)),
+def _repeated(advance: Callable[..., Any], count: jax.Array, first: Tree) -> tuple[jax.Array, Tree]:
+    """Repeats `goes_on, count, value = advance(count, value)`, for each member under `vmap`."""
+
+    def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        is_running, count, old = carry
+        goes_on, count, new = advance(count, old)
+        return is_running & goes_on, count, unless_finished(is_running, new, old)
+
+    carry = jnp.array(True), count, first
+    return jax.lax.while_loop(lambda carry: any_across_vmap(carry[0]), body, carry)[1:]
+
+
+def _is_near_minimum(task: _Task, params: Tree, start: Tree) -> tuple[jax.Array, jax.Array]:
+    """And the distance to it."""
+    dtype, size = trees.real_dtype(params), min(task.chunk_size, MOST_ROWS_AT_ONCE)
+    parts = by_term(
+        lambda own, rows: Part(own, lambda: [rows], count_rows(rows), size),
+        task.objective,
+        task.data,
     )
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        is_running, epoch, old = carry
-        goes_on, new = _epoch(task, epoch, old)
-        return is_running & goes_on, epoch + 1, unless_finished(is_running, new, old)
+    def losses_at(is_needed: jax.Array, points: jax.Array) -> jax.Array:
+        def losses() -> jax.Array:
+            return jax.lax.map(lambda x: task.exact(from_vector(x, params))[0], points)
 
-    carry = jnp.array(True), zero, _Progress(params, state, zero, zero, jnp.array(False), *found)
-    last = jax.lax.while_loop(lambda carry: any_across_vmap(carry[0]), advance, carry)[2]
-    return last.found[0], (last.found[2], last.passes)
+        return only_if(is_needed, losses, jnp.zeros(len(points), dtype))
+
+    surface = Surface(each_of(task.objective, parts), params, task.method.penalty)
+    point, gradient, start = (to_vector(x, dtype) for x in (params, task.exact(params)[1], start))
+    with precise_matmuls():
+        found = assess(surface, point, gradient, start, losses_at)
+    shortest = max(driver.DEFAULT_TOL, surface.epsilon ** (2 / 3))
+    return found.is_within(NEAR, shortest) & (found.fault == 0), found.distance
+
+
+def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
+    """Under `vmap` all members measure together, so an epoch costs one full gradient."""
+    start, dtype = params, trees.real_dtype(params)
+    params = driver.projected(task.method, params)
+    zero, unknown = jnp.uint32(0), jnp.full((), jnp.nan, dtype)
+    state, found = task.method.build().init(params), (params, unknown, unknown)
+    uses_distance = task.tol is None and not obstacle_to(task.objective, params)
+    default = 0 if uses_distance and is_newton(state) else driver.DEFAULT_TOL
+    tol = jnp.asarray(default if task.tol is None else task.tol, dtype)
+    first = _Progress(
+        params, state, zero, zero, jnp.array(False), found, jnp.ones((), dtype), tol, jnp.int32(0)
+    )
+
+    def one_epoch(epoch: jax.Array, now: _Progress) -> tuple[Any, ...]:
+        goes_on, now = _epoch(task, epoch, now)
+        return goes_on, epoch + 1, now
+
+    def one_attempt(epoch: jax.Array, carry: tuple[_Progress, jax.Array]) -> tuple[Any, ...]:
+        """Runs to the gradient norm, and asks for a lower one if that was far from a minimum."""
+        epoch, now = _repeated(one_epoch, epoch, carry[0])
+        is_near, distance = _is_near_minimum(task, now.found[0], start)
+        norm, factor = now.found[2], jnp.clip(jnp.nan_to_num(NEAR / 3 / distance), *_TIGHTENING)
+        has_met_tol = norm <= now.tol
+        is_near |= has_met_tol & jnp.isnan(distance) & (norm <= driver.LEAST_FALL * tol)
+        now = now._replace(tol=jnp.where(is_near, now.tol, factor * norm).astype(dtype))
+        return ~is_near & has_met_tol & (norm > 0), epoch, (now, is_near)
+
+    if uses_distance:
+        last, converged = _repeated(one_attempt, zero, (first, jnp.array(False)))[1]
+    else:
+        last = _repeated(one_epoch, zero, first)[1]
+        converged = last.found[2] <= last.tol
+    return last.found[0], (last.found[2], last.passes, converged.astype(dtype))
 
 
 def _solve(task: _Task, params: Tree) -> Solution | SolutionWithTerms:
@@ -182,14 +258,14 @@ def _solve(task: _Task, params: Tree) -> Solution | SolutionWithTerms:
     def residual(params: Tree) -> Tree:
         return trees.cast_like(mapping_under(penalty, params, task.exact(params)[1]), params)
 
-    params, (norm, passes) = jax.lax.custom_root(
+    params, (norm, passes, converged) = jax.lax.custom_root(
         residual,
         params,
         lambda _, start: _iterate(task, start),
         functools.partial(solve_linear, is_symmetric=penalty is None),
         has_aux=True,
     )
-    fields = params, _least_loss(task, params), norm, passes, norm <= task.tol
+    fields = params, _least_loss(task, params), norm, passes, converged > 0
     if not has_terms(task.objective):
         return Solution(*fields)
     losses = by_term(
@@ -222,8 +298,8 @@ def solve(
     *,
     method: Any = adaspider,
     batch_size: int | Mapping[Any, int] | None = None,
-    max_passes: Scalar = 100,
-    tol: Scalar = 1e-6,
+    max_passes: Scalar | None = None,
+    tol: Scalar | None = None,
     key: jax.Array | int | None = None,
     args: tuple[Any, ...] = (),
     penalty: Penalty | None = None,
@@ -246,7 +322,7 @@ def solve(
         ...     return jnp.mean((x - batch) ** 2) + strength * x**2
         >>> def fitted(strength):
         ...     data = jnp.linspace(0.0, 2.0, 100)
-        ...     return oa.solve(loss_fn, 0.0, data, args=(strength,), tol=1e-5).params
+        ...     return oa.solve(loss_fn, 0.0, data, args=(strength,)).params
         >>> [round(float(x), 3) for x in jax.vmap(fitted)(jnp.array([0.0, 1.0]))]
         [1.0, 0.5]
         >>> round(float(jax.grad(fitted)(1.0)), 3)
@@ -278,6 +354,7 @@ def solve(
     transformation = method.build()
     state = jax.eval_shape(lambda x: transformation.init(x), params)
     start.check_state(state, params)
+    start.check_whole_batches(state, *method.sizes)
     location = find_estimator(state)
     if location is not None and location.wrapper(optax.MultiStepsState) is not None:
         raise ValueError("solve does not take optax.MultiSteps. Raise batch_size, or use minimize.")
@@ -285,7 +362,8 @@ def solve(
     key = 0 if key is None else key
     is_seed = jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer)
     chunk_size = samples if chunk_size is None or is_ragged(data) else int(chunk_size)
-    limits = max_passes * 1.0, tol * 1.0
+    max_passes = driver.default_budget(state, params) if max_passes is None else max_passes
+    limits = max_passes * 1.0, None if tol is None else tol * 1.0
     sizes = (given_sizes or shared_out(int(size), rows)) if has_terms(objective) else int(size)
     task = _Task(
         method, objective, data, sizes, chunk_size, *limits, jax.random.key(key) if is_seed else key

@@ -26,8 +26,9 @@ from optax_adaspider.loop import driver
 from optax_adaspider.loop.method import Method, as_method, check_method, is_transformation
 from optax_adaspider.loop.pickles import holds_earlier_state
 from optax_adaspider.loop.result import MinimizeResult, Position
-from optax_adaspider.optimizers import preconditioned_spider
+from optax_adaspider.optimizers import newton, preconditioned_spider
 from optax_adaspider.steps.metrics.eigenbasis import EigenbasisState
+from optax_adaspider.steps.newton import NewtonState, is_newton
 
 _DEFAULT_STEPS_PER_EPOCH, _LARGEST_DEFAULT_BATCH = 128, 128
 _EIGENBASIS_BATCHES, _EIGENBASIS_BATCHES_PER_PASS = (64, 256), 16
@@ -35,9 +36,9 @@ _EIGENBASIS_BATCHES, _EIGENBASIS_BATCHES_PER_PASS = (64, 256), 16
 
 def check_settings(max_passes: Any, tol: Any, method: Any, **counts: Any) -> None:
     check_count(**{name: value for name, value in counts.items() if value is not None})
-    if not is_traced(max_passes) and not float(max_passes) >= 1:
+    if max_passes is not None and not is_traced(max_passes) and not float(max_passes) >= 1:
         raise ValueError(f"max_passes must be at least 1, one full gradient; got {max_passes}.")
-    if not is_traced(tol) and not float(tol) >= 0:
+    if tol is not None and not is_traced(tol) and not float(tol) >= 0:
         raise ValueError(f"tol must be zero or positive, got {tol}.")
     check_method(method)
 
@@ -93,25 +94,28 @@ def default_batch_size(
     The eigenbasis metric leans on momentum, which pays only where a batch's noise is small. It
     still needs several steps per epoch, unless there are so few rows that none is worth sampling.
     """
+    if _holds(NewtonState, method, (num_samples, num_samples), params):
+        return num_samples
     largest = max(_LARGEST_DEFAULT_BATCH, rows_worth_the_params)
     size = min(-(-num_samples // _DEFAULT_STEPS_PER_EPOCH), largest)
     least = int(np.clip(num_samples // _EIGENBASIS_BATCHES_PER_PASS, *_EIGENBASIS_BATCHES))
     least = num_samples if num_samples <= _EIGENBASIS_BATCHES[1] else least
-    return least if size < least and _has_eigenbasis(method, (num_samples, size), params) else size
+    is_raised = size < least and _holds(EigenbasisState, method, (num_samples, size), params)
+    return least if is_raised else size
 
 
-def _has_eigenbasis(method: Any, sizes: tuple[int, int], params: Tree) -> bool:
+def _holds(kind: type, method: Any, sizes: tuple[int, int], params: Tree) -> bool:
+    """Whether the method's state has a part of this kind."""
     if method is None:
         return False
     built = as_method(method, sizes)
-    if built.is_named and built.source is not preconditioned_spider:
-        return False
+    if built.is_named and (kind is NewtonState or built.source is not preconditioned_spider):
+        return kind is NewtonState and built.source is newton
     try:
         state = jax.eval_shape(lambda x: built.build().init(x), params)
     except TypeError:  # A factory may need the penalty. Any other fault is reported later.
         return False
-    parts = jax.tree.leaves(state, lambda node: isinstance(node, EigenbasisState))
-    return any(isinstance(part, EigenbasisState) for part in parts)
+    return bool(trees.nodes_of(kind, state))
 
 
 def seed_of(key: jax.Array | int | None) -> tuple[int, ...] | None:
@@ -122,14 +126,21 @@ def seed_of(key: jax.Array | int | None) -> tuple[int, ...] | None:
 
 
 def check_state(state: Any, params: Tree) -> None:
-    wrappers = jax.tree.leaves(state, lambda node: isinstance(node, optax.LookaheadState))
-    if any(isinstance(each, optax.LookaheadState) for each in wrappers):
+    if trees.nodes_of(optax.LookaheadState, state):
         raise ValueError(
             "The loop keeps one set of params, and optax.lookahead needs two. Write your own loop, "
             "and give value_and_grad_from_state the fast params."
         )
     if (location := find_estimator(state)) is not None:
         check_not_flattened(location, params)
+
+
+def check_whole_batches(state: Any, num_samples: int, batch_size: int) -> None:
+    if is_newton(state) and batch_size < num_samples:
+        raise ValueError(
+            f"newton needs all {num_samples} rows at every step, but a batch has {batch_size}. "
+            "Leave batch_size unset and give arrays, not a loader; or use preconditioned_spider."
+        )
 
 
 def starting_point(
@@ -147,6 +158,7 @@ def starting_point(
         state = driver.initial_state(method, params)
     else:  # Under jit, zeros would not follow the params' sharding.
         state = transformation.init(params)
+    check_whole_batches(state, *method.sizes)
     if resume is None:
         iterate = None if position.next_draw is None else params
         return method, MinimizeResult(params, state, iterate, "running", "", (), position)

@@ -90,7 +90,9 @@ class StatefulModel:
         block = problem.source(position).block(0)
         losses = _two_passes(problem.objective, self.params, block.rows, block.indices[0])
         rounding = 64 * trees.coarsest_epsilon(losses)
-        if not np.isclose(*map(float, losses), rtol=rounding, atol=0, equal_nan=True):
+        if not np.isclose(
+            float(losses[0]), float(losses[1]), rtol=rounding, atol=0, equal_nan=True
+        ):
             raise ValueError(
                 "The loss reads a variable of the model that each forward pass changes, as with "
                 "SpectralNorm, so it is not a fixed function of the params. Train this model in "

@@ -11,6 +11,7 @@ import numpy as np
 from optax_adaspider._core import trees
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_count
+from optax_adaspider.curvature.surface import Part
 from optax_adaspider.data.sources import Block, Source
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.terms import by_term, check_keys, has_terms
@@ -98,6 +99,13 @@ class TermsProblem(Problem):
 
     def term_losses(self, params: Tree, step: int) -> dict[Any, float]:
         return {k: float(v.loss_and_gradient(params, step)[0]) for k, v in self._terms.items()}
+
+    def use_whole_batches(self) -> None:
+        for term in self._terms.values():
+            term.use_whole_batches()
+
+    def parts(self, rows: int) -> list[Part]:
+        return [part for term in self._terms.values() for part in term.parts(rows)]
 
     def source(self, position: Position) -> Source:
         sources, sizes = {}, dict(position.term_sizes or ())
