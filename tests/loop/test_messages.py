@@ -40,7 +40,7 @@ def test_a_fit_that_ends_worse_than_its_start_warns():
 
 
 def test_a_start_that_meets_tol():
-    result = solve(squares, ZEROS, (1e-4 * X, 1e-4 * Y))
+    result = solve(squares, ZEROS, (1e-4 * X, 1e-4 * Y), tol=1e-6)
     assert result.converged and result.steps == 0 and causes(result) == ["No step"]
 
 
