@@ -1,6 +1,6 @@
 """The share of ordinary convex fits that is solved, against passes, with nothing tuned.
 
-    python -m benchmarks.convex.run [--solvers minimize "own loop" L-BFGS]
+    python -m benchmarks.convex.run [--solvers fit minimize "own loop" L-BFGS]
 
 Runs are stored as they finish, so an interrupted benchmark resumes, and two can share the work.
 """
@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.convex.newton import first_and_least
 from benchmarks.convex.problems import all_fits
-from benchmarks.convex.solvers import MAX_PASSES, SOLVERS, Judge
+from benchmarks.convex.solvers import MAX_PASSES, SOLVERS, STOPPED_AT_GAP, Judge
 from optax_adaspider.experiments import plots
 from optax_adaspider.experiments.commands import print_table
 from optax_adaspider.experiments.store import stored_run
@@ -30,14 +30,17 @@ def outcome(fit, solver):
 
     ends = stored("newton", functools.partial(first_and_least, fit))
     run = stored(solver, lambda: SOLVERS[solver](Judge(fit, **ends)))
-    passes = run["passes"] if run["met"] and run["passes"] <= MAX_PASSES else np.inf
+    is_in_time = run["passes"] <= MAX_PASSES or solver not in STOPPED_AT_GAP
+    passes = run["passes"] if run["met"] and is_in_time else np.inf
     return {**run, "passes": passes, "fit": fit.name, "is_set_aside": fit.is_set_aside}
 
 
 def summary(runs):
-    passes = [run["passes"] for run in runs]
+    passes, judged = [run["passes"] for run in runs], [run for run in runs if "claimed" in run]
     return {
         "solved": f"{np.isfinite(passes).sum()} of {len(runs)}",
+        "and said so": sum(run["met"] and run["claimed"] for run in judged) if judged else "",
+        "false claims": sum(run["claimed"] and not run["met"] for run in judged) if judged else "",
         "median passes": statistics.median(passes),
         "above start or not finite": sum(not run["sound"] for run in runs),
     }
@@ -52,7 +55,7 @@ def plot(runs):
             budgets,
             solved,
             label=solver,
-            linestyle=dict(zip(SOLVERS, ("-", "--", ":"), strict=True))[solver],
+            linestyle=dict(zip(STOPPED_AT_GAP, ("-", "--", ":"), strict=True))[solver],
         )
     axes.set(
         xlabel="passes",
@@ -83,9 +86,10 @@ def main():
             for part in ("all", "set aside")
         ]
     )
-    missed = (run for run in runs.get("minimize", ()) if run["passes"] == np.inf)
-    print("Missed by minimize:", "; ".join(f"{run['fit']} ({run['gap']:.0e})" for run in missed))
-    plot(runs)
+    for solver in runs.keys() & {"fit", "minimize"}:
+        missed = (f"{r['fit']} ({r['gap']:.0e})" for r in runs[solver] if r["passes"] == np.inf)
+        print(f"Missed by {solver}:", "; ".join(missed))
+    plot({solver: own for solver, own in runs.items() if solver in STOPPED_AT_GAP})
 
 
 if __name__ == "__main__":

@@ -60,6 +60,14 @@ def with_minimize(judge, method=oa.preconditioned_spider, **options):
     return judge.outcome(np.asarray(result.params), result.passes)
 
 
+def with_defaults(function, judge):
+    """The call that a user makes, which must find its own place to stop."""
+    start, data, args = judge.fit.arguments(judge.fit.dtype)
+    result = function(loss_fn, start, data, args=args, penalty=judge.fit.penalty)
+    outcome = judge.outcome(np.asarray(result.params), result.passes)
+    return {**outcome, "claimed": result.converged, "message": result.message}
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _step(rows, batch_size, penalty, params, state, chosen, data, args):
     batch = tuple(each[chosen] for each in data)
@@ -109,4 +117,12 @@ def with_lbfgs(judge):
     return judge.outcome(min(tried, key=lambda each: each[0])[1], len(tried))
 
 
-SOLVERS = {"minimize": with_minimize, "own loop": with_own_loop, "L-BFGS": with_lbfgs}
+# These are stopped at the gap, or after `MAX_PASSES`.
+STOPPED_AT_GAP = {"minimize": with_minimize, "own loop": with_own_loop, "L-BFGS": with_lbfgs}
+SOLVERS = {
+    "fit": functools.partial(with_defaults, oa.fit),
+    "fit, never newton": functools.partial(
+        with_defaults, functools.partial(oa.fit, method=oa.preconditioned_spider)
+    ),
+    **STOPPED_AT_GAP,
+}

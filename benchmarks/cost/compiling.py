@@ -48,11 +48,9 @@ def table(method, is_dict):
         scores = batch[0] @ params["w"] + params["b"] if is_dict else batch[0] @ params
         return jnp.mean(jax.nn.softplus(-batch[1] * scores))
 
-    return [
-        timed(
-            lambda: oa.minimize(loss_fn, start, data, method=getattr(oa, method), tol=1e-3).params
-        )[0]
-    ]
+    is_fit = method == "fit"
+    call = oa.fit if is_fit else functools.partial(oa.minimize, method=getattr(oa, method))
+    return [timed(lambda: call(loss_fn, start, data).params)[0]]
 
 
 class DeepTransformer(nn.Module):
@@ -117,7 +115,7 @@ def tables(earlier):
     median = functools.partial(median_seconds, table)
     for is_dict in (False, True):
         row = {"dict": is_dict} | {
-            name: median(name, is_dict) for name in (OURS, "auto_spider", "adaspider")
+            name: median(name, is_dict) for name in (OURS, "auto_spider", "adaspider", "fit")
         }
         with tempfile.TemporaryDirectory() as folder:
             cache = {
