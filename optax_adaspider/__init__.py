@@ -3,6 +3,7 @@
 from optax_adaspider import penalties
 from optax_adaspider._compat.moved import register_old_paths as _register_old_paths
 from optax_adaspider._compat.upgrade import upgrade_state
+from optax_adaspider.corrections import mars_estimator, storm_estimator
 from optax_adaspider.curvature.covariance import covariance
 from optax_adaspider.curvature.summary import Covariance
 from optax_adaspider.estimators import EstimatorState, spider_estimator, svrg_estimator
@@ -25,6 +26,7 @@ from optax_adaspider.optimizers import (
     adasvrg,
     auto_spider,
     katyusha_xw,
+    mars,
     newton,
     preconditioned_spider,
     spider,
@@ -56,6 +58,8 @@ __all__ = [
     "full_value_and_gradient",
     "gradient_difference",
     "katyusha_xw",
+    "mars",
+    "mars_estimator",
     "minimize",
     "needs_full_gradient",
     "newton",
@@ -67,6 +71,7 @@ __all__ = [
     "spider",
     "spider_estimator",
     "spiderboost",
+    "storm_estimator",
     "svrg",
     "svrg_estimator",
     "upgrade_state",

@@ -90,6 +90,11 @@ class Estimator(NamedTuple):
     penalty: Penalty | None = None
 
 
+def refuse_masked(params: Tree) -> None:
+    if trees.nodes_of(optax.MaskedNode, params):
+        raise ValueError(MASKED_ESTIMATOR)
+
+
 def _as_count(value: Any) -> jax.Array:
     return jnp.asarray(value if is_traced(value) else min(int(value), MAX_COUNT), jnp.int32)
 
@@ -154,9 +159,7 @@ def make_estimator(
 
     def init(params: Tree) -> EstimatorState:
         check_params(params)
-        nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
-        if any(isinstance(node, optax.MaskedNode) for node in nodes):
-            raise ValueError(MASKED_ESTIMATOR)
+        refuse_masked(params)
         if penalty is not None and jax.tree.leaves(params):
             penalty.check(params)
         dtype = trees.real_dtype(params)

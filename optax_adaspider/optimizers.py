@@ -1,21 +1,26 @@
 """The named methods: each is an estimator followed by a step size.
 
-Give each the estimates of `value_and_grad_from_state`, or hand it to `minimize`. With a `penalty`,
-each step ends in its proximal map.
+Give each the estimates of `value_and_grad_from_state`, or hand it to `minimize`; `mars` and
+`newton` take plain gradients. With a `penalty`, each step ends in its proximal map.
 """
 
 import functools
+from typing import Any
 
 import jax
 import optax
 
-from optax_adaspider._core.trees import Scalar
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import (
     batches_per_pass,
     check_count,
+    check_params,
     check_positive,
+    check_within,
     is_traced,
 )
+from optax_adaspider.corrections import mars_estimator
 from optax_adaspider.estimators import as_transformation, make_estimator
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import check_is_penalty
@@ -147,7 +152,7 @@ def auto_spider(
         >>> def loss_fn(x, batch):
         ...     return 1e6 * jnp.mean((x - batch) ** 2)
         >>> data = jnp.linspace(0.0, 2.0, 100)
-        >>> result = oa.minimize(loss_fn, 0.0, data, method=oa.auto_spider, tol=10.0)
+        >>> result = oa.minimize(loss_fn, 0.0, data, method=oa.auto_spider)
         >>> result.converged, round(float(result.params), 4)
         (True, 1.0)
     """
@@ -203,6 +208,63 @@ def preconditioned_spider(
     limit = _MAX_FACTOR_SIZE if max_factor_size is None else max_factor_size
     check_count(max_factor_size=limit)
     return _self_tuning(num_samples, batch_size, refresh_every, penalty, int(limit))
+
+
+def _widened(inner: optax.GradientTransformation) -> optax.GradientTransformation:
+    """Keeps the state in at least float32: in float16, Adam's squares and its eps underflow."""
+
+    def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
+        check_params(params)
+        steps, new = inner.update(trees.widen(updates), state, trees.widen(params))
+        return trees.cast_like(steps, params), trees.cast_like(new, state)
+
+    return optax.GradientTransformation(lambda params: inner.init(trees.widen(params)), update)
+
+
+def mars(
+    learning_rate: optax.ScalarOrSchedule,
+    b1: Scalar = 0.95,
+    b2: Scalar = 0.99,
+    gamma: Scalar = 0.025,
+    eps: Scalar = 1e-8,
+    weight_decay: Scalar = 0.0,
+    *,
+    exact: bool = False,
+    mask: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """MARS: AdamW on a gradient with a variance-reducing correction. It needs no full gradient.
+
+    By default it takes plain gradients, so it replaces `optax.adamw` in any training loop. See
+    `mars_estimator` for the correction.
+
+    Args:
+        learning_rate: a number or a schedule.
+        b1: the decay of AdamW's first moment, which also scales the correction.
+        b2: the decay of its second moment.
+        gamma: the strength of the correction.
+        eps: added to the denominator, as in AdamW.
+        weight_decay: decoupled weight decay, as in AdamW.
+        exact: take the estimate of `value_and_grad_from_state`, at two gradients per step.
+        mask: the params that decay, as for `optax.adamw`.
+
+    Example:
+        >>> tx, x = oa.mars(0.05), jnp.ones(2)
+        >>> state = tx.init(x)
+        >>> for _ in range(300):
+        ...     updates, state = tx.update(jax.grad(lambda x: jnp.sum(x**2))(x), state, x)
+        ...     x = optax.apply_updates(x, updates)
+        >>> bool(jnp.abs(x).max() < 0.01)
+        True
+
+    Reference:
+        Yuan, Liu, Wu, Zhou and Gu, "MARS: unleashing the power of variance reduction for training
+        large models", 2024.
+    """
+    check_within(0, 1, b2=b2)
+    return optax.chain(
+        mars_estimator(gamma, b1, exact=exact),
+        _widened(optax.adamw(learning_rate, b1, b2, eps, weight_decay=weight_decay, mask=mask)),
+    )
 
 
 def newton(*, penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs:

@@ -27,10 +27,13 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     def is_kept(item):
         method = item.callspec.params.get("method") if hasattr(item, "callspec") else None
-        return not isinstance(method, Method) or method in FEW_METHODS
+        if not isinstance(method, Method):
+            return True
+        if not method.has_refresh and item.get_closest_marker("needs_refresh"):
+            return False
+        return method in FEW_METHODS or not config.getoption("--few-methods")
 
-    if config.getoption("--few-methods"):
-        items[:] = filter(is_kept, items)
+    items[:] = filter(is_kept, items)
 
 
 @pytest.fixture(params=METHODS.values(), ids=METHODS)

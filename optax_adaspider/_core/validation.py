@@ -40,6 +40,13 @@ def check_positive(**settings: Any) -> None:
             raise ValueError(f"{name} must be positive and finite, got {number}.")
 
 
+def check_within(lower: float, upper: float, includes_upper: bool = False, **settings: Any) -> None:
+    for name, number in _concrete_numbers(settings, "one number"):
+        if not (lower <= number.real < upper or (includes_upper and number.real == upper)):
+            limit = f"at most {upper}" if includes_upper else f"below {upper}"
+            raise ValueError(f"{name} must be at least {lower} and {limit}, got {number}.")
+
+
 def check_count(**settings: Any) -> None:
     for name, number in _concrete_numbers(settings, "a positive integer"):
         if not (np.isfinite(number) and number >= 1 and number == np.floor(number)):

@@ -14,7 +14,7 @@ from optax_adaspider._core.validation import check_count, check_params
 from optax_adaspider.data.conversion import as_batch
 from optax_adaspider.data.rows import map_rows
 from optax_adaspider.gradients import nnx_models, sharding
-from optax_adaspider.gradients.objective import LossFn, Objective
+from optax_adaspider.gradients.objective import Factors, LossFn, Objective
 from optax_adaspider.gradients.terms import (
     by_term,
     make_objective,
@@ -45,7 +45,7 @@ def match_structure(tree: Tree, params: Tree, name: str) -> Tree:
 
 
 def _difference_by_shard(
-    objective: Objective, params: Tree, point: Tree, batch: Tree
+    objective: Objective, params: Tree, point: Tree, batch: Tree, factors: Factors = None
 ) -> tuple[tuple[jax.Array, Any], Tree]:
     """Subtracts on each device before averaging. XLA would send both gradients."""
     axes, mesh = objective.axes, sharding.mesh_of(batch)
@@ -55,19 +55,20 @@ def _difference_by_shard(
             "the mesh on which the batch lies, or leave axis_name unset."
         )
 
-    def local(params: Tree, point: Tree, mean_weight: Any, batch: Tree) -> tuple[jax.Array, Tree]:
+    def local(shared: tuple[Any, ...], batch: Tree) -> tuple[jax.Array, Tree]:
+        params, point, mean_weight, factors = shared
         own = dataclasses.replace(objective, mean_weight=mean_weight)
         own = own.with_keys_folded(jax.lax.axis_index(axes))
-        (loss, _), difference = own.value_and_difference(params, point, batch)
+        (loss, _), difference = own.value_and_difference(params, point, batch, factors)
         return own.loss_across_devices(loss, batch), sharding.mean_over(difference, axes)
 
     loss, difference = jax.shard_map(
         local,
         mesh=mesh,
-        in_specs=(PartitionSpec(), PartitionSpec(), PartitionSpec(), PartitionSpec(axes)),
+        in_specs=(PartitionSpec(), PartitionSpec(axes)),
         out_specs=PartitionSpec(),
         axis_names=set(axes),
-    )(params, point, objective.mean_weight, batch)
+    )((params, point, objective.mean_weight, factors), batch)
     if objective.has_aux:  # Only the loss knows how the shards' aux values combine.
         whole = objective.within_shard_map()
         loss, aux = whole.value(params, batch)
@@ -76,12 +77,12 @@ def _difference_by_shard(
 
 
 def mean_value_and_difference(
-    objective: Objective, params: Tree, point: Tree, batch: Tree
+    objective: Objective, params: Tree, point: Tree, batch: Tree, factors: Factors = None
 ) -> tuple[tuple[jax.Array, Any], Tree]:
     """The loss, the aux and the gradient difference, averaged over the objective's axes."""
     if objective.within_shard_map().axes != objective.axes:
-        return _difference_by_shard(objective, params, point, batch)
-    (loss, aux), difference = objective.value_and_difference(params, point, batch)
+        return _difference_by_shard(objective, params, point, batch, factors)
+    (loss, aux), difference = objective.value_and_difference(params, point, batch, factors)
     loss = objective.loss_across_devices(loss, batch)
     return (loss, aux), sharding.mean_over(difference, objective.axes)
 

@@ -17,11 +17,12 @@ from optax_adaspider.data.conversion import as_batch
 from optax_adaspider.data.kinds import as_dataset, is_read_on_host
 from optax_adaspider.estimators import note_as_read
 from optax_adaspider.gradients import full, nnx_models, sharding
+from optax_adaspider.gradients.corrected import Correction, corrected_estimate, read_correction
 from optax_adaspider.gradients.differences import match_structure, mean_value_and_difference
 from optax_adaspider.gradients.micro_steps import MicroStepWatch
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 from optax_adaspider.gradients.shapes import warn_of_broadcast
-from optax_adaspider.gradients.state_lookup import Location, require_estimator
+from optax_adaspider.gradients.state_lookup import Location, require_anchor, tracked_params
 from optax_adaspider.gradients.terms import (
     by_term,
     each_of,
@@ -52,21 +53,25 @@ def check_not_flattened(location: Location, params: Tree) -> None:
         )
 
 
+def _check_dtypes(state: Any, params: Tree) -> None:
+    is_guarded = trees.nodes_of(optax.ApplyIfFiniteState, state)
+    if is_guarded and trees.coarsest_epsilon(params) > jnp.finfo(jnp.float32).eps:
+        raise ValueError(
+            "optax.apply_if_finite needs gradients and updates of one dtype, but 16-bit params "
+            "have a float32 estimate. Skip non-finite steps with optax.MultiSteps(tx, 1, "
+            "should_skip_update_fn=optax.skip_not_finite), or keep the params in float32."
+        )
+
+
 def read_anchor(location: Location, params: Tree) -> Anchor:
     check_not_flattened(location, params)
+    _check_dtypes(location.wrappers, params)
     state = location.anchor
     note_as_read(state)
     point = match_structure(state.previous_params, params, "the optimizer state")
     gradient = match_structure(state.estimator, params, "the optimizer state")
     is_refresh = needs_data = state.steps_until_refresh == 0
 
-    guard = location.wrapper(optax.ApplyIfFiniteState)
-    if guard is not None and trees.coarsest_epsilon(params) > jnp.finfo(jnp.float32).eps:
-        raise ValueError(
-            "optax.apply_if_finite needs gradients and updates of one dtype, but 16-bit params "
-            "have a float32 estimate. Skip non-finite steps with optax.MultiSteps(tx, 1, "
-            "should_skip_update_fn=optax.skip_not_finite), or keep the params in float32."
-        )
     accumulation = location.wrapper(optax.MultiStepsState)
     if accumulation is not None:
         needs_data = is_refresh & (accumulation.mini_step == 0)
@@ -113,6 +118,27 @@ def _estimate(
 
 
 _compiled_estimate = filtered_jit(_estimate)
+
+
+def _corrected(objective: Objective, params: Tree, correction: Correction, batch: Tree) -> Any:
+    by_term(lambda own, x: warn_of_broadcast(own, params, x), objective.within_shard_map(), batch)
+    return corrected_estimate(objective, params, correction, batch)
+
+
+_compiled_corrected = filtered_jit(_corrected)
+
+
+def _without_refresh(
+    objective: Objective, params: Tree, location: Location | None, batch: Tree
+) -> tuple[tuple[jax.Array, Any], tuple[jax.Array, Tree]]:
+    """As `_estimate`. With no location it is the plain gradient."""
+    correction = Correction()
+    if location is not None:
+        check_not_flattened(location, params)
+        correction = read_correction(location.anchor, params)
+    function = _corrected if has_tracers((params, correction, batch)) else _compiled_corrected
+    output, estimate = function(objective, params, correction, batch)
+    return output, (output[0], estimate)
 
 
 def _readable(objective: Objective, params: Tree, data: Any, is_traced: bool) -> tuple[Any, bool]:
@@ -162,7 +188,7 @@ def value_and_grad_from_state(
         `fn(params, batch, *args, state, data)`, giving `(loss, v)` or `((loss, aux), v)`. Loss and
         aux are those of `batch` at `params`. `params` may be an NNX model, and `state` a Flax
         `TrainState` or an `nnx.Optimizer`. Outside `jit`, `data` may be a loader or
-        memory-mapped.
+        memory-mapped. MARS and STORM have no refresh, and need no `data`.
 
     Example:
         >>> def loss_fn(x, batch):
@@ -183,25 +209,12 @@ def value_and_grad_from_state(
     streamed_weight = None
     watch = MicroStepWatch()
 
-    def value_and_grad(
-        params: Tree, batch: Tree, *args: Any, state: Any, data: Any
-    ) -> tuple[Any, ...]:
+    def with_refreshes(
+        objective: Objective, params: Tree, anchor: Anchor, batch: Tree, data: Any
+    ) -> tuple[tuple[jax.Array, Any], tuple[jax.Array, Tree]]:
         nonlocal streamed_weight
-        location = require_estimator(state)
-        if with_full_value and location.wrapper(optax.MultiStepsState) is not None:
-            raise ValueError(
-                "optax.MultiSteps hands on only its last micro-step's arguments, and the full "
-                "value is found at the first. Leave with_full_value unset."
-            )
-        axes = sharding.data_axes(axis_name)
-        objective = make_objective(loss_fn, args, has_aux, axes, weight_fn, mean_weight)
-        tracked = location.anchor.previous_params
-        objective, params, finish = nnx_models.bind(objective, params, tracked)
-        check_params(params)
-        batch = by_term(lambda _, rows: as_batch(rows), objective, batch, "batch")
-        anchor = read_anchor(location, params)
-        watch.check(location, params)
-
+        if data is None:
+            raise TypeError("This method refreshes on all the data: pass it as data=.")
         # Inside the caller's own jit, Python floats among the args stay Python floats.
         is_compiling = has_tracers((params, anchor, batch))
         is_traced = is_compiling or has_tracers(data)
@@ -216,11 +229,35 @@ def value_and_grad_from_state(
                     batches = dataset.for_many_sweeps().sweep(chunk_size)
                     streamed_weight = full.mean_weight(objective.within_shard_map(), batches)
                 objective = dataclasses.replace(objective, mean_weight=streamed_weight)
-        (loss, aux), (full_value, estimate) = (_estimate if is_compiling else _compiled_estimate)(
+        output, found = (_estimate if is_compiling else _compiled_estimate)(
             objective, params, anchor, batch, None if is_streamed else data, chunk_size
         )
         if is_streamed and anchor.needs_data:
-            full_value, estimate = full.exact_mean(objective, params, data, chunk_size)
+            found = full.exact_mean(objective, params, data, chunk_size)
+        return output, found
+
+    def value_and_grad(
+        params: Tree, batch: Tree, *args: Any, state: Any, data: Any = None
+    ) -> tuple[Any, ...]:
+        location = require_anchor(state)
+        if with_full_value and location and location.wrapper(optax.MultiStepsState) is not None:
+            raise ValueError(
+                "optax.MultiSteps hands on only its last micro-step's arguments, and the full "
+                "value is found at the first. Leave with_full_value unset."
+            )
+        axes = sharding.data_axes(axis_name)
+        objective = make_objective(loss_fn, args, has_aux, axes, weight_fn, mean_weight)
+        objective, params, finish = nnx_models.bind(objective, params, tracked_params(state))
+        check_params(params)
+        batch = by_term(lambda _, rows: as_batch(rows), objective, batch, "batch")
+        if location is not None:
+            watch.check(location, params)
+        if location is not None and location.has_refresh:
+            found = with_refreshes(objective, params, read_anchor(location, params), batch, data)
+        else:
+            _check_dtypes(state, params)
+            found = _without_refresh(objective, params, location, batch)
+        (loss, aux), (full_value, estimate) = found
         aux = finish(aux)
         output = (loss, aux) if has_aux else loss
         return (output, estimate, full_value) if with_full_value else (output, estimate)

@@ -21,6 +21,7 @@ from optax_adaspider.gradients.shapes import blame_sparse_rows
 
 LossFn: TypeAlias = Callable[..., Any]
 WeightFn: TypeAlias = Callable[[Tree], Any]
+Factors: TypeAlias = tuple[Any, Any] | None
 
 
 def precise_matmuls() -> contextlib.AbstractContextManager[Any]:
@@ -120,12 +121,18 @@ class Objective:
         return output, jax.tree.map(jnp.conj, trees.widen(gradient))
 
     def value_and_difference(
-        self, params: Tree, previous_params: Tree, batch: Tree
+        self, params: Tree, previous_params: Tree, batch: Tree, factors: Factors = None
     ) -> tuple[tuple[jax.Array, Any], Tree]:
-        """Two batched gradients: `vmap`, over the points or the samples, is much slower."""
+        """Two batched gradients: `vmap`, over the points or the samples, is much slower.
+
+        With `factors`, each gradient is multiplied by one. With no previous params there is only
+        the first gradient.
+        """
         output, gradient = self.value_and_grad(params, batch)
-        _, previous_gradient = self.value_and_grad(previous_params, batch)
-        return output, self.weigh(trees.subtract(gradient, previous_gradient), batch)
+        if previous_params is not None:
+            both = gradient, self.value_and_grad(previous_params, batch)[1]
+            gradient = trees.subtract(*(map(trees.scale, factors, both) if factors else both))
+        return output, self.weigh(gradient, batch)
 
     def weight_per_row(self, batch: Tree) -> jax.Array:
         if self.weight_fn is None:

@@ -5,9 +5,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from optax_adaspider._compat.versions import without_boxes
+from optax_adaspider._core import trees
+from optax_adaspider.corrections import ApproximateMarsState, CorrectionState
 from optax_adaspider.estimators import MASKED_ESTIMATOR, EstimatorState
 
 _WRONG_WRAPPERS = {
@@ -23,20 +26,25 @@ _WRONG_WRAPPERS = {
 class Location(NamedTuple):
     """An estimator's state, the optax wrappers around it, and whether it leads every chain.
 
-    `after_accumulation` holds the states that are chained after a `MultiSteps` around it.
+    `after_accumulation` holds the states that are chained after a `MultiSteps` around it. The
+    anchor is an `EstimatorState`, or for a method with no refresh a `CorrectionState`.
     """
 
-    anchor: EstimatorState
+    anchor: Any
     wrappers: tuple[Any, ...]
     is_first: bool
     after_accumulation: tuple[Any, ...] = ()
+
+    @property
+    def has_refresh(self) -> bool:
+        return isinstance(self.anchor, EstimatorState)
 
     def wrapper(self, kind: type) -> Any:
         return next((each for each in self.wrappers if isinstance(each, kind)), None)
 
 
 def _search(node: Any, wrappers: tuple[Any, ...], is_first: bool) -> Iterator[Location]:
-    if isinstance(node, EstimatorState):
+    if isinstance(node, EstimatorState | CorrectionState):
         yield Location(node, wrappers, is_first)
     elif isinstance(node, tuple) and hasattr(node, "_fields"):
         for child in node:
@@ -65,7 +73,7 @@ def _plain_state(state: Any) -> Any:
     return state
 
 
-def find_estimator(state: Any) -> Location | None:
+def find_anchor(state: Any) -> Location | None:
     """The one rightly placed estimator in `state`, or None if there is none."""
     found = list(_search(_plain_state(state), (), True))
     for kind, message in _WRONG_WRAPPERS.items():
@@ -87,9 +95,16 @@ def find_estimator(state: Any) -> Location | None:
     return found[0] if found else None
 
 
-def require_estimator(state: Any) -> Location:
-    location = find_estimator(state)
-    if location is None:
+def find_estimator(state: Any) -> Location | None:
+    """As `find_anchor`, but only an estimator that refreshes counts."""
+    location = find_anchor(state)
+    return location if location is not None and location.has_refresh else None
+
+
+def require_anchor(state: Any) -> Location | None:
+    """None for approximate MARS, which takes plain gradients."""
+    location = find_anchor(state)
+    if location is None and not trees.nodes_of(ApproximateMarsState, _plain_state(state)):
         raise ValueError(
             "The optimizer state has no estimator. Pass the state of a method of this library, "
             "or start the chain with one: optax.chain(svrg_estimator(n, b), optax.adam(1e-3)). "
@@ -98,9 +113,27 @@ def require_estimator(state: Any) -> Location:
     return location
 
 
+def tracked_params(state: Any) -> Any:
+    """A tree shaped like the params that the optimizer trains, or None if it cannot tell."""
+    if (location := find_anchor(state)) is not None:
+        return location.anchor.previous_params
+    gradient = trees.nodes_of(ApproximateMarsState, _plain_state(state))[0].previous_gradient
+    return None if trees.nodes_of(optax.MaskedNode, gradient) else gradient
+
+
+def require_estimator(state: Any) -> Location:
+    location = require_anchor(state)
+    if location is None or not location.has_refresh:
+        raise ValueError("The optimizer state is that of a method with no refresh.")
+    return location
+
+
 def needs_full_gradient(state: Any) -> jax.Array:
-    """A boolean scalar: the next step is a refresh.
+    """A boolean scalar: the next step is a refresh. For MARS and STORM it is always false.
 
     `state` is an optax state, a Flax `TrainState` or an `nnx.Optimizer`.
     """
-    return require_estimator(state).anchor.steps_until_refresh == 0
+    location = require_anchor(state)
+    if location is None or not location.has_refresh:
+        return jnp.array(False)
+    return location.anchor.steps_until_refresh == 0

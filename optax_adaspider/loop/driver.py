@@ -18,9 +18,10 @@ from optax_adaspider._core.packing import Packing
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.estimators import EstimatorState
 from optax_adaspider.gradients import full, sharding
+from optax_adaspider.gradients.corrected import corrected_estimate, read_correction
 from optax_adaspider.gradients.from_state import read_anchor
 from optax_adaspider.gradients.objective import Objective
-from optax_adaspider.gradients.state_lookup import find_estimator, needs_full_gradient
+from optax_adaspider.gradients.state_lookup import find_anchor, find_estimator, needs_full_gradient
 from optax_adaspider.loop.method import Method
 from optax_adaspider.penalties.base import mapping_under
 from optax_adaspider.steps.newton import is_newton
@@ -45,7 +46,7 @@ def newton_distance(epsilon: float) -> float:
 
 def gradients_per_row(state: Any, params: Tree) -> int:
     """What a step costs for each row of its batch."""
-    return newton_passes(params) if is_newton(state) else 1 + (find_estimator(state) is not None)
+    return newton_passes(params) if is_newton(state) else 1 + (find_anchor(state) is not None)
 
 
 def default_budget(state: Any, params: Tree) -> int:
@@ -125,7 +126,11 @@ def _estimate(
     objective: Objective, params: Tree, state: Any, batch: Callable[[], Tree], exact: Tree
 ) -> tuple[jax.Array, Tree, dict[str, Any]]:
     """The loss and gradient that the state asks for, and what else its update may need."""
-    location = find_estimator(state)
+    location = find_anchor(state)
+    if location is not None and not location.has_refresh:
+        correction = read_correction(location.anchor, params)
+        (loss, _), estimate = corrected_estimate(objective, params, correction, batch())
+        return loss, estimate, {}
     if location is None:
         rows = batch()
         (loss, _), gradient = objective.value_and_grad(params, rows)

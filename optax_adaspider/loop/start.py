@@ -21,7 +21,7 @@ from optax_adaspider._core.validation import (
 )
 from optax_adaspider.gradients import nnx_models, sharding
 from optax_adaspider.gradients.from_state import check_not_flattened
-from optax_adaspider.gradients.state_lookup import find_estimator
+from optax_adaspider.gradients.state_lookup import find_anchor, find_estimator
 from optax_adaspider.loop import driver
 from optax_adaspider.loop.method import Method, as_method, check_method, is_transformation
 from optax_adaspider.loop.pickles import holds_earlier_state
@@ -131,7 +131,7 @@ def check_state(state: Any, params: Tree) -> None:
             "The loop keeps one set of params, and optax.lookahead needs two. Write your own loop, "
             "and give value_and_grad_from_state the fast params."
         )
-    if (location := find_estimator(state)) is not None:
+    if (location := find_anchor(state)) is not None:
         check_not_flattened(location, params)
 
 

@@ -153,6 +153,7 @@ def test_keys_are_shared_by_the_points_and_differ_across_chunks(make_key):
         assert float(averaged_noise.var()) == pytest.approx(1 / 4, rel=0.1)
 
 
+@pytest.mark.needs_refresh
 def test_linen_dropout_is_the_same_at_both_points(method):
     """With the mask shared, the estimate is exact for the masked quadratic."""
 
@@ -212,7 +213,7 @@ def test_nnx_state_advances_once_per_step_with_shared_masks(method):
         per_step.append((len(chunks), list(draws)))
         draws.clear()
     recursive = [seen for chunks, seen in per_step if not chunks]
-    assert all(len(seen) == 2 and seen[0] == seen[1] for seen in recursive)
+    assert all(seen == [seen[0]] * method.gradients_per_step for seen in recursive)
     assert len({seen[0] for seen in recursive}) == len(recursive) > 0
     assert_close(model.norm.mean[...], running_means(steps), 1e-6)
     assert augmentation.default.count[...] == steps

@@ -84,7 +84,7 @@ def test_a_nan_at_either_point_skips_the_step(method):
         batch, bad_points = take(DATA, rows), [params["w"]]
         if oa.needs_full_gradient(state):
             refreshes += 1
-        else:
+        elif method.gradients_per_step == 2:
             bad_points.append(optax.tree.get(state, "previous_params")["w"])
         for bad_point in bad_points:
             kept, skipped = step(params, state, batch, DATA, bad_point)
@@ -93,7 +93,7 @@ def test_a_nan_at_either_point_skips_the_step(method):
             state = skipped
         params, state = step(params, state, batch, DATA, jnp.zeros(8))
         seen.append(to_vector(params))
-    assert refreshes >= 3
+    assert refreshes >= 3 or not method.has_refresh
     assert_close(seen, expected(method))
 
 
@@ -137,7 +137,11 @@ def test_unknown_keyword_arguments_are_ignored(method):
     chex.assert_trees_all_equal(tx.update(*arguments, value=1.0, odd="x"), tx.update(*arguments))
 
 
-def test_an_estimator_inside_a_mask_is_refused(method):
+def test_an_estimator_inside_a_mask_is_refused_if_it_needs_the_previous_params(method):
+    if method.gradients_per_step == 1:
+        parts = {"slow": method.build(), "fast": method.build()}
+        assert_close(iterates(optax.partition(parts, LABELS)), expected(method))
+        return
     message = r"inside optax.masked or optax.partition.*chain\(spider_estimator"
     for tx in (
         optax.masked(method.build(), {"b": False, "w": True}),

@@ -68,7 +68,7 @@ def test_a_short_last_batch_is_weighted_by_its_size(name):
 
 
 def test_minimize_follows_a_loader_s_own_batches(method):
-    reference = expected(method, SWEEP * 5)
+    reference = expected(method, SWEEP * 10)
     for make_loader in LOADERS.values():
         result = oa.minimize(loss_fn, PARAMS, make_loader(), method=method.partial, max_passes=9)
         assert_close(to_vector(result.params), reference[result.steps - 1])

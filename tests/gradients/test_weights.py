@@ -10,6 +10,7 @@ import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from support import references
 from support.loops import drive, make_step
 from support.methods import METHODS
 from support.problem import BATCH, INDICES, START, N, X, Y, assert_close, take
@@ -57,7 +58,8 @@ ROWS = np.array([*INDICES[:2], np.arange(48, 64), *INDICES[3:]])  # One batch ha
 
 def reference(method):
     def make(*oracle):
-        return method.reference(*oracle, N, BATCH, **method.settings)
+        one_leaf = {"leaves": ()} if method.reference is references.mars else {}
+        return method.reference(*oracle, N, BATCH, **method.settings, **one_leaf)
 
     return drive(make, ROWS, gradient=gradient, x=W)
 
@@ -72,7 +74,9 @@ def run(step, tx, data=DATA, place=lambda tree: tree, w=W):
 
 def test_steps_are_unbiased_and_a_batch_without_weight_changes_nothing(method):
     tx = method.build()
-    step = make_step(tx, loss_fn, weight_fn=weight_fn)
+    # With no refresh, the helper does not read the data's weights.
+    mean_weight = None if method.has_refresh else WEIGHTS.mean()
+    step = make_step(tx, loss_fn, weight_fn=weight_fn, mean_weight=mean_weight)
     assert_close(run(jax.jit(step), tx), reference(method), 1e-9)
 
 

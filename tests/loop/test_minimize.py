@@ -42,14 +42,15 @@ def batches_seen(**options):
             jax.debug.callback(lambda rows: seen.append(np.array(rows)), rows, ordered=True)
         return (x - 1) ** 2
 
-    oa.minimize(loss, 0.0, np.arange(N), method=optax.sgd(1e-3), check_inputs=False, **options)
+    options = {"method": optax.sgd(1e-3), "check_inputs": False, "tol": 0, **options}
+    oa.minimize(loss, 0.0, np.arange(N), **options)
     jax.effects_barrier()
     return np.array(seen)
 
 
 @functools.cache
 def default_batches(reshuffle):
-    return batches_seen(batch_size=BATCH, max_passes=4, reshuffle=reshuffle)
+    return batches_seen(batch_size=BATCH, max_passes=9, reshuffle=reshuffle)
 
 
 @pytest.mark.parametrize("reshuffle", [False, True])

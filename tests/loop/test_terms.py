@@ -10,6 +10,7 @@ import optax
 import pandas as pd
 import pytest
 import scipy.sparse
+from support import references
 from support.loops import drive
 from support.problem import assert_close
 
@@ -80,6 +81,7 @@ def test_an_own_loop_follows_the_reference_step_by_step(method):
     settings = method.settings | (
         {"shapes": [(4,)]} if "max_factor" in repr(method.reference) else {}
     )
+    settings |= {"leaves": ()} if method.reference is references.mars else {}
     reference = functools.partial(method.reference, n=TOTAL, b=512, **settings)
     assert_close(seen, drive(reference, indices, gradient=gradient, x=START + 1), 1e-8)
 

@@ -35,6 +35,7 @@ def test_the_float32_accumulator_keeps_growing_for_1e8_steps():
     np.testing.assert_allclose(state.accumulated_norm, 0.49 * steps, rtol=1e-4)
 
 
+@pytest.mark.needs_refresh
 def test_the_schedule_outlives_every_step_counter(method):
     """Counters at their largest value change neither the refreshes nor the iterates' health."""
     tx, params = method.build(), to_params(START)
@@ -93,6 +94,7 @@ def test_plain_gradients_give_adagrad_norm():
 
 
 @pytest.mark.parametrize("bad", [0, -1, 2.5, float("nan")])
+@pytest.mark.needs_refresh
 def test_sizes_must_be_positive_integers(method, bad):
     with pytest.raises(ValueError, match="num_samples must be a positive integer"):
         method.build(bad, 1)

@@ -30,6 +30,7 @@ SEPARABLE = {
 
 
 @pytest.mark.parametrize("kind", SEPARABLE)
+@pytest.mark.needs_refresh
 def test_the_step_matches_its_reference(method, kind):
     penalty, by_hand, start = SEPARABLE[kind]
     name = getattr(method.reference, "__name__", "")
@@ -84,7 +85,7 @@ def solution(kind):
 
 
 @pytest.mark.parametrize("kind", OTHERS)
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [name for name in METHODS if METHODS[name].has_refresh])
 def test_the_fixed_point_is_the_solution_and_stays_so(name, kind):
     method = METHODS[name]
     # At a fixed rate AdaSVRG's first step in each epoch has that length, so it must decay.
@@ -116,6 +117,7 @@ def test_bounds_hold_exactly_after_apply_updates(dtype):
         ).all()
 
 
+@pytest.mark.needs_refresh
 def test_every_iterate_is_feasible_from_an_infeasible_start_in_float32(method):
     penalty = penalties.box({"b": 0.3, "w": -0.1}, {"b": 0.3, "w": 0.17})
     tx, start = method.partial(N, BATCH, penalty=penalty), to_params(7 * START, "float32")

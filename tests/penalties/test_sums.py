@@ -52,6 +52,7 @@ def test_the_dense_metric_agrees_with_scipy_on_raw_columns(name):
     assert_matches(result.params * units, by_scipy(lower, upper, features), lower, upper)
 
 
+@pytest.mark.needs_refresh
 def test_every_method_finds_the_exact_zeros_and_bounds(method):
     if method.factory is oa.adasvrg and method.settings:  # At a fixed rate it cannot settle.
         method = method._replace(settings={"learning_rate": lambda t: 0.25 * 0.99**t})

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import optax
+
 import optax_adaspider as oa
 from support import references, self_tuning_reference
 from support.problem import BATCH, N
@@ -15,9 +17,15 @@ class Method(NamedTuple):
     settings: dict
     # Inverting a dense metric of a few pairs magnifies their rounding.
     magnification: float = 1
+    # Without, a test marked `needs_refresh` leaves it out.
+    has_refresh: bool = True
 
     def build(self, num_samples=N, batch_size=BATCH):
         return self.factory(num_samples, batch_size, **self.settings)
+
+    @property
+    def gradients_per_step(self):
+        return 1 if self.factory is _mars and not self.settings.get("exact") else 2
 
     @property
     def partial(self):
@@ -28,6 +36,18 @@ def _kronecker_spider(num_samples, batch_size=1, *, refresh_every=None, penalty=
     return oa.preconditioned_spider(
         num_samples, batch_size, refresh_every=refresh_every, max_factor_size=8, penalty=penalty
     )
+
+
+def _mars(num_samples, batch_size=1, *, learning_rate, exact=False):
+    return oa.mars(learning_rate, exact=exact)
+
+
+def _storm(num_samples, batch_size=1, *, learning_rate, a=0.2):
+    return optax.chain(oa.storm_estimator(a), optax.sgd(learning_rate))
+
+
+def _without_refresh(factory, reference, **settings):
+    return Method(factory, reference, {"learning_rate": 0.05, **settings}, has_refresh=False)
 
 
 _PRECONDITIONED = self_tuning_reference.preconditioned_spider
@@ -44,4 +64,7 @@ METHODS = {
     "adasvrg": Method(oa.adasvrg, references.adasvrg, {"learning_rate": 0.25}),
     "adasvrg_untuned": Method(oa.adasvrg, references.adasvrg, {}),
     "katyusha_xw": Method(oa.katyusha_xw, references.katyusha_xw, {"learning_rate": 0.25}),
+    "mars": _without_refresh(_mars, references.mars),
+    "mars_exact": _without_refresh(_mars, references.mars, exact=True),
+    "storm": _without_refresh(_storm, references.storm),
 }

@@ -7,6 +7,7 @@ exact gradient, and `sampled(x)` that of the current step's batch.
 import itertools
 import math
 
+import numpy as np
 from numpy.linalg import norm
 
 
@@ -107,3 +108,25 @@ def katyusha_xw(x, full, sampled, n, b, learning_rate, refresh_every=None):
                 target = ((3 * k + 1) * y + (k + 1) * x_k - (2 * k - 2) * previous_y) / (2 * k + 4)
                 previous_y = y
             x = yield target - x
+
+
+def mars(x, full, sampled, n, b, learning_rate, exact=False, weight_decay=0.0, leaves=(1,)):
+    """`leaves` are the places at which x is cut into leaves."""
+    previous, old, first, second = x, None, 0, 0
+    for t in itertools.count(1):
+        g = sampled(x)
+        old = g if t == 1 else sampled(previous) if exact else old
+        c = g + 0.025 * 0.95 / (1 - 0.95) * (g - old)
+        c = np.concatenate([leaf / max(norm(leaf), 1) for leaf in np.split(c, leaves)])
+        first, second = 0.95 * first + 0.05 * c, 0.99 * second + 0.01 * c**2
+        step = first / (1 - 0.95**t) / (np.sqrt(second / (1 - 0.99**t)) + 1e-8)
+        previous, old = x, g
+        x = yield -learning_rate * (step + weight_decay * x)
+
+
+def storm(x, full, sampled, n, b, learning_rate, a=0.2):
+    previous, d = x, 0
+    for t in itertools.count():
+        d = sampled(x) + ((1 - rate_at(a, t)) * (d - sampled(previous)) if t else 0)
+        previous = x
+        x = yield -learning_rate * d

@@ -1,0 +1,168 @@
+"""Estimators that need no full gradient, and so suit streams, augmentation and dropout.
+
+Each corrects a batch's gradient g by an earlier gradient g⁻:
+
+    v = g + weight·(base − g⁻).
+
+For STORM the base is the last estimate, and for MARS it is g itself. `value_and_grad_from_state`
+takes g⁻ at the previous params on the same batch. Approximate MARS remembers the last step's
+gradient instead, and so needs no helper.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_adaspider._core import trees
+from optax_adaspider._core.trees import Scalar, Tree
+from optax_adaspider._core.validation import check_params, check_within
+from optax_adaspider.estimators import refuse_masked
+
+
+class CorrectionState(NamedTuple):
+    """What the helper needs for the next estimate.
+
+    Attributes:
+        estimator: STORM's last estimate, in at least float32. It is None for MARS.
+        previous_params: the point at which g⁻ is taken.
+        weight: that of the next correction. It is zero at the first step.
+        count: the steps taken.
+    """
+
+    estimator: optax.Updates | None
+    previous_params: optax.Params
+    weight: jax.Array
+    count: jax.Array  # type: ignore[assignment]
+
+
+class ApproximateMarsState(NamedTuple):
+    """The last step's gradient, and the steps taken."""
+
+    previous_gradient: optax.Updates
+    count: jax.Array  # type: ignore[assignment]
+
+
+def _first_state(params: Tree, keeps_estimate: bool) -> CorrectionState:
+    check_params(params)
+    refuse_masked(params)
+    return CorrectionState(
+        trees.wide_zeros(params) if keeps_estimate else None,
+        trees.copy_like(params, params),
+        jnp.zeros((), trees.real_dtype(params)),
+        jnp.zeros((), jnp.int32),
+    )
+
+
+def _recorded(state: CorrectionState, estimate: Tree, params: Tree, weight: Any) -> CorrectionState:
+    check_params(params)
+    return CorrectionState(
+        None if state.estimator is None else trees.copy_like(estimate, state.estimator),
+        trees.copy_like(params, state.previous_params),
+        trees.as_real(weight, state.weight.dtype) + jnp.zeros_like(state.weight),
+        optax.safe_increment(state.count),
+    )
+
+
+def _within_unit_norm(tree: Tree) -> Tree:
+    """Scales down each leaf that is longer than 1."""
+    return jax.tree.map(
+        lambda leaf: trees.scale(jax.lax.rsqrt(jnp.maximum(trees.squared_norm(leaf), 1)), leaf),
+        tree,
+    )
+
+
+def mars_estimator(
+    gamma: Scalar = 0.025, b1: Scalar = 0.95, *, exact: bool = False
+) -> optax.GradientTransformationExtraArgs:
+    """Turns a gradient g into MARS's corrected gradient c. Chain any optimizer after it.
+
+        c_t = g + γ·β₁/(1 − β₁)·(g − g⁻)
+
+    Each leaf of c is then scaled down to norm 1 if it is longer. The first step has no correction.
+
+    Args:
+        gamma: γ, the strength of the correction. At 0 only the clipping is left.
+        b1: β₁, the momentum of the optimizer that follows.
+        exact: if false, g⁻ is the previous step's gradient, and `update` takes plain gradients.
+            If true, g⁻ is the gradient at the previous params on the same batch. That costs a
+            second gradient: `update` then takes the estimate of `value_and_grad_from_state`, and
+            the estimator must come first in its chain.
+
+    Example:
+        >>> tx = optax.chain(oa.mars_estimator(), optax.contrib.muon(0.02))
+        >>> tx = oa.mars_estimator(gamma=0.5, b1=0.5)
+        >>> _, state = tx.update(jnp.array(0.25), tx.init(jnp.zeros(())))
+        >>> float(tx.update(jnp.array(0.5), state)[0])
+        0.625
+
+    Reference:
+        Yuan, Liu, Wu, Zhou and Gu, "MARS: unleashing the power of variance reduction for training
+        large models", 2024.
+    """
+    check_within(0, jnp.inf, gamma=gamma)
+    check_within(0, 1, b1=b1)
+
+    def weight(like: Tree) -> jax.Array:
+        strength, momentum = (trees.as_real(each, trees.real_dtype(like)) for each in (gamma, b1))
+        return strength * momentum / (1 - momentum)
+
+    def update_exactly(
+        updates: Tree, state: CorrectionState, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, CorrectionState]:
+        state = _recorded(state, updates, params, weight(updates))
+        return trees.cast_like(_within_unit_norm(updates), params), state
+
+    def init(params: Tree) -> ApproximateMarsState:
+        check_params(params)
+        zeros = jax.tree.map(jnp.zeros_like, trees.cast_like(params, params))
+        return ApproximateMarsState(zeros, jnp.zeros((), jnp.int32))
+
+    def update(
+        updates: Tree, state: ApproximateMarsState, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, ApproximateMarsState]:
+        previous = state.previous_gradient
+        factor = jnp.where(state.count > 0, weight(updates), 0)
+        corrected = trees.add(updates, trees.scale(factor, trees.subtract(updates, previous)))
+        kept = trees.copy_like(updates, previous), optax.safe_increment(state.count)
+        return trees.cast_like(_within_unit_norm(corrected), previous), ApproximateMarsState(*kept)
+
+    if exact:
+        return optax.GradientTransformationExtraArgs(
+            lambda x: _first_state(x, False), update_exactly
+        )
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def storm_estimator(a: optax.ScalarOrSchedule) -> optax.GradientTransformationExtraArgs:
+    """Records STORM's recursive momentum, and passes `updates` on.
+
+        d_t = ∇f_B(x_t) + (1 − a)·(d_{t−1} − ∇f_B(x_{t−1})),    d_0 = ∇f_B(x_0)
+
+    It must come first in its chain, and takes the estimate of `value_and_grad_from_state`.
+
+    Args:
+        a: the share of the old estimate's error that each step forgets, from 0 to 1. At 1 this is
+            the plain gradient, and at 0 SPIDER without refreshes. A schedule gets t.
+
+    Example:
+        >>> tx = optax.chain(oa.storm_estimator(0.1), optax.sgd(0.05))
+        >>> value_and_grad = oa.value_and_grad_from_state(lambda x, b: jnp.mean((x - b) ** 2))
+        >>> float(value_and_grad(1.0, jnp.zeros(4), state=tx.init(1.0))[1])
+        2.0
+
+    Reference:
+        Cutkosky and Orabona, "Momentum-based variance reduction in non-convex SGD", 2019.
+    """
+    if not callable(a):
+        check_within(0, 1, includes_upper=True, a=a)
+
+    def update(
+        updates: Tree, state: CorrectionState, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, CorrectionState]:
+        forgotten = a(optax.safe_increment(state.count)) if callable(a) else a
+        state = _recorded(state, updates, params, 1 - trees.as_real(forgotten, state.weight.dtype))
+        return trees.cast_like(updates, params), state
+
+    return optax.GradientTransformationExtraArgs(lambda x: _first_state(x, True), update)
