@@ -11,6 +11,7 @@ import optax
 import optax_adaspider as oa
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.experiments.store import Record
+from optax_adaspider.loop.result import Measurement
 
 
 def _sgd(num_samples: int, batch_size: int, *, learning_rate: float) -> Any:
@@ -84,5 +85,6 @@ def run_method(
         result = oa.minimize(loss_fn, params, data, method=factory, **options)
     if result.stop_reason == "interrupted":
         raise KeyboardInterrupt  # A partial run must not be stored as a finished one.
-    columns = {name: column.tolist() for name, column in vars(result.history).items()}
+    history = result.history
+    columns = {name: history[name].tolist() for name in Measurement._fields}
     return {**columns, "stop_reason": result.stop_reason}

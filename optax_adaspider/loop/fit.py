@@ -14,6 +14,7 @@ from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 from optax_adaspider.gradients.terms import by_term, each_of, make_objective
 from optax_adaspider.loop import start
 from optax_adaspider.loop.driver import newton_passes
+from optax_adaspider.loop.method import as_method
 from optax_adaspider.loop.minimize import minimize
 from optax_adaspider.loop.result import MinimizeResult
 from optax_adaspider.optimizers import newton, preconditioned_spider
@@ -39,6 +40,7 @@ def fit(
     args: tuple[Any, ...] = (),
     penalty: Penalty | None = None,
     weight_fn: WeightFn | None = None,
+    validation: Any = None,
     has_aux: bool = False,
     **options: Any,
 ) -> MinimizeResult:
@@ -56,6 +58,8 @@ def fit(
         args: passed on to `loss_fn`.
         penalty: a non-smooth term or constraint from `penalties`.
         weight_fn: for a weighted mean, `weight_fn(batch)` is the loss's denominator.
+        validation: held-out data in the form of `data`. The result is then the measured point with
+            the lowest loss on it, and the run stops once that loss no longer falls.
         has_aux: `loss_fn` returns `(loss, aux)`; the aux is dropped.
         **options: any other keyword of `minimize`, such as `max_passes`, `callback` or `resume`.
             It overrides the choice that `fit` would make.
@@ -86,10 +90,13 @@ def fit(
         if not {"method", "batch_size"} & options.keys():
             data, rows = _converted(objective, params_only, data)
             preset = _newton_preset(rows, params_only, penalty) or preset
-    if (options.get("method") or preset["method"]) is not newton:
+    if as_method((preset | options)["method"], (1, 1)).source is newton:
+        # Newton's method has its own distance, and counts its budget in steps.
+        preset = {} if "method" in options else preset
+    elif options.get("tol") is None:
         preset["max_distance"] = _MAX_DISTANCE
     options |= {"args": args, "penalty": penalty, "weight_fn": weight_fn, "has_aux": has_aux}
-    return minimize(loss_fn, params, data, **(preset | options))
+    return minimize(loss_fn, params, data, validation=validation, **(preset | options))
 
 
 def _converted(objective: Objective, params: Tree, data: Any) -> tuple[Any, int | None]:

@@ -9,20 +9,19 @@ import jax
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_positive
 from optax_adaspider.gradients import nnx_models
-from optax_adaspider.gradients.objective import LossFn, WeightFn
+from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 from optax_adaspider.gradients.terms import (
-    has_terms,
     make_objective,
 )
 from optax_adaspider.loop import report, start
+from optax_adaspider.loop.early_stopping import EarlyStopping, held_out_loss
 from optax_adaspider.loop.method import as_method
-from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.progress import progress_bar
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
 from optax_adaspider.loop.run import Run
 from optax_adaspider.loop.stateful_models import LEAST_BATCH_SIZE, StatefulModel, without_models
 from optax_adaspider.loop.stopping import StoppingTest
-from optax_adaspider.loop.terms import TermsProblem, split_batch_size
+from optax_adaspider.loop.terms import TermsProblem, make_problem, split_batch_size
 from optax_adaspider.optimizers import adaspider
 from optax_adaspider.penalties import Penalty
 
@@ -50,6 +49,8 @@ def minimize(
     weight_fn: WeightFn | None = None,
     penalty: Penalty | None = None,
     max_distance: float | None = None,
+    validation: Any = None,
+    patience: int | None = None,
 ) -> MinimizeResult:
     """Minimizes the mean loss over `data`, with no Python per step.
 
@@ -94,6 +95,10 @@ def minimize(
             the gradient mapping.
         max_distance: stop once the params are within this many standard errors of a minimum,
             whatever the gradient norm. This is how `fit` stops.
+        validation: held-out data in the form of `data`. The result is then the measured point with
+            the lowest loss on it. That loss leaves out the penalty, and is not counted in passes.
+        patience: stop after this many measurements with no lower validation loss. By default it
+            is 10, or half as many as it took to reach the best point, if that is more.
 
     Returns:
         The last point whose exact gradient norm was measured, also after Ctrl-C or a non-finite
@@ -115,11 +120,16 @@ def minimize(
     objective = make_objective(loss_fn, args, has_aux, weight_fn=weight_fn)
     batch_size, term_sizes = split_batch_size(objective, batch_size)
     counts = {"batch_size": batch_size, "num_samples": num_samples, "chunk_size": chunk_size}
-    start.check_settings(max_passes, tol, method, **counts)
+    start.check_settings(max_passes, tol, method, patience=patience, **counts)
+    if patience is not None and validation is None:
+        raise ValueError(
+            "patience counts measurements of the validation loss: pass validation too."
+        )
     if max_distance is not None:
         check_positive(max_distance=max_distance)
     model = StatefulModel(objective, params) if nnx_models.has_state(params) else None
     has_batch_norm = model is not None and model.has_statistics
+    given_objective = objective
     if model is not None:
         objective, params, resume = model.objective, model.params, resume and without_models(resume)
     params = start.prepare_params(params)
@@ -131,7 +141,7 @@ def minimize(
         values = {"in this call": in_call, "in the resumed run": earlier.get(name)}
         return start.agreed(name, values | {f"in the {k}": v for k, v in others.items()})
 
-    problem = (TermsProblem if has_terms(objective) else Problem)(
+    problem = make_problem(
         objective,
         params,
         data,
@@ -173,11 +183,25 @@ def minimize(
     def for_user(result: MinimizeResult) -> MinimizeResult:
         return result if model is None else model.with_models(result, problem)
 
+    early = None
+    if validation is not None:
+
+        def evaluated_at(params: Tree) -> Objective:
+            if model is None:
+                return given_objective
+            return model.for_evaluation(given_objective, model.model_at(params, problem, position))
+
+        options = {"chunk_size": chunk_size and int(chunk_size), "check_inputs": check_inputs}
+        early = EarlyStopping(
+            held_out_loss(evaluated_at, params, validation, options), patience, point
+        )
+
     on_measurement = callback and (lambda result: callback(for_user(result)))
     with progress_bar(run.max_passes, progress, unit="passes") as bar:
-        result, reason, gradient = _drive(run, test, resume and point, on_measurement, bar)
-    if reason != "converged" and (best := run.at_its_best(result)) is not result:
-        result, gradient = best, None
+        result, reason, gradient = _drive(run, test, early, resume and point, on_measurement, bar)
+    if early is not None or reason != "converged":
+        best = (early or run).at_its_best(result)
+        result, gradient = best, gradient if best is result else None
     if isinstance(problem, TermsProblem):
         result = dataclasses.replace(
             result, term_losses=problem.term_losses(result.params, result.steps)
@@ -188,6 +212,7 @@ def minimize(
 def _drive(
     run: Run,
     test: StoppingTest,
+    early: EarlyStopping | None,
     resume: MinimizeResult | None,
     callback: Callable[[MinimizeResult], Any] | None,
     bar: Any,
@@ -199,8 +224,12 @@ def _drive(
             result, is_finite = run.measure()
             if is_finite:
                 is_new = resume is None or result.steps > resume.steps
+                shown = {"loss": result.loss, "gradient_norm": result.gradient_norm}
+                if early is not None:
+                    result = early.observe(result)
+                    shown["validation_loss"] = result.validation_loss
                 good, gradient, may_overflow = result, run.gradient, run.is_safeguarded
-                bar.set_postfix(loss=result.loss, gradient_norm=result.gradient_norm, refresh=False)
+                bar.set_postfix(shown, refresh=False)
                 bar.update(result.passes - bar.n)
                 asked_to_stop = callback is not None and is_new and callback(result)
                 if (reason := test.check(result, gradient)) == "converged":
@@ -209,6 +238,8 @@ def _drive(
                     report.refuse_overflowing_start(result)
                 if asked_to_stop:
                     return result, "callback", gradient
+                if early is not None and early.has_run_out(result):
+                    return result, "early_stopping", gradient
                 if reason is not None:
                     return result, reason, gradient
             elif good is None:

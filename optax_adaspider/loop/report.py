@@ -23,6 +23,7 @@ _REASONS: dict[StopReason, str] = {
     "max_passes": "The budget max_passes is spent.",
     "rounding_floor": "Rounding stopped the fit before it converged.",
     "stalled": "The fit has stalled.",
+    "early_stopping": "Stopped early, because the validation loss no longer falls.",
     "callback": "The callback asked to stop.",
     "interrupted": "Interrupted; the fit so far is kept.",
     "non_finite": "The loss, gradient or params became non-finite; the fit before that is kept.",
@@ -167,17 +168,26 @@ def conclude(
     is_finished = reason in ("converged", "max_passes", "rounding_floor", "stalled")
     is_alarming = reason in ("non_finite", "interrupted")
     is_diagnosed = is_finished and (test.tol != 0 or test.uses_distance)
+    # A point that was chosen on validation data is not meant to be a minimum.
+    is_validated = result.validated is not None and result.last_params is not None
+    if is_validated:
+        reason = "early_stopping" if is_finished and reason != "max_passes" else reason
+        is_diagnosed = False
     if gradient is None and is_diagnosed:
         _, gradient = test.problem.loss_and_gradient(result.params, result.steps)
     reason, found = test.conclude(result, reason, gradient) if is_diagnosed else (reason, None)
     distance, on_distance = _distance_of(test, found)
+    if result.validation_losses is not None:
+        on_distance += f" The least validation loss is {result.validation_loss:.4g}."
     measurements = tuple(result.measurements)
     result = dataclasses.replace(
         result, stop_reason=reason, measurements=measurements, distance=distance
     )
     sentences = [
-        "The gradient norm reached tol." if test.has_met_tol else _REASONS[reason],
-        on_distance,
+        "The gradient norm reached tol."
+        if test.has_met_tol and not is_validated
+        else _REASONS[reason],
+        on_distance.strip(),
         f"Gradient norm {result.gradient_norm:.3g} after {result.passes:.4g} passes"
         + (f" of {test.run.method_name}." if test.run.method_name else "."),
     ]

@@ -16,6 +16,7 @@ StopReason: TypeAlias = Literal[
     "max_passes",
     "rounding_floor",
     "stalled",
+    "early_stopping",
     "callback",
     "interrupted",
     "non_finite",
@@ -66,6 +67,7 @@ class History:
         gradient_norm: the norm of its gradient, not squared.
         step_size: the optimizer's last `step_size`, or NaN if its state has none.
         steps: the updates made so far.
+        validation_loss: the mean loss over the validation data, or None without any.
     """
 
     passes: np.ndarray
@@ -73,6 +75,7 @@ class History:
     gradient_norm: np.ndarray
     step_size: np.ndarray
     steps: np.ndarray
+    validation_loss: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.passes)
@@ -108,12 +111,14 @@ class Best(NamedTuple):
 class MinimizeResult:
     """The last point that was measured; or the best, if a self-tuning method has not converged.
 
+    With validation data, it is the measured point with the lowest loss on that.
+
     Attributes:
         params: that point.
         state: the optimizer's state at the last point.
         random_iterate: on request, an iterate drawn uniformly from x_0 … x_{T−1}.
-        stop_reason: "converged", "max_passes", "rounding_floor", "stalled", "callback",
-            "interrupted" or "non_finite"; a callback sees "running".
+        stop_reason: "converged", "max_passes", "rounding_floor", "stalled", "early_stopping",
+            "callback", "interrupted" or "non_finite"; a callback sees "running".
         message: the reason, and for a failed fit its likely cause and what to try.
         measurements: the rows of `history`.
         position: what `minimize(..., resume=result)` needs to continue.
@@ -123,6 +128,8 @@ class MinimizeResult:
         distance: the estimated distance from `params` to a minimum, in standard errors. It is 0
             if the data are fitted exactly, infinite at a saddle or on a plateau, and NaN where it
             was not measured.
+        validated: with validation data, the best point on it before the last measurement.
+        validation_losses: the loss on that data, by the number of steps.
     """
 
     params: Tree = dataclasses.field(repr=False)
@@ -136,14 +143,16 @@ class MinimizeResult:
     last_params: Tree = dataclasses.field(default=None, repr=False)
     term_losses: dict[Any, float] | None = dataclasses.field(default=None, repr=False)
     distance: float = dataclasses.field(default=math.nan, repr=False)
+    validated: Best | None = dataclasses.field(default=None, repr=False)
+    validation_losses: dict[int, float] | None = dataclasses.field(default=None, repr=False)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields, state=upgraded_alone(fields["state"]))
 
     @property
     def _returned(self) -> Measurement:
-        is_last = self.best is None or self.last_params is None
-        return self.measurements[-1 if is_last else self.best.row]  # type: ignore[union-attr]
+        best = self.validated or self.best
+        return self.measurements[-1 if best is None or self.last_params is None else best.row]
 
     @property
     def converged(self) -> bool:
@@ -162,9 +171,18 @@ class MinimizeResult:
         return self._returned.gradient_norm
 
     @property
+    def validation_loss(self) -> float:
+        """At `params`; NaN without validation data."""
+        return (self.validation_losses or {}).get(self._returned.steps, math.nan)
+
+    @property
     def steps(self) -> int:
         return self.measurements[-1].steps
 
     @property
     def history(self) -> History:
-        return History(*map(np.array, zip(*self.measurements, strict=True)))
+        history = History(*map(np.array, zip(*self.measurements, strict=True)))
+        if self.validation_losses is None:
+            return history
+        losses = [self.validation_losses.get(steps, math.nan) for steps in history.steps.tolist()]
+        return dataclasses.replace(history, validation_loss=np.array(losses))

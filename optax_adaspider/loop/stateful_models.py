@@ -117,6 +117,11 @@ class StatefulModel:
             objective = _with_variables(objective, self._statistics_at(params, problem, position))
         return _nnx().merge(self._graph, {0: params}, objective.args[0], copy=True)[0]
 
+    def for_evaluation(self, objective: Objective, model: Any) -> Objective:
+        """The user's loss on a model from `model_at`, without dropout and with its statistics."""
+        model.eval()
+        return nnx_models.bind(objective, model).objective
+
     def with_models(self, result: MinimizeResult, problem: Problem) -> MinimizeResult:
         models = {
             name: self.model_at(params, problem, result.position)

@@ -113,3 +113,7 @@ class TermsProblem(Problem):
             own = position._replace(num_samples=term.num_samples, batch_size=sizes[name])
             sources[name] = term.source(own._replace(seed=(*position.seed, 2, index)))
         return _JointSource(sources)
+
+
+def make_problem(objective: Objective, params: Tree, data: Any, **options: Any) -> Problem:
+    return (TermsProblem if has_terms(objective) else Problem)(objective, params, data, **options)
