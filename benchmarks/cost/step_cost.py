@@ -57,6 +57,8 @@ def main():
     reduced = oa.value_and_grad_from_state(loss_fn)
     methods = {
         "sgd": (optax.sgd(0.01), plain),
+        "adamw": (optax.adamw(1e-3), plain),
+        "mars": (oa.mars(1e-3), plain),
         "adaspider": (oa.adaspider(SAMPLES, BATCH_SIZE, refresh_every=10**6), reduced),
         "auto_spider": (oa.auto_spider(SAMPLES, BATCH_SIZE, refresh_every=10**6), reduced),
     }
@@ -70,6 +72,8 @@ def main():
             f"{name:11} {np.median(column) * 1e3:5.2f} ms per step, "
             f"{ratio:.2f} x SGD (quartiles {low:.2f} to {high:.2f})"
         )
+    low, ratio, high = np.percentile(seconds[:, 2] / seconds[:, 1], [25, 50, 75])
+    print(f"mars takes {ratio:.2f} x AdamW (quartiles {low:.2f} to {high:.2f})")
 
     gradient = jax.jit(functools.partial(oa.full_gradient, loss_fn))
     for samples in (SAMPLES, 10 * SAMPLES):

@@ -4,6 +4,7 @@ Each solver takes a problem with `loss_fn` and `data`, and a start. It returns t
 whether it says that they have converged.
 """
 
+import contextlib
 import functools
 
 import jax
@@ -102,10 +103,16 @@ def local_minimum(problem, params):
         return np.nan_to_num(units[:, None] * np.asarray(hessian(units * x, data)) * units)
 
     options = {"gtol": 0, "maxiter": 200, "initial_trust_radius": 0.01}
-    found = scipy.optimize.minimize(
-        evaluate, params / units, jac=True, hess=curvature, method="trust-exact", options=options
-    )
-    return units * found.x
+    points = [params / units]
+    # Far from any minimum, SciPy's subproblem may end without a step.
+    with contextlib.suppress(UnboundLocalError):
+        settings = {
+            "method": "trust-exact",
+            "options": options,
+            "callback": lambda x: points.append(x),
+        }
+        scipy.optimize.minimize(evaluate, points[0], jac=True, hess=curvature, **settings)
+    return units * points[-1]
 
 
 @np.errstate(all="ignore")
