@@ -15,7 +15,7 @@ _TRACED_TYPES = (jax.Array, np.ndarray, np.generic, float, complex)
 # Bounds what no weak reference can free, such as the variants of one long-lived loss.
 _MAX_VARIANTS = 32
 _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-_LITTLE_WORK = 2**17
+_LITTLE_WORK = 2**19
 
 
 def _is_held_weakly(leaf: Any) -> bool:
@@ -66,7 +66,7 @@ def _quick_options() -> dict[str, Any]:
 
 def is_little_work(rows: int, params: int) -> bool:
     """Whether a Hessian of these sizes takes far less time than compiling it."""
-    return rows * params <= _LITTLE_WORK
+    return rows * params**2 <= _LITTLE_WORK
 
 
 def filtered_jit(function: Callable[..., Any], is_quick: bool = False) -> Callable[..., Any]:

@@ -259,8 +259,8 @@ def covariance(
         >>> def loss_fn(params, batch):
         ...     return jnp.mean((params["mean"] - batch) ** 2)
         >>> oa.covariance(loss_fn, {"mean": 2.0}, jnp.array([1.0, 1.0, 3.0, 3.0]))
-        param     value  standard error  95 % interval
-        ['mean']      2             0.5   1.02 to 2.98
+        param  value  standard error  95 % interval
+        mean       2             0.5   1.02 to 2.98
     """
     objective = make_objective(loss_fn, args, has_aux, weight_fn=weight_fn)
     _check_settings(kind, objective, params, clusters)

@@ -82,7 +82,14 @@ class Assessment(NamedTuple):
         return (self.is_mean & (self.distance <= distance)) | is_short
 
     def is_near(self, epsilon: float) -> Any:
-        return self.is_within(NEAR, epsilon ** (2 / 3))
+        """Near enough for a run that cannot improve."""
+        is_rounding = self.is_within(NEAR, 4 * _exact_share(epsilon))
+        return is_rounding | (~self.is_mean & (self.relative_step <= epsilon ** (2 / 3)))
+
+
+def _exact_share(epsilon: float) -> float:
+    """Residuals below this share of the fitted values are rounding, or the data's last digits."""
+    return max(8 * epsilon, 2e-12)
 
 
 def obstacle_to(objective: Objective, params: Tree) -> str:
@@ -237,6 +244,7 @@ def assess(
     # A minimum at zero has no size of its own, so a little of the start's is added.
     size = model.curvatures @ (point**2 + epsilon * start**2)
     noise = surface.num_samples * model.typical_variance(there.covariance / _OTHER_SCALE**2)
+    is_exact = (noise <= _exact_share(epsilon) ** 2 * size) & xp.isfinite(there.covariance).all()
 
     def level_at(loss: Any) -> Any:
         return _LEAST_VARIANCE * variance + _LOSS_ROUNDINGS * epsilon * abs(loss)
@@ -255,7 +263,7 @@ def assess(
             (decrement == 0) & xp.isfinite(distance), 0, (decrement / size) ** 0.5
         ),
         is_mean=xp.stack([own.rows_average(point, epsilon) for own in model.raw.moments]).all(),
-        is_exact=(noise <= epsilon**1.5 * size) & xp.isfinite(there.covariance).all(),
+        is_exact=is_exact & model.is_curved.any(),
         fault=xp.where(is_saddle, Fault.SADDLE, fault),
         doubtful=xp.where(is_in_tail, len(point), (abs(doubtful).sum(0) > 0).sum()),
         unused=model.is_unused.sum(),

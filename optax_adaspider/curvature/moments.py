@@ -73,7 +73,8 @@ class Moments(NamedTuple):
             (self.mismatch[:-1] + sizes[:-2]) * (1 + abs(point)) <= rounding * sizes[-2]
         )
         allowed_loss = _LOSS_SLACK * sizes[-2] + rounding * (sizes[:-2] @ abs(point))
-        return is_close.all() & (self.mismatch[-1] <= allowed_loss)
+        # Sizes that have overflowed allow any finite mismatch.
+        return is_close.all() & ~(self.mismatch[-1] > allowed_loss) & (self.mismatch[-1] < np.inf)
 
 
 def on_host(tree: Tree) -> Tree:

@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 from typing import NamedTuple
 
 import jax
@@ -60,7 +61,7 @@ class Covariance(_Fields):
             return []
         if self.matrix.ndim != 2:
             return []
-        names = [name.removeprefix("params") or name for name in entry_names(self.standard_errors)]
+        names = list(map(_plain_name, entry_names(self.standard_errors)))
         errors = to_host_vector(self.standard_errors)
         if self.params is None:
             rows = [[name, f"{error:.3g}"] for name, error in zip(names, errors, strict=True)]
@@ -90,6 +91,12 @@ class Covariance(_Fields):
             for tag in ["td" if index else "th"]
         ]
         return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>" if lines else None
+
+
+def _plain_name(name: str) -> str:
+    """params['layer']['bias'][0] becomes layer.bias[0], also where NNX has boxed the array."""
+    dotted = re.sub(r"\['([^']*)'\]", r".\1", re.sub(r"\.value(?=\[|$)", "", name))
+    return dotted.removeprefix("params.")
 
 
 def _beside(value: float, error: float) -> str:

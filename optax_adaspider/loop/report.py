@@ -44,6 +44,11 @@ _FAULTS = {
         "1e-4 * jnp.sum(w**2). In a curve fit, start nearer to the answer or use penalties.box."
     ),
 }
+_NOT_QUADRATIC = (
+    "The loss is far from quadratic along {leaves}. If it has kinks, as with ReLU or an absolute "
+    "value, this may be as low as it gets, and a smooth version would converge. Otherwise this is "
+    "a plateau: start nearer to the answer, or bound these params with penalties.box."
+)
 _KINK = (
     "The gradient jumps close to this point, as at a kink of an L1 term in the loss. Pass such a "
     "term as penalty, as in penalty=penalties.l1(strength), or smooth it."
@@ -116,17 +121,19 @@ def _distance_of(test: StoppingTest, found: Assessment | None) -> tuple[float, s
         return math.nan, f"The distance to a minimum is not measured, because {cause}."
     if found.is_near(test.epsilon) and found.fault:
         return math.inf, ""
-    if found.is_exact and found.is_within(NEAR, max(DEFAULT_TOL, test.epsilon ** (2 / 3))):
+    if found.is_exact and (found.is_near(test.epsilon) or found.is_within(NEAR, DEFAULT_TOL)):
         return 0.0, "The data are fitted exactly, up to rounding."
     if math.isinf(found.distance):
-        return math.inf, "The loss slopes with no curvature here, so a minimum is not near."
+        return math.inf, "The loss has a slope but no curvature here, so no minimum is in sight."
     distance = float(found.distance)
     return distance, f"The params are about {distance:.2g} standard errors from a minimum."
 
 
-def _describe_fault(params: Tree, found: Assessment) -> str:
+def _describe_fault(params: Tree, found: Assessment, text: str = "") -> str:
     by_leaf = len(jax.tree.leaves(params)) > 1
-    return _FAULTS[Fault(found.fault)].format(leaves=names_of(params, found.blame, by_leaf))
+    return (text or _FAULTS[Fault(found.fault)]).format(
+        leaves=names_of(params, found.blame, by_leaf)
+    )
 
 
 def _diagnosis(
@@ -155,7 +162,7 @@ def _diagnosis(
         if test.gauge.gradient_jumps(result.params):
             return _KINK
         if reason == "stalled" and found.fault:
-            return _describe_fault(result.params, found)
+            return _describe_fault(result.params, found, _NOT_QUADRATIC)
     if reason == "rounding_floor":
         return _floor_advice(test)
     return _ON_STALL if reason == "stalled" else _ON_BUDGET if test.uses_distance else ""

@@ -210,8 +210,8 @@ def _is_near_minimum(task: _Task, params: Tree, start: Tree) -> tuple[jax.Array,
     point, gradient, start = (to_vector(x, dtype) for x in (params, task.exact(params)[1], start))
     with precise_matmuls():
         found = assess(surface, point, gradient, start, losses_at)
-    shortest = max(driver.DEFAULT_TOL, surface.epsilon ** (2 / 3))
-    return found.is_within(NEAR, shortest) & (found.fault == 0), found.distance
+    is_near = found.is_near(surface.epsilon) | found.is_within(NEAR, driver.DEFAULT_TOL)
+    return is_near & (found.fault == 0), found.distance
 
 
 def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:

@@ -214,7 +214,7 @@ def test_the_result_is_a_pair_that_prints_as_a_table():
     )
     matrix, errors = found
     assert matrix[0, 0] == pytest.approx(0.25) and errors["<m>"] == pytest.approx(0.5)
-    expected = ["['<m>']", "1000000", "0.5", "999999.02", "to", "1000000.98"]
+    expected = ["<m>", "1000000", "0.5", "999999.02", "to", "1000000.98"]
     assert str(pickle.loads(pickle.dumps(found))).splitlines()[1].split() == expected
     assert "&lt;m&gt;" in found._repr_html_() and "<th>95 % interval</th>" in found._repr_html_()
     assert "interval" not in str(jax.tree.map(jnp.copy, found))

@@ -177,6 +177,17 @@ def test_a_gradient_that_has_rounded_to_zero_in_a_tail_is_no_minimum(dtype):
         assert not result.converged and "params[4]" in result.message, result.message
 
 
+def test_a_penalty_that_holds_every_param_is_not_called_an_exact_fit():
+    result = oa.fit(squares, np.ones(4), (X, Y), penalty=oa.penalties.l1(100.0))
+    assert result.converged and not result.params.any() and "exactly" not in result.message
+
+
+def test_an_offset_that_float32_cannot_resolve_is_not_converged():
+    data = X.astype("f"), (1e6 + Y).astype("f")
+    result = oa.minimize(squares, np.array([1e6, 0, 0, 0], "f"), data, method=optax.sgd(1e-9))
+    assert not result.converged and result.distance > 10
+
+
 def test_a_level_seen_once_converges():
     features = np.c_[X, np.arange(400) == 7]
     result = oa.fit(squares, np.zeros(5), (features, Y))
