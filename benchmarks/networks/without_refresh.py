@@ -38,6 +38,7 @@ METHODS = {
     "AdamW": lambda rate: optax.adamw(rate, b2=0.99, weight_decay=WEIGHT_DECAY),
     "AdamW, b1=0.95": lambda rate: optax.adamw(rate, 0.95, 0.99, weight_decay=WEIGHT_DECAY),
     "MARS": lambda rate: oa.mars(rate, weight_decay=WEIGHT_DECAY),
+    "MARS, b1=0.9": lambda rate: oa.mars(rate, b1=0.9, weight_decay=WEIGHT_DECAY),
     "exact MARS": lambda rate: oa.mars(rate, weight_decay=WEIGHT_DECAY, exact=True),
     "Muon": muon,
     "MARS with Muon": lambda rate: optax.chain(oa.mars_estimator(), muon(rate)),
@@ -94,8 +95,8 @@ class Images:
             yield images.reshape(len(rows), -1) / np.float32(255), self._labels[rows]
 
 
-def loss_fn(params, batch, model):
-    logits = model.apply(params, batch[0])
+def loss_fn(params, batch, task):
+    logits = task.model.apply(params, batch[0])
     loss = optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
     return loss, 100 * jnp.mean(logits.argmax(-1) == batch[1])
 
@@ -104,8 +105,8 @@ _evaluate = jax.jit(loss_fn, static_argnums=2)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=(2, 3))
-def step(model, method, params, state, batch, rate):
-    loss = functools.partial(loss_fn, model=model)
+def step(task, method, params, state, batch, rate):
+    loss = functools.partial(loss_fn, task=task)
     if method == "exact MARS":
         _, grads = oa.value_and_grad_from_state(loss, has_aux=True)(params, batch, state=state)
     else:
@@ -120,8 +121,8 @@ def train(task, method, exponent, seed, share):
     params = task.model.init(jax.random.key(seed), task.test[0][:1])
     state, batches = METHODS[method](0.0).init(params), task.batches(np.random.default_rng(seed))
     for rate, batch in zip(np.asarray(schedule(jnp.arange(steps))), batches, strict=False):
-        params, state = step(task.model, method, params, state, batch, rate)
-    loss, accuracy = map(float, _evaluate(params, task.test, task.model))
+        params, state = step(task, method, params, state, batch, rate)
+    loss, accuracy = map(float, _evaluate(params, task.test, task))
     return {"loss": loss, "accuracy": accuracy}
 
 
