@@ -78,11 +78,11 @@ def _step(rows, batch_size, penalty, params, state, chosen, data, args):
     return optax.apply_updates(params, updates), state
 
 
-def with_own_loop(judge):
+def with_own_loop(judge, seed=0):
     """With no `full_value`. It ends on a refresh, and returns the point that it then holds."""
     params, data, args = jax.device_put(judge.fit.arguments(judge.fit.dtype))
     rows, penalty = len(data[0]), jax.device_put(judge.fit.penalty)
-    size, generator = min(-(-rows // 128), 128), np.random.default_rng(0)
+    size, generator = min(-(-rows // 128), 128), np.random.default_rng(seed)
     state, passes = oa.preconditioned_spider(rows, size, penalty=penalty).init(params), 0.0
     while True:
         is_refresh = int(state[0].steps_until_refresh) == 0

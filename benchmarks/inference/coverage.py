@@ -1,6 +1,6 @@
 """How often `covariance`'s 95 % intervals hold the truth, and NIST's certified deviations.
 
-python -m benchmarks.inference.coverage [--repeats 2000] [--nist FOLDER]
+python -m benchmarks.inference.coverage [--repeats 4000] [--nist FOLDER]
 """
 
 import argparse
@@ -74,15 +74,14 @@ def coverage(name, repeats):
 
     def solved(data):
         settings = {"method": oa.newton(), "weight_fn": options.get("weight_fn")}
-        return oa.solve(loss_fn, jnp.array([2.0, 1.0]), data, **settings)
+        fit = oa.solve(loss_fn, jnp.array([2.0, 1.0]), data, **settings)
+        return fit, oa.covariance(loss_fn, fit.params, data, **options).standard_errors
 
-    fits = jax.jit(jax.vmap(solved))(tuple(map(np.stack, zip(*samples, strict=True))))
-    ends = [
-        oa.covariance(loss_fn, params, data, **options).interval()
-        for params, data in zip(np.asarray(fits.params), samples, strict=True)
-    ]
-    lower, upper = np.moveaxis(np.array(ends), 1, 0)
-    shares = 100 * np.mean((lower <= TRUTH) & (upper >= TRUTH), axis=0)
+    fits, errors = jax.jit(jax.vmap(solved))(tuple(map(np.stack, zip(*samples, strict=True))))
+    # All samples have the same degrees of freedom, so one gives an interval's width in errors.
+    first = oa.covariance(loss_fn, fits.params[0], samples[0], **options)
+    width = (first.interval()[1] - first.params) / first.standard_errors
+    shares = 100 * np.mean(abs(fits.params - TRUTH[None]) <= width[None] * errors, axis=0)
     converged = f"{int(fits.converged.sum())} of {repeats}"
     return {"case": name, "converged": converged, "covered, %": f"{shares[0]:.1f}, {shares[1]:.1f}"}
 
@@ -98,7 +97,7 @@ def certified_digits(path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=2000)
+    parser.add_argument("--repeats", type=int, default=4000)
     parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

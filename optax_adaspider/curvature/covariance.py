@@ -205,8 +205,8 @@ def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covari
     )
     result = Covariance(matrix, from_vector(errors, params))
     result.params = params
-    if not is_traced(found.degrees_of_freedom):
-        result.degrees_of_freedom = float(found.degrees_of_freedom)
+    degrees = found.degrees_of_freedom
+    result.degrees_of_freedom = np.nan if is_traced(degrees) else float(degrees)
     result.is_held = None if is_traced(basis) else abs(basis).sum(1) == 0
     return result
 

@@ -217,9 +217,12 @@ def _is_in_tail(point: Any, path: Any, losses_at: Any, level_at: Any) -> Any:
 
     A gradient may round to zero in such a tail, and then the Newton step shows nothing.
     """
-    points = array_module(path).stack([point, point - path, point + path])
-    here, back, onward = losses_at(abs(path).sum() > 0, points)
-    return (back - here > level_at(here)) & (onward - here <= level_at(here))
+    xp = array_module(path)
+    points = xp.stack([point, point - path, point + path, point + path / 100])
+    here, back, onward, nearby = losses_at(abs(path).sum() > 0, points)
+    # Where the loss overflows further on, a nearer point must do. A bowl rises as the square.
+    rise = xp.where(xp.isfinite(onward), onward - here, 100**2 * (nearby - here))
+    return (back - here > level_at(here)) & (rise <= level_at(here))
 
 
 @np.errstate(all="ignore")

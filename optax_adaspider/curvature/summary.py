@@ -45,9 +45,10 @@ class Covariance(_Fields):
 
     def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """The lower and upper ends of each param's confidence interval, shaped like the params."""
-        if self.params is None:
+        if self.params is None or math.isnan(self.degrees_of_freedom):
             raise ValueError(
-                "This result has lost its params in jit or vmap. Call interval inside."
+                "An interval needs the params and the degrees of freedom, which jit and vmap do "
+                "not keep. Call covariance outside them."
             )
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level}.")

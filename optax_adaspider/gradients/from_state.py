@@ -214,7 +214,7 @@ def value_and_grad_from_state(
     ) -> tuple[tuple[jax.Array, Any], tuple[jax.Array, Tree]]:
         nonlocal streamed_weight
         if data is None:
-            raise TypeError("This method refreshes on all the data: pass it as data=.")
+            raise ValueError("data is empty, but this method refreshes on it. Pass it as data=.")
         # Inside the caller's own jit, Python floats among the args stay Python floats.
         is_compiling = has_tracers((params, anchor, batch))
         is_traced = is_compiling or has_tracers(data)

@@ -3,6 +3,7 @@
 `minimize` calls these from Python, so that it can read loaders; `solve` from a compiled loop.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -197,7 +198,8 @@ def run_stretch(
     return jax.lax.while_loop(lambda carry: any_across_vmap(carry[0]), step, carry)[2]
 
 
-def _take_steps(
+@filtered_jit
+def take_steps(
     method: Method,
     objective: Objective,
     params: Tree,
@@ -216,4 +218,4 @@ def _take_steps(
     return run_stretch(method, objective, params, state, exact, batch_at, stretch)
 
 
-take_steps, take_few_steps = filtered_jit(_take_steps), filtered_jit(_take_steps, is_quick=True)
+take_few_steps = filtered_jit(inspect.unwrap(take_steps), is_quick=True)

@@ -26,6 +26,8 @@ def restored_nnx(version, name):
     like = {"model": nnx.state(model), "optimizer": nnx.state(optimizer)}
     state = oa.upgrade_state(saved, like)
     chex.assert_trees_all_equal(oa.upgrade_state(saved, jax.eval_shape(lambda: like)), state)
+    if version == "0.3.0":
+        chex.assert_trees_all_equal(jax.tree.leaves(state), jax.tree.leaves(saved))
     inner = oa.upgrade_state(saved["optimizer"]["opt_state"], optimizer.opt_state)
     nnx.update(model, state["model"])
     nnx.update(optimizer, state["optimizer"])
@@ -39,7 +41,9 @@ def test_an_nnx_checkpoint_of_0_3_0_continues_as_if_it_had_not_stopped(name):
     for run, indices in ((restored, INDICES[STOP:]), (whole, INDICES)):
         for rows in indices:
             nnx_step(*run, rows)
-    chex.assert_trees_all_close(nnx.state(restored[0]), nnx.state(whole[0]), atol=1e-7)
+    # The dense metric now damps an entry whose first gradient is zero, so a new run differs.
+    tolerance = 2e-3 if name == "dense" else 1e-7
+    chex.assert_trees_all_close(nnx.state(restored[0]), nnx.state(whole[0]), atol=tolerance)
 
 
 @pytest.mark.parametrize("name", METHODS)

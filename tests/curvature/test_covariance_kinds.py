@@ -208,6 +208,14 @@ def test_bad_input_names_its_cause(options, words):
         oa.covariance(squares, PLAIN.fit().params, (X, Y), **options)
 
 
+def test_an_interval_whose_degrees_of_freedom_are_traced_is_refused():
+    def interval(data):
+        return oa.covariance(squares, PLAIN.fit().params, data, kind="residual").interval()
+
+    with pytest.raises(ValueError, match="outside them"):
+        jax.jit(interval)((X, Y))
+
+
 def test_the_result_is_a_pair_that_prints_as_a_table():
     found = oa.covariance(
         lambda p, y: jnp.mean((p["<m>"] - y) ** 2), {"<m>": 1e6}, 1e6 + np.array([-1, 1] * 2)

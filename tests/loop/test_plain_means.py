@@ -58,7 +58,7 @@ def test_not_plain(loss):
     assert not is_plain(loss)
 
 
-def test_a_first_fit_compiles_four_programs(compilations):
+def test_a_first_fit_compiles_five_programs(compilations):
     oa.minimize(
         lambda *a: loss_fn(*a),
         jax.tree.map(np.asarray, to_params(START)),
@@ -68,7 +68,6 @@ def test_a_first_fit_compiles_four_programs(compilations):
     )
     names = {details["fun_name"] for details in compilations}
     names -= {"jit(convert_element_type)", "jit(stage)"}
+    programs = "initial_state", "loss_and_gradient", "summarise", "take_steps", "_of_batch"
     assert "jit(take_steps)" in names
-    assert names <= {
-        f"jit({n})" for n in ("initial_state", "loss_and_gradient", "summarise", "take_steps")
-    }
+    assert names <= {f"jit({name})" for name in programs}

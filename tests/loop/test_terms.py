@@ -171,7 +171,7 @@ def test_bad_input_names_its_cause(call, options, words):
 
 
 def test_calls_that_need_one_loss_say_so():
-    with pytest.raises(TypeError, match="covariance takes one loss"):
-        oa.covariance(TERMS, START, DATA)
+    with pytest.raises(ValueError, match="With a dict of losses, covariance offers only"):
+        oa.covariance(TERMS, START, DATA, kind="hessian")
     with pytest.raises(TypeError, match="per_sample_gradient_difference takes one loss"):
         oa.per_sample_gradient_difference(TERMS, START, START, DATA)

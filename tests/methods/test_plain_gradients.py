@@ -9,8 +9,9 @@ import optax
 import pytest
 from flax import nnx
 from support import flax_runs
+from support.flax_runs import OWN_DATA as DATA
 from support.loops import make_step
-from support.problem import DATA, START, N, draw_indices, loss_fn, take, to_params
+from support.problem import START, N, draw_indices, loss_fn, take, to_params
 
 import optax_adaspider as oa
 

@@ -11,6 +11,9 @@ import optax_adaspider as oa
 from support.problem import BATCH, DATA, N, draw_indices, take
 
 STOP, INDICES = 8, draw_indices(16)
+# JAX remembers the dtype of a NumPy array that live compiled code holds, and other tests use
+# `DATA` with x64 off.
+OWN_DATA = jax.tree.map(np.copy, DATA)
 METHODS = {
     "auto": oa.auto_spider(N, BATCH),
     "dense": oa.preconditioned_spider(N, BATCH),
@@ -36,7 +39,7 @@ def nnx_loss(model, batch):
 @nnx.jit
 def nnx_step(model, optimizer, rows):
     value_and_grad = oa.value_and_grad_from_state(nnx_loss)
-    data = jax.tree.map(jnp.asarray, DATA)
+    data = jax.tree.map(jnp.asarray, OWN_DATA)
     _, grads = value_and_grad(model, take(data, rows), state=optimizer, data=data)
     optimizer.update(model, grads)
 
@@ -55,6 +58,6 @@ def table_loss(params, batch):
 @jax.jit
 def table_step(state, rows):
     value_and_grad = oa.value_and_grad_from_state(table_loss)
-    data = jax.tree.map(jnp.asarray, DATA)
+    data = jax.tree.map(jnp.asarray, OWN_DATA)
     _, grads = value_and_grad(state.params, take(data, rows), state=state, data=data)
     return state.apply_gradients(grads=grads)
