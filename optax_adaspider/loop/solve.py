@@ -109,6 +109,7 @@ class _Progress(NamedTuple):
     passes: jax.Array
     tol: jax.Array
     idle: jax.Array
+    first_norm: jax.Array
 
 
 def _drawn(key: jax.Array, data: Tree, size: int) -> Tree:
@@ -130,9 +131,9 @@ def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _P
     exact = task.exact(now.params, epoch)
     loss, norm = driver.loss_and_norm(task.method, now.params, *exact)
     is_finite = jnp.isfinite(loss) & jnp.isfinite(norm)
-    tol, idle = now.tol, now.idle
+    tol, idle, first_norm = now.tol, now.idle, jnp.where(epoch == 0, norm, now.first_norm)
     if task.tol is None and obstacle_to(task.objective, now.params):
-        tol = jnp.where(epoch == 0, jnp.minimum(tol, driver.LEAST_FALL * norm), tol)
+        tol = jnp.minimum(tol, driver.LEAST_FALL * first_norm)
     is_kept, is_met = is_finite, norm <= tol
     if task.tol is None and is_newton(now.state):
         rounding = 8 * trees.coarsest_epsilon(now.params) * jnp.abs(loss)
@@ -176,7 +177,7 @@ def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _P
     steps = now.steps + taken - has_refreshed * jnp.uint32(has_estimator)
     may_overflow = is_finite & is_safeguarded(state)
     counts = now.refreshes + has_refreshed, steps
-    return stop > 0, _Progress(params, state, *counts, may_overflow, *found, tol, idle)
+    return stop > 0, _Progress(params, state, *counts, may_overflow, *found, tol, idle, first_norm)
 
 
 def _repeated(advance: Callable[..., Any], count: jax.Array, first: Tree) -> tuple[jax.Array, Tree]:
@@ -192,7 +193,7 @@ def _repeated(advance: Callable[..., Any], count: jax.Array, first: Tree) -> tup
 
 
 def _is_near_minimum(task: _Task, params: Tree, start: Tree) -> tuple[jax.Array, jax.Array]:
-    """And the distance to it."""
+    """And the distance to it, which is NaN if it cannot be measured."""
     dtype, size = trees.real_dtype(params), min(task.chunk_size, MOST_ROWS_AT_ONCE)
     parts = by_term(
         lambda own, rows: Part(own, lambda: [rows], count_rows(rows), size),
@@ -223,8 +224,9 @@ def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
     uses_distance = task.tol is None and not obstacle_to(task.objective, params)
     default = 0 if uses_distance and is_newton(state) else driver.DEFAULT_TOL
     tol = jnp.asarray(default if task.tol is None else task.tol, dtype)
+    passes, idle = jnp.ones((), dtype), jnp.int32(0)
     first = _Progress(
-        params, state, zero, zero, jnp.array(False), found, jnp.ones((), dtype), tol, jnp.int32(0)
+        params, state, zero, zero, jnp.array(False), found, passes, tol, idle, unknown
     )
 
     def one_epoch(epoch: jax.Array, now: _Progress) -> tuple[Any, ...]:
@@ -237,7 +239,8 @@ def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
         is_near, distance = _is_near_minimum(task, now.found[0], start)
         norm, factor = now.found[2], jnp.clip(jnp.nan_to_num(NEAR / 3 / distance), *_TIGHTENING)
         has_met_tol = norm <= now.tol
-        is_near |= has_met_tol & jnp.isnan(distance) & (norm <= driver.LEAST_FALL * tol)
+        has_fallen = norm <= jnp.minimum(driver.DEFAULT_TOL, driver.LEAST_FALL * now.first_norm)
+        is_near |= jnp.isnan(distance) & has_fallen
         now = now._replace(tol=jnp.where(is_near, now.tol, factor * norm).astype(dtype))
         return ~is_near & has_met_tol & (norm > 0), epoch, (now, is_near)
 

@@ -41,9 +41,11 @@ def test_an_nnx_checkpoint_of_0_3_0_continues_as_if_it_had_not_stopped(name):
     for run, indices in ((restored, INDICES[STOP:]), (whole, INDICES)):
         for rows in indices:
             nnx_step(*run, rows)
-    # The dense metric now damps an entry whose first gradient is zero, so a new run differs.
-    tolerance = 2e-3 if name == "dense" else 1e-7
-    chex.assert_trees_all_close(nnx.state(restored[0]), nnx.state(whole[0]), atol=tolerance)
+    if name == "dense":  # It damps an entry whose first gradient is zero, which 0.3.0 did not.
+        losses = (flax_runs.nnx_loss(model, DATA) for model, _ in (restored, whole))
+        np.testing.assert_allclose(*losses, rtol=0.01)
+    else:
+        chex.assert_trees_all_close(nnx.state(restored[0]), nnx.state(whole[0]), atol=1e-7)
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -230,6 +230,25 @@ def test_with_no_tol_tiny_units_do_not_pass_for_convergence(function):
     assert result.converged and true_distance(result.params) <= 0.03
 
 
+def test_data_on_an_explicit_mesh():
+    mesh = jax.make_mesh((4,), ("data",), axis_types=(jax.sharding.AxisType.Explicit,))
+    with jax.set_mesh(mesh):
+        data = jax.device_put((X, Y), jax.sharding.PartitionSpec("data"))
+        start = jax.device_put(np.zeros(4), jax.sharding.PartitionSpec())
+        result, solution = oa.fit(squares, start, data), oa.solve(squares, start, data)
+    assert result.converged and result.distance < 1e-5 and solution.converged
+
+
+def test_where_the_distance_cannot_be_computed_the_gradient_norm_decides():
+    def outside(w):
+        return jax.pure_callback(lambda w: np.maximum(w, 0), w, w, vmap_method="sequential")
+
+    options = {"method": oa.auto_spider, "penalty": oa.penalties.projection(outside)}
+    result = oa.minimize(squares, np.zeros(4), (X, Y), **options)
+    assert "could not be computed" in result.message
+    assert result.converged and result.gradient_norm <= 1e-6 and result.params[1] == 0
+
+
 def test_a_tol_that_is_met_far_away_is_reported():
     result = oa.minimize(squares, np.zeros(4), (X, Y), method=oa.auto_spider, tol=2.0)
     assert result.converged and result.distance > 1 and "far from the minimum" in result.message
