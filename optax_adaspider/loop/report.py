@@ -131,7 +131,7 @@ def _distance_of(test: StoppingTest, found: Assessment | None) -> tuple[float, s
 
 def _describe_fault(params: Tree, found: Assessment, text: str = "") -> str:
     by_leaf = len(jax.tree.leaves(params)) > 1
-    return (text or _FAULTS[Fault(found.fault)]).format(
+    return (text or _FAULTS[Fault(int(found.fault))]).format(
         leaves=names_of(params, found.blame, by_leaf)
     )
 

@@ -74,7 +74,8 @@ def test_no_data_no_branch_and_one_dropout_mask_for_both_points(tx, weight, keep
 def test_the_estimator_chains_before_other_optimizers_in_nnx(after):
     model = flax_runs.nnx_start("auto")[0]
     optimizer = nnx.Optimizer(model, optax.chain(oa.mars_estimator(), after), wrt=nnx.Param)
-    step = nnx.jit(lambda model, own: own.update(model, nnx.grad(flax_runs.nnx_loss)(model, DATA)))
+    gradient_of, data = nnx.grad(flax_runs.nnx_loss), flax_runs.OWN_DATA
+    step = nnx.jit(lambda model, own: own.update(model, gradient_of(model, data)))
     before = flax_runs.nnx_loss(model, DATA)
     for _ in range(150):
         step(model, optimizer)
