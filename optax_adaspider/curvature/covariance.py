@@ -15,7 +15,15 @@ from optax_adaspider._core.validation import check_count, check_params, is_trace
 from optax_adaspider.curvature import kinds, rows
 from optax_adaspider.curvature.moments import curvatures_along, on_host
 from optax_adaspider.curvature.summary import Covariance
-from optax_adaspider.curvature.surface import Curvature, Part, Surface, array_module, whitening
+from optax_adaspider.curvature.surface import (
+    OTHER_SCALE,
+    Curvature,
+    Part,
+    Surface,
+    array_module,
+    finite_or_zero,
+    whitening,
+)
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import full, nnx_models
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn, precise_matmuls
@@ -30,7 +38,6 @@ _TWO_DIGITS, _NO_DIGIT = 0.01, 0.2
 # Where a weak curvature is measured again, in standard errors from float32 params, and nearer in
 # float64. Two roundings often agree by chance, so there are many.
 _SHIFTS = (0, -1e-3, -7e-4, -3e-4, -1e-4, 2e-4, 5e-4, 8e-4, 1.1e-3)
-_OTHER_SCALE = 0.7
 
 _SUMMED = (
     "loss_fn sums over the batch, so its standard errors would be too small by a factor of the "
@@ -122,7 +129,7 @@ def _curvature_is_real(surface: Surface, point: Any, matrix: Any, directions: An
     # About one standard error long, however the params are correlated.
     away = matrix @ (pattern / xp.where(errors > 0, errors, 1)) / len(point) ** 0.5
     away *= (surface.epsilon / np.finfo(np.float32).eps.item()) ** 0.5
-    points = point[None] + shifts[:, None] * xp.where(xp.isfinite(away), away, 0)[None]
+    points = point[None] + shifts[:, None] * finite_or_zero(away)[None]
     # The products are rounded otherwise too.
     scaled = (1 + shifts)[:, None, None] * directions[None]
     found = sum(
@@ -161,7 +168,7 @@ def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covari
 
     found = kinds.estimate(surface, kind, codes, point, basis, own, face.slope)
     # What changes when everything is rounded otherwise is rounding.
-    scaled = _OTHER_SCALE * basis, _OTHER_SCALE**2 * own
+    scaled = OTHER_SCALE * basis, OTHER_SCALE**2 * own
     other = kinds.estimate(surface, kind, codes, (1 + 2 * epsilon) * point, *scaled, face.slope)
     # Whitening can lift a flat direction's rounding above the rest, so try the raw weakest too.
     suspects = xp.stack([found.direction, basis[:, 0]], axis=1)

@@ -18,7 +18,13 @@ import numpy as np
 from optax_adaspider._core import trees
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.curvature.surface import Surface, array_module, whitening
+from optax_adaspider.curvature.surface import (
+    OTHER_SCALE,
+    Surface,
+    array_module,
+    finite_or_zero,
+    whitening,
+)
 from optax_adaspider.gradients.objective import Objective
 
 MAX_PARAMS = 1024
@@ -35,7 +41,6 @@ _MOST_CHANGE = 0.5
 # Far probes go this many times the way that the params have come.
 _FAR = 1000.0
 _LOSS_ROUNDINGS, _SLOPE_ROUNDINGS = 64, 16
-_OTHER_SCALE = 0.7
 
 
 class Fault(enum.IntEnum):
@@ -103,11 +108,6 @@ def obstacle_to(objective: Objective, params: Tree) -> str:
     return "the run spans several processes" if jax.process_count() > 1 else ""
 
 
-def _finite(array: Any) -> Any:
-    xp = array_module(array)
-    return xp.where(xp.isfinite(array), array, 0)
-
-
 class _Model:
     """The quadratic model at a point, along `directions` that each have a curvature of ±1 or 0."""
 
@@ -117,14 +117,16 @@ class _Model:
         # Where a curvature is about to underflow, the gradient may have done so already.
         smallest = float(np.finfo(trees.real_dtype(surface.like)).tiny) ** 0.85
         self.raw = raw._replace(hessian=xp.where(abs(raw.hessian) < smallest, 0, raw.hessian))
-        self.curvatures = abs(_finite(self.raw.hessian).diagonal())
+        self.curvatures = abs(finite_or_zero(self.raw.hessian).diagonal())
         self.face = surface.face(point, gradient, self.curvatures.mean())
-        self.basis, inverse, own = whitening(_finite(self.raw.hessian), self.face, surface.epsilon)
+        self.basis, inverse, own = whitening(
+            finite_or_zero(self.raw.hessian), self.face, surface.epsilon
+        )
         self.here = surface.read(point, self.basis)
 
         # Whitened curvatures are near 1 at most, so this keeps the held directions apart.
         is_held = abs(self.basis).sum(0) == 0
-        hessian = _finite(self.here.hessian) + own + xp.diag(9 * is_held)
+        hessian = finite_or_zero(self.here.hessian) + own + xp.diag(9 * is_held)
         self.values, vectors = xp.linalg.eigh(hessian)
         self.is_free = (vectors**2).T @ is_held < 0.5
         self.is_curved = self.is_free & (abs(self.values) >= _NO_CURVATURE)
@@ -151,17 +153,17 @@ class _Model:
         return self._turn.T @ matrix @ self._turn
 
     def typical_variance(self, covariance: Any) -> Any:
-        variances = self.turned(_finite(covariance)).diagonal() * self.is_curved
+        variances = self.turned(finite_or_zero(covariance)).diagonal() * self.is_curved
         return self.xp.maximum(variances.sum() / self.xp.maximum(self.is_curved.sum(), 1), 0)
 
     def metric(self, least_variance: Any) -> Any:
-        variances, axes = self.xp.linalg.eigh(self.turned(_finite(self.here.covariance)))
+        variances, axes = self.xp.linalg.eigh(self.turned(finite_or_zero(self.here.covariance)))
         errors = self.xp.maximum(variances, least_variance) ** 0.5
         return (self.directions * self._counts[None] @ (axes / errors[None])).T
 
     def decrement(self, unsettled: Any) -> Any:
         """A clear slope with no curvature leads arbitrarily far."""
-        xp, variances = self.xp, abs(_finite(self.raw.covariance).diagonal())
+        xp, variances = self.xp, abs(finite_or_zero(self.raw.covariance).diagonal())
         is_unbounded = (self.is_unused & (self.face.slope**2 > NEAR**2 * variances)).any()
         decrement = xp.where(is_unbounded, xp.inf, (self.slope**2).sum() + unsettled)
         is_finite = xp.isfinite(self.raw.hessian).all() & xp.isfinite(self.here.hessian).all()
@@ -181,7 +183,7 @@ class _Model:
     def has_faded(self, path: Any) -> Any:
         """The params that have come a way, but now have next to no curvature and no spread."""
         least = _LEAST_VARIANCE * self.variance
-        spreads = _finite(self.raw.covariance).diagonal()
+        spreads = finite_or_zero(self.raw.covariance).diagonal()
         is_faint = (spreads <= least * self.curvatures) & (self.curvatures * path**2 <= least)
         # Far out in a tail, overflow can make the Hessian wrong, but the gradients are zero.
         return (path != 0) & (is_faint | ((spreads == 0) & (self.face.slope == 0)))
@@ -236,7 +238,7 @@ def assess(
     model, epsilon = _Model(surface, point, gradient), surface.epsilon
     xp, face = model.xp, model.face
     # The products are rounded otherwise too, so that a curvature that is only rounding changes.
-    there = surface.read(point + model.step, _OTHER_SCALE * model.basis)
+    there = surface.read(point + model.step, OTHER_SCALE * model.basis)
 
     variance = model.variance
     least = xp.maximum(_LEAST_VARIANCE * variance, np.finfo(point.dtype).tiny)
@@ -246,13 +248,13 @@ def assess(
 
     # A minimum at zero has no size of its own, so a little of the start's is added.
     size = model.curvatures @ (point**2 + epsilon * start**2)
-    noise = surface.num_samples * model.typical_variance(there.covariance / _OTHER_SCALE**2)
+    noise = surface.num_samples * model.typical_variance(there.covariance / OTHER_SCALE**2)
     is_exact = (noise <= _exact_share(epsilon) ** 2 * size) & xp.isfinite(there.covariance).all()
 
     def level_at(loss: Any) -> Any:
         return _LEAST_VARIANCE * variance + _LOSS_ROUNDINGS * epsilon * abs(loss)
 
-    doubtful, curves_down = model.doubtful(there.hessian / _OTHER_SCALE**2)
+    doubtful, curves_down = model.doubtful(there.hessian / OTHER_SCALE**2)
     fault = _probed_fault(model, doubtful, point, point - start, losses_at, level_at)
     has_faded = model.has_faded(point - start)
     is_in_tail = _is_in_tail(point, has_faded * (point - start), losses_at, level_at)

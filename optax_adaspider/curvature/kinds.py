@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optax_adaspider.curvature import rows
-from optax_adaspider.curvature.surface import Surface, array_module
+from optax_adaspider.curvature.surface import Surface, array_module, finite_or_zero
 
 
 class Estimate(NamedTuple):
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
 def _inverse(matrix: Any) -> tuple[Any, Any, Any]:
     """And the eigenvalues and eigenvectors. A singular matrix gives infinities, not an error."""
     xp = array_module(matrix)
-    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0))
+    values, vectors = xp.linalg.eigh(finite_or_zero(matrix))
     return vectors / values[None] @ vectors.T, values, vectors
 
 

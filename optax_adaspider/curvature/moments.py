@@ -115,6 +115,14 @@ def for_each_row(function: Callable[[Tree], jax.Array], chunk: Tree) -> jax.Arra
     )
 
 
+def rows_in_basis(
+    objective: Objective, like: Tree, point: Any, basis: Any, chunk: Tree
+) -> jax.Array:
+    """Each row's gradient in the basis, its loss and its weight."""
+    each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk)
+    return jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
+
+
 def chunk_of(batch: Tree, indices: Any = None) -> Tree:
     """These rows, or all, in a form that can be mapped over and is whole on every device."""
     chunk = batch if indices is None else sharding.take_batch(batch, indices)
@@ -144,8 +152,7 @@ def _of_batch(
     def of_chunk(chunk: Tree) -> Moments:
         count, whole = count_rows(chunk), evaluate(objective, like, point, chunk)
         curved = hessian_times(lambda x: evaluate(objective, like, x, chunk)[:-2], point, basis)
-        each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk)
-        each = jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
+        each = rows_in_basis(objective, like, point, basis, chunk)
         gradient, totals = count * product(whole[:-2], basis), jnp.sum(each, axis=0)
         mismatch = jnp.abs(totals[:-1] - jnp.append(gradient, count * whole[-2]))
         hessian, products = count * product(basis.T, curved), product(each.T, each)

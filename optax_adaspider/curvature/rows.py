@@ -11,7 +11,13 @@ from optax_adaspider._core import trees
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.trees import Tree, product
 from optax_adaspider._core.validation import has_tracers, is_traced
-from optax_adaspider.curvature.moments import chunk_of, evaluate, for_each_row, on_host
+from optax_adaspider.curvature.moments import (
+    chunk_of,
+    evaluate,
+    for_each_row,
+    on_host,
+    rows_in_basis,
+)
 from optax_adaspider.curvature.surface import Surface, array_module
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients.objective import Objective
@@ -39,9 +45,7 @@ def _by_chunk(surface: Surface, function: Callable[..., Any], *vectors: Any) -> 
 def _rows(
     objective: Objective, like: Tree, batch: Tree, indices: Any, point: Any, basis: Any
 ) -> Any:
-    """Each row's gradient in the basis, its loss and its weight."""
-    each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk_of(batch, indices))
-    return jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
+    return rows_in_basis(objective, like, point, basis, chunk_of(batch, indices))
 
 
 def cluster_codes(clusters: Any) -> np.ndarray:

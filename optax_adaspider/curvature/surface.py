@@ -19,6 +19,8 @@ from optax_adaspider.penalties import Penalty
 _FLOOR_ROUNDINGS = 16
 # Each row of a chunk has a gradient of its own in memory.
 MOST_ROWS_AT_ONCE = 4096
+# A basis times this has its products rounded otherwise, which shows what is only rounding.
+OTHER_SCALE = 0.7
 
 
 class Part(NamedTuple):
@@ -44,6 +46,11 @@ class Curvature(NamedTuple):
 
 def array_module(*arrays: Any) -> Any:
     return jnp if any(map(is_traced, arrays)) else np
+
+
+def finite_or_zero(array: Any) -> Any:
+    xp = array_module(array)
+    return xp.where(xp.isfinite(array), array, 0)
 
 
 @dataclasses.dataclass(frozen=True)
