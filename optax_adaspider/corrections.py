@@ -27,7 +27,7 @@ class CorrectionState(NamedTuple):
     Attributes:
         estimator: STORM's last estimate, in at least float32. It is None for MARS.
         previous_params: the point at which g⁻ is taken.
-        weight: that of the next correction. It is zero at the first step.
+        weight: the weight of the next correction. It is zero at the first step.
         count: the steps taken.
     """
 
@@ -78,6 +78,8 @@ def mars_estimator(
 ) -> optax.GradientTransformationExtraArgs:
     """Turns a gradient g into MARS's corrected gradient c. Chain any optimizer after it.
 
+    With g⁻ the previous gradient,
+
         c_t = g + γ·β₁/(1 − β₁)·(g − g⁻)
 
     Each leaf of c is then scaled down to norm 1 if it is longer. The first step has no correction.
@@ -90,14 +92,14 @@ def mars_estimator(
             second gradient: `update` then takes the estimate of `value_and_grad_from_state`, and
             the estimator must come first in its chain.
 
-    Example:
+    Examples:
         >>> tx = optax.chain(oa.mars_estimator(), optax.contrib.muon(0.02))
         >>> tx = oa.mars_estimator(gamma=0.5, b1=0.5)
         >>> _, state = tx.update(jnp.array(0.25), tx.init(jnp.zeros(())))
         >>> float(tx.update(jnp.array(0.5), state)[0])
         0.625
 
-    Reference:
+    References:
         Yuan, Liu, Wu, Zhou and Gu, "MARS: unleashing the power of variance reduction for training
         large models", 2024.
     """
@@ -136,23 +138,24 @@ def mars_estimator(
 
 
 def storm_estimator(a: optax.ScalarOrSchedule) -> optax.GradientTransformationExtraArgs:
-    """Records STORM's recursive momentum, and passes `updates` on.
+    """The state of STORM's estimator, as the first transformation of a chain.
+
+    It records the params x and the estimate d, and passes `updates` on unchanged. From that record,
+    `value_and_grad_from_state` computes the next estimate on a batch B:
 
         d_t = ∇f_B(x_t) + (1 − a)·(d_{t−1} − ∇f_B(x_{t−1})),    d_0 = ∇f_B(x_0)
 
-    It must come first in its chain, and takes the estimate of `value_and_grad_from_state`.
-
     Args:
-        a: the share of the old estimate's error that each step forgets, from 0 to 1. At 1 this is
-            the plain gradient, and at 0 SPIDER without refreshes. A schedule gets t.
+        a: the fraction of the old estimate's error that each step forgets, as a number from 0 to 1
+            or a schedule. At 1 the estimate is the plain gradient, and at 0 it is SPIDER's.
 
-    Example:
+    Examples:
         >>> tx = optax.chain(oa.storm_estimator(0.1), optax.sgd(0.05))
         >>> value_and_grad = oa.value_and_grad_from_state(lambda x, b: jnp.mean((x - b) ** 2))
         >>> float(value_and_grad(1.0, jnp.zeros(4), state=tx.init(1.0))[1])
         2.0
 
-    Reference:
+    References:
         Cutkosky and Orabona, "Momentum-based variance reduction in non-convex SGD", 2019.
     """
     if not callable(a):

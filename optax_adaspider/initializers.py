@@ -10,7 +10,7 @@ def c_init_uniform(c_init: float = 0.01) -> jax.nn.initializers.Initializer:
 
     The paper finds variance-reduced methods more stable with `c_init` near 0.01 than with 1.
 
-    Example:
+    Examples:
         >>> weights = oa.c_init_uniform(0.03)(jax.random.key(0), (300, 200))
         >>> round(float(weights.var()) * 300, 2)
         0.03

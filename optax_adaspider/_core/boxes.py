@@ -32,7 +32,7 @@ def is_box(node: Any) -> bool:
 
 
 def bare(state: Tree) -> Tree:
-    """Without boxes, and without the empty arrays that states of 0.3.0 may hold."""
+    """The state without Flax's boxes, and without the empty arrays that 0.3.0 may have saved."""
 
     def opened(node: Any) -> Any:
         return next(filter(jnp.size, jax.tree.leaves(node)), None)

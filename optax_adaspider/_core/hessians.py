@@ -43,7 +43,7 @@ def _reverse(gradient: Operator, point: jax.Array, columns: jax.Array) -> jax.Ar
 
 
 def _by_differences(gradient: Operator, point: jax.Array, columns: jax.Array) -> jax.Array:
-    """Central differences, over a fixed share of the point's own extent along each column."""
+    """Central differences of the gradient, with steps relative to the size of the point."""
     units = jnp.max(jnp.abs(columns), axis=1)
 
     def along(column: jax.Array) -> jax.Array:

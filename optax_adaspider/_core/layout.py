@@ -7,18 +7,18 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from optax_adaspider._core.trees import Tree
 
-# A message names the entries that hold this share of the largest, up to so many.
+# A message names at most `_MOST_NAMED` entries, each at least `_NAMED_SHARE` of the largest.
 _NAMED_SHARE, _MOST_NAMED = 0.1, 8
 
 
 def explicit_spec(array: jax.Array) -> PartitionSpec | None:
-    """How it is sharded, if its mesh is explicit."""
+    """The array's partition spec if its mesh is explicit, and otherwise None."""
     sharding = jax.typeof(array).sharding
     return sharding.spec if AxisType.Explicit in sharding.mesh.axis_types else None
 
 
 def resharded(array: jax.Array, like: jax.Array, spec: PartitionSpec | None) -> jax.Array:
-    """Only an explicit mesh needs telling; on others XLA decides."""
+    """`array` with this spec, or with that of `like`. On an automatic mesh it is unchanged."""
     if (own := explicit_spec(like)) is None:
         return array
     mesh = jax.typeof(like).sharding.mesh
@@ -77,7 +77,7 @@ def entry_names(tree: Tree) -> list[str]:
 
 
 def names_of(tree: Tree, sizes: np.ndarray, by_leaf: bool = False) -> str:
-    """For a message: the entries, or their leaves, that are large in a flat vector of sizes."""
+    """Lists for a message the entries, or with `by_leaf` the leaves, whose `sizes` are large."""
     pairs = jax.tree.leaves_with_path(tree)
     leaves = [f"params{jax.tree_util.keystr(p)}" for p, x in pairs for _ in range(real_size(x))]
     places = leaves if by_leaf else entry_names(tree)

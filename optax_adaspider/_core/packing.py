@@ -25,7 +25,7 @@ _LONGEST_PADDED = 2**7
 
 
 class _Group(NamedTuple):
-    """Leaves of one shape and dtype. `shape` counts them first, and has no other axis of 1."""
+    """Leaves of one shape and dtype. `shape` is their count, then their axes longer than 1."""
 
     members: list[int]
     shape: tuple[int, ...]
@@ -49,7 +49,7 @@ def _shape_of(bundle: list[_Group]) -> tuple[int, ...]:
 
 
 def joined(stacks: Sequence[jax.Array]) -> jax.Array:
-    """One stack, in which shorter axes end in zeros."""
+    """Concatenates stacks along their first axis, padding the other axes with zeros."""
     shape = [max(sizes) for sizes in zip(*(stack.shape for stack in stacks), strict=True)]
 
     def padded(stack: jax.Array) -> jax.Array:
@@ -60,10 +60,11 @@ def joined(stacks: Sequence[jax.Array]) -> jax.Array:
 
 
 class Packing:
-    """The layout depends on shapes and dtypes alone, so a checkpoint fits any mesh.
+    """Converts between a tree of params and a few packed arrays.
 
-    With `as_one_vector`, all leaves are flattened, in the tree's order. Axes of up to
-    `padded_to` may be padded with zeros, which `size` does not count.
+    The layout depends on shapes and dtypes alone, so a checkpoint fits any mesh. With
+    `as_one_vector`, all leaves are flattened, in the tree's order. Axes of up to `padded_to` may be
+    padded with zeros, which `size` does not count.
     """
 
     def __init__(self, like: Tree, as_one_vector: bool = False, padded_to: int = 0) -> None:
@@ -95,14 +96,14 @@ class Packing:
         self.size = sum(math.prod(group.shape) for group in groups)
 
     def pack(self, tree: Tree) -> Packed:
-        """`tree` may be real where the params are complex: both parts then get its value."""
+        """Packs a tree. A real leaf for a complex param gives its value to both parts."""
         leaves = jax.tree.leaves(tree)
         return self.from_stacks(
             [joined([self._stack(group, leaves) for group in each]) for each in self._bundles]
         )
 
     def unpack(self, packed: Packed) -> Tree:
-        """In at least float32."""
+        """The tree that was packed, in at least float32."""
         leaves: dict[int, jax.Array] = {}
         for bundle, stack in zip(self._bundles, self.stacks(packed), strict=True):
             start = 0
@@ -114,7 +115,7 @@ class Packing:
         return jax.tree.unflatten(self._structure, [leaves[index] for index in sorted(leaves)])
 
     def zeros(self) -> Packed:
-        """Sharded as the params are."""
+        """Packed zeros, sharded as the params are."""
         stacks = (self._stack(each[0], self._leaves) for each in self._bundles[len(self._sizes) :])
         flat = jnp.zeros(sum(self._sizes), self.dtype) if any(self._sizes) else None
         return flat, *map(jnp.zeros_like, stacks)

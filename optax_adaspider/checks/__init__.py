@@ -1,1 +1,1 @@
-"""What is wrong with an input or a fit, in words."""
+"""Checks of the loss and the data, whose errors name the cause."""

@@ -70,8 +70,8 @@ def _losses(
 
 
 def parts_average(objective: Objective, params: Tree, dataset: Dataset, size: int) -> bool:
-    """Whether the loss passes the swap on every part of the data."""
-    # The second point is for where all rows have the same loss, as at zero in a classifier.
+    """Whether swapping rows between batches leaves their summed loss unchanged, on all the data."""
+    # A second point is needed where all rows have the same loss, as at zero in a classifier.
     for shift in (0.0, 0.01):
         found = []
         for pool, own, first in _parts(dataset, size):
@@ -99,10 +99,11 @@ def _loss_and_gradient(objective: Objective, params: Tree, pool: Tree, rows: jax
 def whole_gradient_norm(
     objective: Objective, params: Tree, dataset: Dataset, size: int, mapping: Callable[[Tree], Tree]
 ) -> float:
-    """The gradient norm of the loss on all rows at once, found in bounded memory.
+    """Estimates the gradient norm of the loss on all rows at once, in bounded memory.
 
-    A weighted mean of two joined parts lies between theirs, at a place that gives their weights.
-    What no weight explains, as with batch statistics, is added to the norm.
+    The weighted mean of two joined parts lies between their own means, and its position reveals
+    their relative weight. Any remainder that no weight explains, as with batch statistics, is added
+    to the norm.
     """
 
     def evaluate(pool: Tree, rows: np.ndarray) -> np.ndarray:

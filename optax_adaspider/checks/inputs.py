@@ -18,13 +18,13 @@ _PROBE_ROWS = 4
 
 @jax.jit
 def _has_finite_sums(data: Tree) -> list[jax.Array]:
-    """A sum is much faster than a test of each value, and is finite only if they all are."""
+    """Whether each leaf's sum is finite, which is much faster than testing each value."""
     return [jnp.isfinite(jnp.sum(leaf)) for leaf in jax.tree.leaves(data)]
 
 
 @jax.jit
 def _row_sizes(rows: RaggedRows) -> jax.Array:
-    """Finite only for a row whose entries all are."""
+    """One number for each ragged row, which is finite exactly if all the row's entries are."""
     matrix = rows.as_bcoo()
     return (
         jnp.zeros(rows.shape[0]).at[matrix.indices[:, 0]].add(jnp.abs(matrix.data * 0), mode="drop")
@@ -32,7 +32,7 @@ def _row_sizes(rows: RaggedRows) -> jax.Array:
 
 
 def _is_surely_finite(leaf: Any) -> bool:
-    """On the host, by one fast product and with nothing to compile."""
+    """A quick test on the host, with nothing to compile. False means only that it cannot tell."""
     if not (isinstance(leaf, np.ndarray) and leaf.dtype.char in "fd"):
         return False
     if not leaf.flags.forc:  # A product would copy it.
@@ -43,7 +43,7 @@ def _is_surely_finite(leaf: Any) -> bool:
 
 
 def check_finite_data(data: Tree, first_row: int = 0) -> None:
-    """In doubt it asks the device, where a value too large for float32 has become infinite."""
+    """Raises if the data has a NaN or an infinity, also one caused by narrowing to float32."""
     data = jax.tree.map(
         lambda node: node.values if isinstance(node, PaddedRows) else node,
         map_ragged(_row_sizes, data),
@@ -88,13 +88,13 @@ def _grows_like_a_sum(losses: jax.Array) -> bool:
     is_beyond_rounding = abs(growth) > epsilon**0.5 * abs(sixteen)
     slack = min(0.02 * abs(growth), 64 * epsilon * abs(sixteen))
     is_linear = abs(growth - 4 * (four - once)) <= slack
-    # Dropout blurs the line, but not the growth itself.
+    # Dropout makes the growth less exactly linear, but a sum still grows.
     is_growing = abs(sixteen) > 2 * abs(four) > 4 * abs(once) > 0
     return is_beyond_rounding and (is_linear or is_growing)
 
 
 def check_loss_is_mean(objective: Objective, params: Tree, data: Tree) -> None:
-    """Repeating the rows of a batch leaves a mean unchanged, and makes a sum grow linearly."""
+    """Raises if the loss sums over its batch, so that it grows when the rows are repeated."""
     data = with_room_for(data, np.tile(np.arange(_PROBE_ROWS) % count_rows(data), 16))
     # The second point catches a sum that happens to be zero at the first.
     for shift in (0.0, 0.01):

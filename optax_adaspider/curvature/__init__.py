@@ -1,1 +1,1 @@
-"""Solves with the Hessian at a minimum."""
+"""What needs the Hessian: the distance to a minimum, standard errors and implicit derivatives."""

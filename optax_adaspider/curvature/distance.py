@@ -30,29 +30,32 @@ from optax_adaspider.gradients.objective import Objective
 MAX_PARAMS = 1024
 # A point that cannot be improved counts as converged within this many standard errors.
 NEAR = 0.03
-# Where one row alone decides a direction, its variance vanishes. It is taken to be at least this
-# share of the typical one.
+# Where one row alone determines a direction, the variance along it vanishes. So each variance is
+# taken to be at least this fraction of the typical one.
 _LEAST_VARIANCE = 0.01
-# In the whitened basis a curvature is near 1. Below the first of these it is none, and below the
-# second its sign may be rounding.
+# In the whitened basis, a curvature is near 1. Below the first threshold it counts as zero, and
+# below the second its sign may be a rounding error.
 _NO_CURVATURE, _SURE_CURVATURE = 1e-5, 0.25
-# Over the Newton step, the curvature of a tail that flattens out falls by a factor of e or more.
+# The quadratic model is doubted if a curvature changes by this much over the Newton step. In a tail
+# that flattens out, it falls by a factor of e or more.
 _MOST_CHANGE = 0.5
-# Far probes go this many times the way that the params have come.
+# The farthest probe of the loss goes this many times as far as the params have moved in the fit.
 _FAR = 1000.0
 _LOSS_ROUNDINGS, _SLOPE_ROUNDINGS = 64, 16
 
 
 class Fault(enum.IntEnum):
+    """Why a point with a small gradient is not a minimum."""
+
     NONE, SADDLE, PLATEAU, RUNS_OFF = range(4)
 
 
 class Assessment(NamedTuple):
-    """What is known of a point.
+    """The result of testing whether a point is a minimum.
 
     Attributes:
         distance: in standard errors. It is NaN where the derivatives are not finite.
-        decrement: gᵀ·H⁻¹·g, twice the fall of the loss that the Newton step promises.
+        decrement: gᵀ·H⁻¹·g, twice the fall of the loss that the Newton step predicts.
         relative_step: that step's length over the params', with each scaled by its curvature.
         is_mean: the loss is a mean over rows. If not, `distance` means nothing.
         is_exact: the data are fitted to rounding, so the standard errors are rounding too.
@@ -81,24 +84,28 @@ class Assessment(NamedTuple):
     typical_curvature: Any
 
     def is_within(self, distance: float, relative_step: float) -> Any:
-        """Where there are no standard errors, the step is compared with the params."""
+        """Whether the point is within `distance` standard errors of a minimum.
+
+        An exact fit, or a loss that is not a mean, has no standard errors. Then the test is whether
+        the Newton step is at most `relative_step` times the size of the params.
+        """
         has_errors = self.is_mean & ~self.is_exact
         is_short = ~has_errors & (self.relative_step <= relative_step)
         return (self.is_mean & (self.distance <= distance)) | is_short
 
     def is_near(self, epsilon: float) -> Any:
-        """Near enough for a run that cannot improve."""
+        """Whether the point is near enough to count as converged in a run that has stalled."""
         is_rounding = self.is_within(NEAR, 4 * _exact_share(epsilon))
         return is_rounding | (~self.is_mean & (self.relative_step <= epsilon ** (2 / 3)))
 
 
 def _exact_share(epsilon: float) -> float:
-    """Residuals below this share of the fitted values are rounding, or the data's last digits."""
+    """A fit counts as exact if its residuals are below this fraction of the fitted values."""
     return max(8 * epsilon, 2e-12)
 
 
 def obstacle_to(objective: Objective, params: Tree) -> str:
-    """Why the distance has no meaning for this problem, or cannot be measured; else empty."""
+    """The reason why the distance cannot be measured for this problem, or "" if it can."""
     if real_size(params) > MAX_PARAMS:
         return f"the model has more than {MAX_PARAMS} params"
     if objective.is_random:
@@ -124,7 +131,8 @@ class _Model:
         )
         self.here = surface.read(point, self.basis)
 
-        # Whitened curvatures are near 1 at most, so this keeps the held directions apart.
+        # Whitened curvatures are at most about 1. Adding 9 to the directions that the penalty holds
+        # fixed keeps their eigenvectors from mixing with the free ones.
         is_held = abs(self.basis).sum(0) == 0
         hessian = finite_or_zero(self.here.hessian) + own + xp.diag(9 * is_held)
         self.values, vectors = xp.linalg.eigh(hessian)
@@ -136,7 +144,8 @@ class _Model:
         self.coordinates = (vectors * roots[None]).T @ inverse
         self.variance = self.typical_variance(self.here.covariance)
 
-        # Along a symmetry, the curvature, the rows' spread and the slope are all only rounding.
+        # Along a symmetry, the curvature, the variance and the slope are all rounding errors, so
+        # such a direction is left out of the distance.
         slope, spreads = self.face.slope @ self.directions, self.turned(self.here.covariance)
         rounding = _SLOPE_ROUNDINGS * surface.epsilon * surface.num_samples * self.variance
         is_weak = abs(self.values) < _SURE_CURVATURE
@@ -149,20 +158,22 @@ class _Model:
         self.is_unused &= abs(self.face.directions) @ self.face.curvature == 0
 
     def turned(self, matrix: Any) -> Any:
-        """From the first basis to the directions."""
+        """Converts a matrix from the coordinates of `basis` to those of `directions`."""
         return self._turn.T @ matrix @ self._turn
 
     def typical_variance(self, covariance: Any) -> Any:
+        """The gradient's variance, averaged over the directions that have curvature."""
         variances = self.turned(finite_or_zero(covariance)).diagonal() * self.is_curved
         return self.xp.maximum(variances.sum() / self.xp.maximum(self.is_curved.sum(), 1), 0)
 
     def metric(self, least_variance: Any) -> Any:
+        """The matrix W for which ‖W·g‖ is the distance in standard errors."""
         variances, axes = self.xp.linalg.eigh(self.turned(finite_or_zero(self.here.covariance)))
         errors = self.xp.maximum(variances, least_variance) ** 0.5
         return (self.directions * self._counts[None] @ (axes / errors[None])).T
 
     def decrement(self, unsettled: Any) -> Any:
-        """A clear slope with no curvature leads arbitrarily far."""
+        """gᵀ·H⁻¹·g. It is infinite if a param has a clear slope but no curvature."""
         xp, variances = self.xp, abs(finite_or_zero(self.raw.covariance).diagonal())
         is_unbounded = (self.is_unused & (self.face.slope**2 > NEAR**2 * variances)).any()
         decrement = xp.where(is_unbounded, xp.inf, (self.slope**2).sum() + unsettled)
@@ -170,7 +181,11 @@ class _Model:
         return xp.where(is_finite, decrement, xp.nan)
 
     def doubtful(self, later_hessian: Any) -> tuple[Any, Any]:
-        """Orthonormal columns along which the model fails, and the directions that curve down."""
+        """Compares the Hessian with the one at the end of the Newton step.
+
+        Returns orthonormal columns that span the directions along which the quadratic model fails,
+        and a mask of the other directions that have negative curvature.
+        """
         xp, values = self.xp, self.values
         is_sure = self.is_curved & ((values > 0) | (values < -_SURE_CURVATURE))
         change = self.turned(later_hessian - self.here.hessian)
@@ -181,7 +196,7 @@ class _Model:
         return doubtful, is_sure & (values < 0) & ((doubtful**2).sum(1) < 0.5)
 
     def has_faded(self, path: Any) -> Any:
-        """The params that have come a way, but now have next to no curvature and no spread."""
+        """A mask of the params that have moved, but now have almost no curvature or variance."""
         least = _LEAST_VARIANCE * self.variance
         spreads = finite_or_zero(self.raw.covariance).diagonal()
         is_faint = (spreads <= least * self.curvatures) & (self.curvatures * path**2 <= least)
@@ -198,7 +213,11 @@ class _Model:
 def _probed_fault(
     model: _Model, doubtful: Any, point: Any, path: Any, losses_at: Any, level_at: Any
 ) -> Any:
-    """Moves the params along the doubtful directions, which are harmless if the loss is level."""
+    """Evaluates the loss along the doubtful directions, to see which fault they have, if any.
+
+    They are harmless if the loss is constant along them. `path` leads from the start of the fit to
+    `point`, and `level_at(loss)` is the largest change that counts as none.
+    """
     xp, is_in_doubt = model.xp, abs(doubtful).sum() > 0
     project = model.directions @ doubtful @ doubtful.T @ model.coordinates
     along_path, along_point = project @ path, project @ point
@@ -231,13 +250,14 @@ def _is_in_tail(point: Any, path: Any, losses_at: Any, level_at: Any) -> Any:
 def assess(
     surface: Surface, point: Any, gradient: Any, start: Any, losses_at: Callable[[Any, Any], Any]
 ) -> Assessment:
-    """Reads the rows three times. `gradient` is the exact one, of the loss without its penalty.
+    """Measures the distance to a minimum and looks for faults, in three passes over the rows.
 
-    `losses_at(is_needed, points)` gives the loss at each point, or zeros if it is not needed.
+    `gradient` is the exact gradient of the loss without its penalty. `losses_at(is_needed, points)`
+    gives the loss at each point, or zeros if it is not needed.
     """
     model, epsilon = _Model(surface, point, gradient), surface.epsilon
     xp, face = model.xp, model.face
-    # The products are rounded otherwise too, so that a curvature that is only rounding changes.
+    # Scaling the basis changes the rounding, which exposes a curvature that is only rounding.
     there = surface.read(point + model.step, OTHER_SCALE * model.basis)
 
     variance = model.variance

@@ -12,7 +12,7 @@ from optax_adaspider._core.trees import Tree, product
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.base import flat_pieces, short_step
 
-# An eigenvalue of a proximal map's Jacobian that is within so many roundings of 0 or 1 is that.
+# An eigenvalue of a proximal map's Jacobian counts as 0 or 1 within this many rounding errors.
 _ROUNDINGS = 64
 
 
@@ -34,7 +34,10 @@ class Face(NamedTuple):
 
 @filtered_jit
 def face_at(penalty: Penalty, like: Tree, point: Any, gradient: Any, curvature: Any) -> Face:
-    """`curvature` is a typical one of the loss, which sets the step of the proximal map."""
+    """The face of the penalty on which `point` lies.
+
+    `curvature` is a typical curvature of the loss. Its inverse is the proximal map's step size.
+    """
     zeros = jnp.zeros_like(point)
     if (pieces := flat_pieces(penalty, like)) is not None:
         is_free = ~pieces.is_held(point, gradient)

@@ -28,7 +28,7 @@ class Estimate(NamedTuple):
 
 
 def _inverse(matrix: Any) -> tuple[Any, Any, Any]:
-    """And the eigenvalues and eigenvectors. A singular matrix gives infinities, not an error."""
+    """The inverse, eigenvalues and eigenvectors. A singular matrix gives infinities."""
     xp = array_module(matrix)
     values, vectors = xp.linalg.eigh(finite_or_zero(matrix))
     return vectors / values[None] @ vectors.T, values, vectors
@@ -43,7 +43,11 @@ def estimate(
     of_penalty: Any,
     slope: Any,
 ) -> Estimate:
-    """`codes` are the rows' clusters, and `slope` the gradient of loss and penalty together."""
+    """The covariance of this kind, from sums over the rows in `basis`.
+
+    `codes` numbers each row's cluster, `of_penalty` is the penalty's Hessian in the basis, and
+    `slope` is the gradient of the loss and the penalty together.
+    """
     curvature = surface.read(point, basis)
     xp, (moments, *_) = array_module(curvature.hessian, basis), curvature.moments
     is_held = abs(basis).sum(0) == 0

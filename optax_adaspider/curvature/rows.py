@@ -22,9 +22,11 @@ from optax_adaspider.curvature.surface import Surface, array_module
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients.objective import Objective
 
-# A row's own Gauss-Newton step takes a square to zero, and no other loss below e⁻² or 1/16.
+# A Gauss-Newton step on a single row takes a squared residual to zero. Other common losses keep at
+# least 1/16 of their value, so a square must keep less than this fraction.
 _MOST_LEFT = 0.03
-# A row bends otherwise than a square if its second derivative is off by this share.
+# A row's loss differs from a square if its second derivative is off by this fraction. That is
+# measured over this fraction of the row's step.
 _BENT, _BEND_STEP = 0.05, 0.25
 _ROUNDINGS = 1000
 
@@ -116,7 +118,7 @@ def least_squares(surface: Surface, point: Any, basis: Any) -> LeastSquares:
 def _along_own_steps(
     objective: Objective, like: Tree, batch: Tree, indices: Any, point: Any, units: Any
 ) -> Any:
-    """For each row, its losses along the step that would zero a square, and that step's length.
+    """For each row, the losses along its own Gauss-Newton step, and that step's squared length.
 
     The length is NaN where the step would be lost in rounding.
     """
@@ -138,9 +140,10 @@ def _along_own_steps(
 def rows_are_squares(surface: Surface, point: Any, units: Any) -> Any:
     """Whether the first chunk's losses behave as squared residuals do. `units` scale the params.
 
-    Any positive loss is the square of something, so two marks of a residual are tested. It can be
-    taken to zero, which a likelihood or a loss with a ridge term cannot. And a nonlinear model
-    bends its square both ways, where a robust loss such as Huber's only flattens it.
+    Any positive loss is the square of something, so two properties of a residual are tested. First,
+    a step can take it to zero, which is not so for a likelihood or a loss with a ridge term.
+    Second, a nonlinear model makes some rows' curvatures higher than a square's and others lower,
+    while a robust loss such as Huber's only makes them lower.
     """
     found = next(_by_chunk(surface, _along_own_steps, point, units))
     xp, (losses, stepped, ahead, behind, lengths) = array_module(found), found.T

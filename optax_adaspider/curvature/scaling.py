@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from optax_adaspider._core import trees
 from optax_adaspider._core.hessians import Operator
 
-# Smaller singular values than so many rounding errors of the largest say nothing.
+# A singular value is not reliable below this many rounding errors of the largest.
 _FLOOR_ROUNDINGS = 16
 # Each round about halves the orders of magnitude by which the units are wrong.
 _BALANCING_ROUNDS, _PROBES = 24, 4
@@ -22,7 +22,7 @@ class Whitening(NamedTuple):
 
 
 def whitening_of(matrix: jax.Array, is_symmetric: bool) -> Whitening:
-    """Scaled to a unit diagonal first, so that raw columns cost no precision."""
+    """Whitens by an SVD. The matrix is first scaled to a unit diagonal, to keep its precision."""
     unit = jax.lax.rsqrt(jnp.where(jnp.diag(matrix) == 0, 1, jnp.abs(jnp.diag(matrix))))
     scaled = unit[:, None] * matrix * unit[None]
     outputs, values, inputs = jnp.linalg.svd(scaled, hermitian=is_symmetric)

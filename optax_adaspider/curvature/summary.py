@@ -101,7 +101,7 @@ def _plain_name(name: str) -> str:
 
 
 def _beside(value: float, error: float) -> str:
-    """With enough digits to show three of the error's."""
+    """Formats a value with enough digits to show three digits of its error."""
     if not (0 < error < math.inf and 0 < abs(value) < math.inf):
         return f"{value:.6g}"
     extra = math.floor(math.log10(abs(value))) - math.floor(math.log10(error))

@@ -15,11 +15,11 @@ from optax_adaspider.curvature.moments import Moments, on_host, summed_moments
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.penalties import Penalty
 
-# An eigenvalue below so many roundings of the largest says nothing.
+# An eigenvalue is not reliable below this many rounding errors of the largest.
 _FLOOR_ROUNDINGS = 16
-# Each row of a chunk has a gradient of its own in memory.
+# This limits memory, because each row of a chunk has its own gradient.
 MOST_ROWS_AT_ONCE = 4096
-# A basis times this has its products rounded otherwise, which shows what is only rounding.
+# Scaling a basis by this changes how its products are rounded, which exposes rounding errors.
 OTHER_SCALE = 0.7
 
 
@@ -45,6 +45,7 @@ class Curvature(NamedTuple):
 
 
 def array_module(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is traced, and NumPy otherwise."""
     return jnp if any(map(is_traced, arrays)) else np
 
 
@@ -55,7 +56,10 @@ def finite_or_zero(array: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Surface:
-    """`like` gives the params' structure and dtypes."""
+    """A loss and its penalty, as functions of one flat vector.
+
+    `like` is a tree with the structure and dtypes of the params.
+    """
 
     parts: Sequence[Part]
     like: Tree
@@ -70,7 +74,7 @@ class Surface:
         return sum(part.num_samples or 0 for part in self.parts)
 
     def read(self, point: Any, basis: Any) -> Curvature:
-        """Goes through the rows once."""
+        """The Hessian, the gradient and its covariance in `basis`, from one pass over the rows."""
         moments = [
             summed_moments(part.objective, self.like, basis, part.batches(), part.chunk_size, point)
             for part in self.parts
@@ -105,10 +109,11 @@ class Whitening(NamedTuple):
 
 
 def whitening(hessian: Any, face: Face, epsilon: float) -> Whitening:
-    """A basis of the face in which the Hessian is near ±1.
+    """A basis of the free directions in which the Hessian is diagonal, with entries near ±1.
 
-    A Hessian in the params' own coordinates has lost twice the digits that its products with this
-    basis have. Columns that are not needed, because directions are held, come last and are zero.
+    In the params' own coordinates, a badly scaled Hessian loses twice as many digits as its
+    products with this basis do. There is one zero column, at the end, for each direction that the
+    penalty holds fixed.
     """
     xp = array_module(hessian, face.directions)
     is_free, own = abs(face.directions).sum(0) > 0, xp.diag(face.curvature)

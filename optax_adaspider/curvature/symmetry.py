@@ -1,7 +1,8 @@
-"""Tells params that are redundant everywhere, as in a product a·b, from a plateau.
+"""Distinguishes a symmetry, such as that of a product a·b, from a plateau.
 
-Along a symmetry no row's loss changes, at any point. So the rows' gradients leave as many
-directions unspanned at an arbitrary point as at the minimum. On a plateau they do so only there.
+Along a symmetry no row's loss changes, at any point. So the rows' gradients fail to span the same
+number of directions at an arbitrary point as at the minimum. On a plateau, they fail to span those
+directions only there.
 """
 
 import numpy as np
@@ -15,7 +16,7 @@ _NO_SPREAD = 1e-4
 
 
 def _unspanned(surface: Surface, point: np.ndarray) -> int:
-    """The directions that no row's gradient has a part in, but for params with no effect at all."""
+    """The number of directions that the rows' gradients do not span, without unused params."""
     raw = surface.read(point, np.eye(len(point))).covariance
     if not np.isfinite(raw).all():
         return len(point)
@@ -29,7 +30,7 @@ def _unspanned(surface: Surface, point: np.ndarray) -> int:
 def with_symmetries_judged(
     found: Assessment, surface: Surface, point: np.ndarray, start: np.ndarray
 ) -> Assessment:
-    """Doubtful directions are harmless exactly if there are as many symmetries."""
+    """Clears the fault if symmetries explain all the doubtful directions, and else sets one."""
     has_few_rows = surface.num_samples <= len(point)
     if found.fault == Fault.SADDLE or has_few_rows or (found.is_exact and not found.fault):
         return found
@@ -37,7 +38,8 @@ def with_symmetries_judged(
     doubtful = found.doubtful - (0 if found.fault else found.unused)
     if doubtful <= 0:
         return found
-    # Near both ends of the run, which are in the loss's domain, but off any coincidence there.
+    # The test points lie near the start and the end of the run, where the loss is defined. They are
+    # moved at random, so that no coincidence at those two points looks like a symmetry.
     shares = np.random.default_rng(0).uniform(0.05, 0.15, (2, len(point)))
     near_start = start * (1 + shares[0]) + shares[1] * (start == 0) * point
     symmetries = min(_unspanned(surface, each) for each in (near_start, point * (1 - shares[1])))

@@ -14,7 +14,7 @@ from optax_adaspider.data.values import as_plain_array, is_narrowed
 
 
 def is_foreign(node: Any) -> bool:
-    """Whether it holds rows, but not yet in a form that compiled code can be trusted with."""
+    """Whether this node holds rows that must be converted before compiled code can take them."""
     if sparse.is_jax_sparse(node) or sparse.is_scipy_sparse(node):
         return True
     if isinstance(node, np.ndarray):
@@ -39,7 +39,7 @@ def converted(data: Tree, name: str, *, is_batch: bool = False, must_pad: bool =
 
 
 def as_batch(batch: Tree, *, must_pad: bool = False) -> Tree:
-    """Converted and checked."""
+    """One batch with its leaves converted, after checking that they have equally many rows."""
     batch = converted(batch, "batch", is_batch=True, must_pad=must_pad)
     count_rows(batch, "batch")
     return batch

@@ -69,6 +69,9 @@ def sweep_beside_other_readers(loader: Iterable[Tree]) -> Iterator[Tree]:
 
 
 def _shares_one_iterator(loader: Iterable[Tree]) -> bool:
-    """Looks for a kept iterator first, because starting two may start two sets of workers."""
+    """Whether each `iter(loader)` returns the same iterator.
+
+    It first looks for a stored iterator, because starting two may start two sets of workers.
+    """
     attributes = getattr(loader, "__dict__", {}).values()
     return any(isinstance(each, Iterator) for each in attributes) and iter(loader) is iter(loader)

@@ -89,9 +89,10 @@ def map_ragged(function: Callable[[RaggedRows], Any], data: Tree) -> Tree:
 
 
 def with_room_for(data: Tree, batches: Any) -> Tree:
-    """`data`, able to give the batch whose rows are any of `batches[..., :]`.
+    """Sets the `capacity` of ragged rows so that it holds any batch `batches[..., :]`.
 
-    Ragged rows must go through this before they are taken. Room that is not far too much is kept.
+    This must be called before rows are taken. A capacity of up to four times the need is kept,
+    which avoids compiling again.
     """
 
     def fit(node: RaggedRows) -> RaggedRows:
@@ -103,7 +104,7 @@ def with_room_for(data: Tree, batches: Any) -> Tree:
 
 
 def with_largest_rows_known(data: Tree) -> Tree:
-    """What `with_room_for_any` needs, read while the counts are concrete."""
+    """Records the length of the longest ragged row, for `with_room_for_any`, before tracing."""
     return map_ragged(lambda x: dataclasses.replace(x, longest=int(np.max(x.counts))), data)
 
 
@@ -128,7 +129,7 @@ def slice_rows(data: Tree, chunk_size: int) -> Iterator[Tree]:
 
 
 def join_rows(batches: list[Tree]) -> Tree:
-    """On the host. The batches must have one `row_layout`."""
+    """Concatenates batches on the host. They must all have the same `row_layout`."""
 
     def join(first: Any, *others: Any) -> Any:
         nodes = (first, *others)

@@ -43,10 +43,11 @@ class PaddedRows:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class RaggedRows:
-    """Row i is `counts[i]` entries from `starts[i]` on, in a pool that all slices share.
+    """Sparse rows of very unequal length, which are stored without padding.
 
-    `capacity` is the size of the BCOO, which must hold all the rows' entries. `longest` is the
-    largest count, where that is needed.
+    Row i has `counts[i]` entries, from position `starts[i]` of `values` and `columns`. All slices
+    of the rows share those two arrays. `capacity` is the size of the BCOO, which must hold all the
+    rows' entries. `longest` is the largest count, where that is needed.
     """
 
     starts: Any
@@ -102,7 +103,7 @@ def entries_per_row(data: Tree) -> float:
 
 
 def power_of_two(size: int) -> int:
-    """Sizes are rounded up to few values, because each new one is compiled."""
+    """Rounds a size up to a power of two, because each distinct size is compiled anew."""
     return 1 << max(int(size) - 1, 0).bit_length()
 
 
@@ -111,7 +112,7 @@ def padded_pool(array: np.ndarray) -> np.ndarray:
 
 
 def from_scipy(matrix: Any, place: str, is_batch: bool, must_pad: bool) -> PaddedRows | RaggedRows:
-    """Duplicates are summed. The sizes of a batch are rounded up."""
+    """Converts a SciPy matrix, summing duplicates. A batch's sizes are rounded up."""
     if matrix.ndim != 2:
         raise ValueError(f"{place} is sparse with shape {matrix.shape}, but must be a matrix.")
     if max(matrix.nnz, matrix.shape[1]) >= 2**31 - 1:
@@ -139,14 +140,14 @@ def from_scipy(matrix: Any, place: str, is_batch: bool, must_pad: bool) -> Padde
 
 
 def as_flat_bcoo(matrix: Any, place: str) -> Any:
-    """A SciPy matrix that is used whole. A BCOO sums duplicates as it does."""
+    """Converts a SciPy matrix whose rows will never be sampled, such as one in `args`."""
     matrix = matrix.tocoo()
     indices = np.column_stack(matrix.coords).astype(np.int32)
     return _bcoo((as_plain_array(matrix.data, place), indices), matrix.shape, False)
 
 
 def from_jax(matrix: Any, place: str, is_batch: bool, must_pad: bool) -> Any:
-    """A traced matrix that is not batched by rows stays a BCOO, which can only be used whole."""
+    """Converts a JAX sparse matrix. If it is traced and not batched by rows, it stays a BCOO."""
     if not hasattr(matrix, "n_batch"):
         raise TypeError(f"{place} is a sparse {type(matrix).__name__}. Convert it to BCOO or BCSR.")
     if matrix.n_batch == 0 and not any(

@@ -35,7 +35,7 @@ def _whole_numbers(array: np.ndarray, place: str) -> np.ndarray:
     cure = f"Subtract an offset, recode ids from 0 or convert it to floats yourself, {_CURE}."
     if isinstance(array, np.memmap):
         raise ValueError(f"{fault}, which would wrap round. {cure}")
-    # Refusing would stop a program whose loss never reads this leaf.
+    # This only warns, because the loss may never read this leaf.
     message = f"{fault}, so it is rounded to float32, which keeps 7 digits. {cure}"
     warnings.warn(message, RuntimeWarning, stacklevel=2)
     return array.astype(np.float32)
@@ -62,7 +62,7 @@ def _check_range(array: np.ndarray, place: str) -> None:
 
 
 def as_plain_array(node: Any, place: str) -> np.ndarray:
-    """From a NumPy array of any class, or anything with `__array__`."""
+    """Converts anything with `__array__` to a NumPy array, refusing values that JAX would lose."""
     if hasattr(node, "requires_grad"):  # A torch tensor.
         if "sparse" in str(getattr(node, "layout", "")):
             raise TypeError(f"{place} is a sparse tensor. Give it as a SciPy sparse matrix.")

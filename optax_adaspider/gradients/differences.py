@@ -128,12 +128,14 @@ def gradient_difference(
     has_aux: bool = False,
     axis_name: sharding.AxisName = None,
 ) -> Tree:
-    """∇f_B(params) − ∇f_B(previous_params), compiled. Both points get the same `args`.
+    """The difference of a batch's gradients at two points: ∇f_B(params) − ∇f_B(previous_params).
+
+    It is compiled, and both points get the same `args`.
 
     The keywords are those of `full_gradient`. Like `jax.jit`, it reads the globals and closed-over
     values of `loss_fn` only when it compiles: pass what changes in `args`.
 
-    Example:
+    Examples:
         >>> def loss_fn(x, batch):
         ...     return jnp.mean(batch * x**2)
         >>> float(oa.gradient_difference(loss_fn, 2.0, 1.0, jnp.array([1.0, 3.0])))
@@ -160,7 +162,7 @@ def per_sample_gradient_difference(
     Each sample gets its own version of any PRNG key in `args`, the same at both points.
     It caches `loss_fn` as `gradient_difference` does.
 
-    Example:
+    Examples:
         >>> def loss_fn(x, batch):
         ...     return jnp.mean(batch * x**2)
         >>> oa.per_sample_gradient_difference(loss_fn, 2.0, 1.0, jnp.array([1.0, 3.0])).tolist()

@@ -41,7 +41,7 @@ def _becomes_a_key(program: Any, variables: Sequence[Any]) -> bool:
 
 
 def _raw_key_positions(leaves: list[Any], use: Callable[[list[Any]], Any]) -> set[int]:
-    """A raw key looks like any pair of uint32, so only its use tells the two apart."""
+    """The leaves that `use` treats as PRNG keys. A raw key looks like any other pair of uint32."""
     pairs = {position: leaf for position, leaf in enumerate(leaves) if _may_be_raw_key(leaf)}
     if not pairs:
         return set()

@@ -34,7 +34,11 @@ def _checksum(tree: Tree) -> jax.Array:
 
 
 class MicroStepWatch:
-    """Weight decay and a harmless rescaling have the same empty state, so only values tell."""
+    """Compares checksums of the params across the micro-steps of one step.
+
+    The optimizer's state cannot show whether they move: weight decay and a harmless rescaling both
+    have an empty state.
+    """
 
     def __init__(self) -> None:
         # For each anchor, the params at which its micro-steps began. Runs may share an anchor.

@@ -25,7 +25,10 @@ Factors: TypeAlias = tuple[Any, Any] | None
 
 
 def precise_matmuls() -> contextlib.AbstractContextManager[Any]:
-    """In TF32 or bfloat16, the difference of two close gradients is mostly rounding."""
+    """A context for full-precision products, unless the user has chosen a precision.
+
+    In TF32 or bfloat16, the difference of two close gradients is mostly rounding error.
+    """
     is_chosen = jax.default_matmul_precision.value is not None
     return contextlib.nullcontext() if is_chosen else jax.default_matmul_precision("highest")
 
@@ -74,7 +77,7 @@ class Objective:
 
     @property
     def is_random(self) -> bool:
-        """If so, even a loss on all the data has noise, as from dropout."""
+        """Whether `args` may hold a PRNG key. If so, even the loss on all the data has noise."""
         return may_hold_keys(self.args)
 
     def with_keys_folded(self, index: Any) -> "Objective":
@@ -82,11 +85,11 @@ class Objective:
         return dataclasses.replace(self, key_indices=(*self.key_indices, index))
 
     def as_it_stands(self, use: Callable[..., Any], *args: Any) -> "Objective":
-        """Compiled anew if `use(self, *args)` has changed since it was last compiled."""
+        """The objective with a `version` that changes whenever `use(self, *args)` does."""
         return dataclasses.replace(self, version=fingerprint(use, self, *args))
 
     def within_shard_map(self) -> "Objective":
-        """Without axes that no `shard_map` has taken: there, JAX averages by itself."""
+        """Drops `axes` if no `shard_map` has bound them, because JAX then averages by itself."""
         return self if sharding.is_bound(self.axes) else dataclasses.replace(self, axes=())
 
     def value(self, params: Tree, batch: Tree) -> tuple[jax.Array, Any]:
@@ -123,10 +126,11 @@ class Objective:
     def value_and_difference(
         self, params: Tree, previous_params: Tree, batch: Tree, factors: Factors = None
     ) -> tuple[tuple[jax.Array, Any], Tree]:
-        """Two batched gradients: `vmap`, over the points or the samples, is much slower.
+        """The loss and aux at `params`, and the difference of the gradients at the two points.
 
-        With `factors`, each gradient is multiplied by one. With no previous params there is only
-        the first gradient.
+        With `factors`, each gradient is first multiplied by its factor. With no previous params,
+        only the first gradient is returned. Two separate gradients are much faster than a `vmap`
+        over the points or the samples.
         """
         output, gradient = self.value_and_grad(params, batch)
         if previous_params is not None:
@@ -171,7 +175,7 @@ def batch_loss(example_loss: LossFn, *, has_aux: bool = False) -> LossFn:
     Each example gets its own version of any PRNG key among the extra arguments. With `has_aux`,
     the examples' aux values are stacked.
 
-    Example:
+    Examples:
         >>> loss_fn = oa.batch_loss(lambda x, example: (x - example) ** 2)
         >>> float(loss_fn(0.0, jnp.array([1.0, 3.0])))
         5.0

@@ -100,7 +100,7 @@ def take_rows(leaf: jax.Array, indices: jax.Array) -> jax.Array:
 
 
 def take_batch(data: Tree, indices: Any) -> Tree:
-    """With terms, `indices` is a dict, as `data` is."""
+    """The rows of `data` at `indices`. With a dict of losses, both are dicts."""
     if isinstance(indices, dict):
         return {name: take_batch(data[name], own) for name, own in indices.items()}
     return map_rows(lambda leaf: take_rows(leaf, indices), data)

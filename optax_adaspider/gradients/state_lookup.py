@@ -102,7 +102,7 @@ def find_estimator(state: Any) -> Location | None:
 
 
 def require_anchor(state: Any) -> Location | None:
-    """None for approximate MARS, which takes plain gradients."""
+    """As `find_anchor`, but raises if there is none. Approximate MARS needs none: it gives None."""
     location = find_anchor(state)
     if location is None and not trees.nodes_of(ApproximateMarsState, _plain_state(state)):
         raise ValueError(

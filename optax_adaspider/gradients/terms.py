@@ -17,7 +17,7 @@ from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn, spl
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """One loss of a dict of batches. With `has_aux`, its aux is the dict of theirs."""
+    """The sum of the terms, as one loss of a dict of batches. Its aux is the dict of theirs."""
 
     losses: dict[Any, LossFn]
     has_aux: bool = dataclasses.field(metadata={"static": True})
@@ -77,7 +77,7 @@ def check_keys(objective: Objective, given: Any, name: str) -> None:
 def by_term(
     function: Callable[[Objective, Any], Any], objective: Objective, given: Any, name: str = "data"
 ) -> Any:
-    """`function(objective, given)`; with terms, the dict of that for each."""
+    """Calls `function(objective, given)`; with terms, once for each, and returns a dict."""
     if not isinstance(objective.loss_fn, Terms):
         return function(objective, given)
     check_keys(objective, given, name)

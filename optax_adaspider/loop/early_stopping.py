@@ -17,7 +17,10 @@ _LEAST_PATIENCE = 10
 def held_out_loss(
     objective_at: Callable[[Tree], Objective], params: Tree, data: Any, options: dict[str, Any]
 ) -> Callable[[Tree], float]:
-    """The objective depends on the params only through a model's statistics, among its `args`."""
+    """A function that gives the loss on the validation data at any params.
+
+    `objective_at(params)` may vary only in its `args`, which hold a model's batch statistics.
+    """
     objective = objective_at(params)
     try:
         problem = make_problem(objective, params, data, num_samples=None, **options)
@@ -33,7 +36,7 @@ def held_out_loss(
 
 
 class EarlyStopping:
-    """A result's `validated` is the best point before its last measurement, as its `best` is."""
+    """Tracks the validation loss. A result's `validated` is the best point before its last."""
 
     def __init__(
         self, loss_at: Callable[[Tree], float], patience: int | None, start: MinimizeResult

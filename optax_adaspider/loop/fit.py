@@ -67,7 +67,7 @@ def fit(
     Returns:
         A `MinimizeResult`. Its `message` names the method, and says what to try if the fit failed.
 
-    Example:
+    Examples:
         >>> def loss_fn(params, batch):
         ...     predicted = params["height"] * jnp.exp(-batch[0] / params["time"])
         ...     return jnp.mean((predicted - batch[1]) ** 2)
@@ -112,7 +112,7 @@ def _converted(objective: Objective, params: Tree, data: Any) -> tuple[Any, int 
 
 
 def _newton_preset(rows: int | None, params: Tree, penalty: Penalty | None) -> dict[str, Any]:
-    """Empty if the problem does not suit Newton's method."""
+    """The options of `minimize` for Newton's method; empty if it does not suit the problem."""
     size = real_size(params)
     if rows is None or size > _MOST_NEWTON_PARAMS or rows * size**2 > _MOST_NEWTON_WORK:
         return {}

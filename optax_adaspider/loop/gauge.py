@@ -15,17 +15,21 @@ from optax_adaspider.curvature.surface import Surface
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.penalties import Penalty
 
-# The first sample has this many rows, or more for many params. One that leaves doubt grows, until
-# a read costs this many products: about m·d² for m rows and d params.
+# The first sample has 2048 rows, or 8 per param if that is more. An inconclusive one grows 8-fold,
+# while a pass over it costs at most `_MOST_WORK`: about m·d² for m rows and d params.
 _FIRST_ROWS, _ROWS_PER_PARAM, _GROWTH, _MOST_WORK = 2048, 8, 8, 2**36
-# A smooth gradient changes by this share of itself over this share of the Newton step.
+# The test for a kink moves by this fraction of the Newton step. A smooth gradient then changes by
+# about the same fraction.
 _SHORT_STEP = 1e-3
 
 _from_vector = filtered_jit(from_vector)
 
 
 class Gauge:
-    """`obstacle` says why the distance cannot be measured, and is empty if it can."""
+    """Measures the distance to a minimum during a run, and keeps the last assessment.
+
+    `obstacle` says why the distance cannot be measured, and is empty if it can.
+    """
 
     def __init__(self, problem: Problem, penalty: Penalty | None, start: Tree) -> None:
         self._problem, self._penalty, self._start = problem, penalty, start
@@ -60,7 +64,10 @@ class Gauge:
         return symmetry.with_symmetries_judged(found, self.surface, point, start)
 
     def assess(self, params: Tree, gradient: Tree, has_stalled: bool = False) -> Assessment | None:
-        """None if it cannot be done. A bad verdict may be the sample's fault, so that grows."""
+        """Assesses the point, or returns None if that is impossible.
+
+        A bad verdict may be due to the sample of rows, so it is checked on larger samples.
+        """
         while not self.obstacle:
             if params is not self._assessed:
                 try:
@@ -84,7 +91,7 @@ class Gauge:
 
     @np.errstate(all="ignore")
     def screen(self, params: Tree, gradient: Tree) -> float:
-        """The distance by the last assessment's curvature, which costs no read of the data."""
+        """Estimates the distance with the last assessment's curvature, without reading the data."""
         assert self.last is not None
         point, slope = to_host_vector(params), to_host_vector(gradient)
         slope = self.surface.face(point, slope, self.last.typical_curvature).slope
@@ -92,7 +99,7 @@ class Gauge:
 
     @np.errstate(all="ignore")
     def gradient_jumps(self, params: Tree) -> bool:
-        """Whether the gradient changes at once along the Newton step, while the curvature stays."""
+        """Whether a short step changes the gradient far more than the Hessian explains: a kink."""
         assert self.last is not None
         point, step, basis = to_host_vector(params), self.last.step, self.last.basis
         here, there = (self.surface.read(x, basis) for x in (point, point + _SHORT_STEP * step))

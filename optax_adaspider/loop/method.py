@@ -98,7 +98,7 @@ class Method:
         return dataclasses.replace(method, penalty=own)
 
     def as_it_stands(self, params: Tree) -> "Method":
-        """Compiled anew if a schedule or factory of the user's has changed."""
+        """The method with a `version` that changes whenever a user's schedule or factory does."""
         settings = jax.tree.leaves((self.arguments, self.keywords))
         if self.is_named and not any(callable(x) or isinstance(x, Penalty) for x in settings):
             return self

@@ -18,7 +18,7 @@ def _is_earlier(node: Any) -> bool:
 
 
 def _method_of(rule: Any, params: Tree) -> Any:
-    """One with the same layout, or None if only the penalty could tell that."""
+    """A method with the layout that this state upgrades to; None if that depends on the penalty."""
     if isinstance(rule, layouts.AutoSpiderState):
         return auto_spider(1)
     statistics, factors = rule.metric[:2]
@@ -32,7 +32,7 @@ def _method_of(rule: Any, params: Tree) -> Any:
 
 
 def upgraded_alone(state: Tree) -> Tree:
-    """What is left as it was is upgraded on resuming."""
+    """Upgrades the states whose method can be inferred. The others are upgraded on resuming."""
 
     def upgraded(node: Any) -> Any:
         method = _method_of(node[1], node[0].previous_params) if _is_earlier(node) else None

@@ -33,7 +33,7 @@ class Measurement(NamedTuple):
 
 
 class MeasurementsSoFar(Sequence[Measurement]):
-    """A log as it now is, and one more entry. Copying it each time would take quadratic time."""
+    """A view of a log's present entries and one more. Copying would take quadratic time."""
 
     def __init__(self, log: list[Measurement], last: Measurement) -> None:
         self._log, self._logged, self._last = log, len(log), last
@@ -109,9 +109,11 @@ class Best(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class MinimizeResult:
-    """The last point that was measured; or the best, if a self-tuning method has not converged.
+    """The result of `fit` or `minimize`.
 
-    With validation data, it is the measured point with the lowest loss on that.
+    It describes the last point at which the exact loss was measured. If a self-tuning method has
+    not converged, it describes the best such point instead. With validation data, it describes the
+    point with the lowest validation loss.
 
     Attributes:
         params: that point.
@@ -122,7 +124,7 @@ class MinimizeResult:
         message: the reason, and for a failed fit its likely cause and what to try.
         measurements: the rows of `history`.
         position: what `minimize(..., resume=result)` needs to continue.
-        best: likewise, with a self-tuning method.
+        best: with a self-tuning method, the best earlier point, which resuming also needs.
         last_params: the last point, if that is not `params`.
         term_losses: with a dict of losses, each one's mean at `params`. A callback sees None.
         distance: the estimated distance from `params` to a minimum, in standard errors. It is 0
@@ -156,31 +158,37 @@ class MinimizeResult:
 
     @property
     def converged(self) -> bool:
+        """Whether `stop_reason` is "converged"."""
         return self.stop_reason == "converged"
 
     @property
     def passes(self) -> float:
+        """The work of the whole run, in units of n single-sample gradients."""
         return self.measurements[-1].passes
 
     @property
     def loss(self) -> float:
+        """The mean loss at `params`, with the penalty."""
         return self._returned.loss
 
     @property
     def gradient_norm(self) -> float:
+        """The norm of the gradient at `params`, or with a penalty of the gradient mapping."""
         return self._returned.gradient_norm
 
     @property
     def validation_loss(self) -> float:
-        """At `params`; NaN without validation data."""
+        """The validation loss at `params`, or NaN without validation data."""
         return (self.validation_losses or {}).get(self._returned.steps, math.nan)
 
     @property
     def steps(self) -> int:
+        """The number of updates in the whole run."""
         return self.measurements[-1].steps
 
     @property
     def history(self) -> History:
+        """The loss, the gradient norm and more, at each measurement."""
         history = History(*map(np.array, zip(*self.measurements, strict=True)))
         if self.validation_losses is None:
             return history

@@ -12,14 +12,14 @@ from optax_adaspider._core.trees import Tree
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.result import Measurement, MinimizeResult
 
-# Progress is judged between the last two runs of this many measurements.
+# Progress is judged by comparing the last two groups of this many measurements.
 WINDOW = 5
 # An update below half a rounding error is lost, so a short step stalls well above the floor.
 _FLOOR_MARGIN, _FLOOR_MARGIN_AT_REST = 10.0, 1000.0
 
 
 def has_stalled(result: MinimizeResult, above: float = 0.0) -> bool:
-    """Neither the loss nor the gradient norm has improved, and the norm is above `above`."""
+    """Whether the loss and the gradient norm have stopped falling, with the norm over `above`."""
     history, epsilon = result.measurements, trees.coarsest_epsilon(result.params)
     earlier, recent = history[-2 * WINDOW : -WINDOW], history[-WINDOW:]
 

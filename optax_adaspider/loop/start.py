@@ -78,7 +78,7 @@ def built_for(method: Any, params: Tree) -> tuple[int | None, int | None]:
 
 
 def agreed(name: str, values: dict[str, Any]) -> Any:
-    """The one value that all who gave one agree on, or None."""
+    """The value that all sources give, or None if none gives one. Raises if they differ."""
     given = {origin: value for origin, value in values.items() if value is not None}
     if len(set(given.values())) > 1:
         listed = " and ".join(f"{value} {origin}" for origin, value in given.items())
@@ -89,10 +89,11 @@ def agreed(name: str, values: dict[str, Any]) -> Any:
 def default_batch_size(
     num_samples: int, rows_worth_the_params: int = 0, method: Any = None, params: Tree = None
 ) -> int:
-    """Small batches need the fewest passes, and so few steps per epoch take little time.
+    """A batch size that is small, to need few passes, but keeps an epoch to few steps.
 
-    The eigenbasis metric leans on momentum, which pays only where a batch's noise is small. It
-    still needs several steps per epoch, unless there are so few rows that none is worth sampling.
+    The eigenbasis metric gets larger batches, because it relies on momentum, which helps only when
+    a batch's noise is small. It still needs several steps per epoch, unless the data has very few
+    rows.
     """
     if _holds(NewtonState, method, (num_samples, num_samples), params):
         return num_samples
@@ -146,7 +147,7 @@ def check_whole_batches(state: Any, num_samples: int, batch_size: int) -> None:
 def starting_point(
     method: Method, params: Tree, position: Position, resume: MinimizeResult | None
 ) -> tuple[Method, MinimizeResult]:
-    """The method as it now stands, and the result from which the run goes on."""
+    """The method with its current `version`, and the result from which the run starts."""
     # Built here too, where the settings are concrete and so are checked.
     transformation = method.build()
     if not method.is_named:

@@ -32,7 +32,7 @@ def _nnx() -> Any:
 
 
 def _with_variables(objective: Objective, variables: Tree) -> Objective:
-    """The first extra argument of a bound model's loss holds all variables but the params."""
+    """The objective with these variables replaced. Its first extra argument holds all of them."""
     others, *args = objective.args
     return dataclasses.replace(objective, args=(_nnx().merge_state(others, variables), *args))
 

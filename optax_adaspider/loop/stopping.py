@@ -12,13 +12,17 @@ from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.result import MinimizeResult, StopReason
 from optax_adaspider.loop.run import Run
 
-# A Newton step within so many roundings of the params is as short as it gets. A run that has
-# stalled is allowed more, because the loss has roundings of its own.
+# A Newton step cannot be shorter than about 4 rounding errors of the params. A stalled run is
+# allowed 100, because the loss has rounding errors of its own.
 _STEP_ROUNDINGS, _STALLED_ROUNDINGS = 4, 100
 
 
 class StoppingTest:
-    """With neither `tol` nor `max_distance`, a run must have a small gradient and be near too."""
+    """Decides after each measurement whether the run stops, and why.
+
+    With neither `tol` nor `max_distance`, a run must both have a small gradient and be near a
+    minimum.
+    """
 
     def __init__(
         self,
@@ -55,13 +59,14 @@ class StoppingTest:
         return self._by_gradient(result, gradient, looks_back)
 
     def _is_due(self, result: MinimizeResult, gradient: Tree) -> bool:
-        """An assessment reads the data, so it is made only when it may end the run."""
+        """Whether to measure the distance now. That reads the data, so it is done sparingly."""
         history, last = result.measurements, self.gauge.last
         if self.max_distance is None:
             if not self.run.has_converged(result, DEFAULT_TOL):
                 return False
         elif last is None:
-            # One standard error costs about 1/n of the loss's scale, which its fall so far shows.
+            # Being one standard error from the minimum raises the loss by about 1/n of its scale.
+            # The loss's fall so far stands in for that scale.
             fall, latest = history[0].loss - result.loss, history[-2:][0].loss - result.loss
             return len(history) > 1 and self.problem.num_samples * abs(latest) <= fall
         if last is None or len(history) >= self._next_assessment or math.isnan(last.distance):

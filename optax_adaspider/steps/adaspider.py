@@ -12,7 +12,13 @@ from optax_adaspider._core.validation import batches_per_pass, check_positive
 
 
 class ScaleByAdaSpiderState(NamedTuple):
-    """Σ‖v‖², the rounding error that this sum still owes, and the last step size."""
+    """The state of `scale_by_adaspider`.
+
+    Attributes:
+        accumulated_norm: the sum of the squared norms of all updates so far.
+        compensation: the rounding error of that sum, which the next addition corrects.
+        step_size: the last step size.
+    """
 
     accumulated_norm: jax.Array
     compensation: jax.Array
@@ -27,13 +33,13 @@ def scale_by_adaspider(
     g0: Scalar = 1.0,
     effective_samples: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Multiplies the updates by AdaSpider's step size.
+    """Multiplies the updates v by AdaSpider's step size γ. It does not flip their sign.
 
         γ_t = 1 / (m^¼ · β₀ · sqrt(√m · G₀² + Σ_{s≤t} ‖v_s‖²))
 
     The arguments are those of `adaspider`.
 
-    Example:
+    Examples:
         >>> tx = oa.scale_by_adaspider(16)
         >>> updates, state = tx.update(jnp.zeros(2), tx.init(jnp.ones(2)))
         >>> float(state.step_size)

@@ -125,9 +125,10 @@ def _target_within_pieces(
     gradient: jax.Array,
     damping: jax.Array,
 ) -> jax.Array:
-    """An active-set search: it follows the Newton step, and fixes each entry that meets a wall.
+    """The damped Newton step under L1 terms and bounds, by an active-set search.
 
-    The walls are the bounds and the kink of an L1 term. The next step may free such an entry.
+    The search follows the step, and fixes each entry that reaches a bound or the kink of an L1
+    term. The next step may free such an entry.
     """
     slope = pieces.least_subgradient(point, gradient)
     side = jnp.where(point == 0, -jnp.sign(slope), jnp.sign(point)) * (pieces.strength > 0)

@@ -13,7 +13,10 @@ from optax_adaspider.penalties import Penalty
 
 
 def update_to(target: Tree, params: Tree, penalty: Penalty) -> Tree:
-    """x + (0 − x) is zero, but x + (bound − x) may round to outside the bound."""
+    """The update that takes the params to `target`, without leaving the penalty's bounds.
+
+    x + (0 − x) is exactly zero, but x + (bound − x) may round to a value outside the bound.
+    """
 
     def rounded(tree: Tree) -> Tree:
         # XLA may skip a cast to 16 bits and back, but not this.
