@@ -10,7 +10,7 @@ import optax
 import pytest
 from flax import nnx
 from flax.training.train_state import TrainState
-from support.loops import expected, iterates
+from support.loops import assert_follows_reference, iterates
 from support.problem import (
     BATCH,
     CHUNK,
@@ -52,7 +52,7 @@ def test_linen_with_the_stock_train_state(method):
     for rows in INDICES:
         state = step(state, take(DATA, rows), DATA)
         seen.append(flat(state.params))
-    assert_close(seen, expected(method))
+    assert_follows_reference(seen, method)
 
 
 def nnx_linear():
@@ -80,7 +80,7 @@ def train_nnx(model, tx, loss, *args, wrt=nnx.Param, steps=None, transform=nnx.j
 
 
 def test_nnx_with_the_stock_optimizer(method):
-    assert_close(list(train_nnx(nnx_linear(), method.build(), nnx_loss)), expected(method))
+    assert_follows_reference(list(train_nnx(nnx_linear(), method.build(), nnx_loss)), method)
 
 
 def test_nnx_keeps_the_order_of_named_chains_and_wrappers():
@@ -133,7 +133,7 @@ def test_equinox_with_none_leaves(method):
         return loss_of_scores(scores, batch[1], params)
 
     assert params.activation is None
-    assert_close(iterates(method.build(), params, loss_fn=loss), expected(method))
+    assert_follows_reference(iterates(method.build(), params, loss_fn=loss), method)
     with pytest.raises(TypeError, match=r"activation is function.*eqx.partition"):
         method.build().init(model)
 

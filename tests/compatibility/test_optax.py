@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pytest
 from support import references, run_python
-from support.loops import drive, expected, iterates, make_step, stepwise
+from support.loops import assert_follows_reference, drive, expected, iterates, make_step, stepwise
 from support.methods import METHODS
 from support.problem import (
     BATCH,
@@ -44,7 +44,7 @@ AFTER = {
 @pytest.mark.parametrize("name", AFTER)
 def test_transformations_after_a_method(method, name):
     actual = iterates(optax.chain(method.build(), AFTER[name]))
-    assert_close(actual, expected(method, after=AFTER[name]))
+    assert_follows_reference(actual, method, after=AFTER[name])
     assert np.abs(actual - expected(method)).max() > 1e-4
 
 
@@ -57,12 +57,12 @@ def test_transformations_between_estimator_and_step_size(name):
 
 def test_nested_and_named_chains(method):
     inner = optax.named_chain(("z", optax.chain(method.build())), ("a", optax.scale(2.0)))
-    assert_close(iterates(optax.chain(inner, optax.scale(0.5))), expected(method))
+    assert_follows_reference(iterates(optax.chain(inner, optax.scale(0.5))), method)
 
 
 def test_micro_batches_equal_one_large_batch(method):
     tx = optax.MultiSteps(method.build(), 4, accumulator_dtype=jnp.float64)
-    assert_close(iterates(tx, indices=INDICES.reshape(-1, BATCH // 4))[3::4], expected(method))
+    assert_follows_reference(iterates(tx, indices=INDICES.reshape(-1, BATCH // 4))[3::4], method)
 
 
 def test_micro_steps_share_one_full_gradient():
@@ -94,7 +94,7 @@ def test_a_nan_at_either_point_skips_the_step(method):
         params, state = step(params, state, batch, DATA, jnp.zeros(8))
         seen.append(to_vector(params))
     assert refreshes >= 3 or not method.has_refresh
-    assert_close(seen, expected(method))
+    assert_follows_reference(seen, method)
 
 
 def test_16_bit_params_are_told_how_to_skip_non_finite_steps(method):
@@ -107,12 +107,13 @@ def test_16_bit_params_are_told_how_to_skip_non_finite_steps(method):
     moved, state = step(moved, state, take(spoiled, INDICES[0]), spoiled)
     actual, _, _ = stepwise(step, moved, state, indices=INDICES[1:])
     assert_close(actual, stepwise(step, params, tx.init(params))[0][1:], 0)
-    assert_close(actual, iterates(method.build(), params)[1:], 1e-3)
+    # Another program may round differently, and float16 has steps of 0.002 at these sizes.
+    assert_close(actual, iterates(method.build(), params)[1:], 5e-3)
 
 
 def test_inject_hyperparams_traces_every_setting(method):
     tx = optax.inject_hyperparams(method.factory)(N, BATCH, **method.settings)
-    assert_close(iterates(tx), expected(method))
+    assert_follows_reference(iterates(tx), method)
 
 
 def test_injected_beta0_and_g0_take_effect():
@@ -120,7 +121,7 @@ def test_injected_beta0_and_g0_take_effect():
     state = optax.tree.set(tx.init(PARAMS), beta0=jnp.float64(0.5), g0=jnp.float64(3.0))
     actual, _, _ = stepwise(jax.jit(make_step(tx)), PARAMS, state)
     method = METHODS["adaspider"]._replace(settings={"beta0": 0.5, "g0": 3.0})
-    assert_close(actual, expected(method))
+    assert_follows_reference(actual, method)
 
 
 def test_map_params_reaches_exactly_the_param_shaped_leaves(method):
@@ -140,7 +141,7 @@ def test_unknown_keyword_arguments_are_ignored(method):
 def test_an_estimator_inside_a_mask_is_refused_if_it_needs_the_previous_params(method):
     if method.gradients_per_step == 1:
         parts = {"slow": method.build(), "fast": method.build()}
-        assert_close(iterates(optax.partition(parts, LABELS)), expected(method))
+        assert_follows_reference(iterates(optax.partition(parts, LABELS)), method)
         return
     message = r"inside optax.masked or optax.partition.*chain\(spider_estimator"
     for tx in (

@@ -12,7 +12,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from support import ENVIRONMENT, run_python
-from support.loops import expected, iterates, make_step, stepwise
+from support.loops import assert_follows_reference, iterates, make_step, stepwise
 from support.methods import METHODS
 from support.problem import (
     BATCH,
@@ -59,7 +59,7 @@ def mapped(step, mesh, **options):
 def test_data_parallel(method, kind):
     mesh, tx = make_mesh(kind, data=8), method.build()
     actual, _, _ = run_on(mesh, make_step(tx), place(mesh, PARAMS), tx)
-    assert_close(actual, expected(method))
+    assert_follows_reference(actual, method)
 
 
 @pytest.mark.parametrize("kind", AXIS_TYPES)
@@ -67,7 +67,7 @@ def test_the_state_follows_sharded_params(method, kind):
     mesh, tx = make_mesh(kind, data=2, model=4), method.build()
     params = {"b": place(mesh, PARAMS["b"]), "w": place(mesh, PARAMS["w"], "model")}
     actual, _, state = run_on(mesh, make_step(tx), params, tx)
-    assert_close(actual, expected(method))
+    assert_follows_reference(actual, method)
     for each in (tx.init(params), state):
         like_weights = [leaf for leaf in jax.tree.leaves(each) if leaf.shape == (8,)]
         assert len(like_weights) >= 2
@@ -77,7 +77,7 @@ def test_the_state_follows_sharded_params(method, kind):
 def test_shard_map_with_a_named_axis(method):
     mesh, tx = make_mesh("automatic", data=2), method.build()
     step = mapped(make_step(tx, axis_name="data"), mesh)
-    assert_close(run_on(mesh, step, place(mesh, PARAMS), tx)[0], expected(method))
+    assert_follows_reference(run_on(mesh, step, place(mesh, PARAMS), tx)[0], method)
 
 
 def averaged_loss(params, batch):
@@ -202,7 +202,7 @@ def test_two_processes_that_each_hold_half_the_data(tmp_path):
         results = np.load(tmp_path / f"{rank}.npz")
         assert_close(results["minimize"], to_vector(single.params))
         for name, method in METHODS.items():
-            assert_close(results[name], expected(method))
+            assert_follows_reference(results[name], method)
 
 
 @pytest.mark.parametrize("kind", AXIS_TYPES)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support.loops import expected, iterates, make_step, stepwise
+from support.loops import assert_follows_reference, expected, iterates, make_step, stepwise
 from support.methods import METHODS
 from support.problem import (
     BATCH,
@@ -71,7 +71,7 @@ def test_minimize_follows_a_loader_s_own_batches(method):
     reference = expected(method, SWEEP * 10)
     for make_loader in LOADERS.values():
         result = oa.minimize(loss_fn, PARAMS, make_loader(), method=method.partial, max_passes=9)
-        assert_close(to_vector(result.params), reference[result.steps - 1])
+        assert_close(to_vector(result.params), reference[result.steps - 1], method.tolerance)
 
 
 def test_a_loader_run_resumes_in_mid_sweep():
@@ -109,7 +109,7 @@ def test_memory_mapped_arrays_never_reach_the_device_whole(mapped):
 def test_the_helper_streams_refreshes_outside_jit(method):
     tx = method.build()
     actual, _, _ = stepwise(make_step(tx), PARAMS, tx.init(PARAMS), data=BATCHES)
-    assert_close(actual, expected(method))
+    assert_follows_reference(actual, method)
 
 
 def test_under_jit_a_list_of_batches_is_an_argument_and_a_loader_is_refused(mapped):
@@ -176,7 +176,7 @@ def test_a_large_batch_as_data_gives_the_online_variant(method):
     assert_close(
         actual,
         expected(method, INDICES, gradient=lambda x, r=large: gradient(x, r)),
-        1e-10 * method.magnification,
+        method.tolerance,
     )
 
 
@@ -200,7 +200,7 @@ def test_a_loader_that_rewinds_itself_loses_no_batch(is_shared):
             params, state = step(params, state, batch, loader)
             seen.append(to_vector(params))
     method = METHODS["adaspider"]._replace(settings={"refresh_every": 6, "effective_samples": 6})
-    assert_close(seen, expected(method, SWEEP * 6))
+    assert_follows_reference(seen, method, SWEEP * 6)
 
 
 def test_minimize_with_a_loader_that_rewinds_itself():

@@ -39,7 +39,7 @@ def gradient(w, rows=slice(None)):
 def halved_and_shuffled():
     """Each entry twice, as halves, in no order."""
     entries = CSR.tocoo()
-    order = _generator.permutation(2 * entries.nnz) % entries.nnz
+    order = np.random.default_rng(1).permutation(2 * entries.nnz) % entries.nnz
     return entries.data[order] / 2, np.stack(entries.coords)[:, order]
 
 
@@ -115,7 +115,7 @@ def test_sparse_features_beside_memory_mapped_targets(form, tmp_path):
 
 
 def test_the_helpers_take_scipy_batches_outside_jit(form):
-    indices, tx = _generator.integers(ROWS, size=(8, 16)), oa.adaspider(ROWS, 16)
+    indices, tx = np.random.default_rng(1).integers(ROWS, size=(8, 16)), oa.adaspider(ROWS, 16)
     indices[1, :3] = 50
     step, params, state = make_step(tx, loss_fn), START, tx.init(START)
     for rows in indices:

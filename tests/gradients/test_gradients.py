@@ -114,7 +114,7 @@ def test_vmap_over_seeds_is_exact_and_reads_the_data_on_refreshes_only(method):
     assert_close(
         np.swapaxes(seen, 0, 1),
         [expected(method, indices) for indices in by_seed],
-        1e-10 * method.magnification,
+        method.tolerance,
     )
 
 

@@ -60,9 +60,9 @@ def test_iterates_match_the_reference(method, reshuffle):
         value = {"value": lambda x: float(loss_fn(to_params(x), DATA))}
         method = method._replace(settings=value)
     points = np.array([START, *expected(method, default_batches(reshuffle))])
-    assert_close(to_vector(result.params), points[result.steps])
+    assert_close(to_vector(result.params), points[result.steps], method.tolerance)
     norms = [np.linalg.norm(gradient(x)) for x in points[result.history.steps]]
-    assert_close(result.history.gradient_norm, norms)
+    assert_close(result.history.gradient_norm, norms, method.tolerance)
     assert_close(result.loss, loss_fn(result.params, DATA))
 
 

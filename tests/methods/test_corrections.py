@@ -9,7 +9,7 @@ import pytest
 from flax import nnx
 from flax.training.train_state import TrainState
 from support import flax_runs, references
-from support.loops import drive, expected, iterates
+from support.loops import assert_follows_reference, drive, iterates
 from support.methods import METHODS
 from support.problem import (
     DATA,
@@ -36,7 +36,7 @@ def test_plain_gradients_in_a_train_state_with_clipping_and_weight_decay():
         seen.append(to_vector(state.params))
     method = METHODS["mars"]._replace(settings={"learning_rate": 0.05, "weight_decay": 0.1})
     assert np.linalg.norm(9 * gradient(START)[1:]) > 1
-    assert_close(seen, expected(method, gradient=lambda *each: 9 * gradient(*each)))
+    assert_follows_reference(seen, method, gradient=lambda *each: 9 * gradient(*each))
 
 
 def test_storm_s_schedule_is_read_at_the_step_that_it_weighs():

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support.loops import expected, make_step, scan_steps
+from support.loops import assert_follows_reference, make_step, scan_steps
 from support.methods import METHODS
 from support.problem import (
     BATCH,
@@ -84,7 +84,7 @@ def test_vmap_over_beta0_and_g0():
     actual = to_vector(jax.jit(jax.vmap(run))(*settings.T))
     for (beta0, g0), points in zip(settings, actual, strict=True):
         method = METHODS["adaspider"]._replace(settings={"beta0": beta0, "g0": g0})
-        assert_close(points, expected(method))
+        assert_follows_reference(points, method)
 
 
 def test_plain_gradients_give_adagrad_norm():

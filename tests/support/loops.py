@@ -73,3 +73,7 @@ def drive(make_reference, indices=INDICES, after=None, gradient=problem.gradient
 def expected(method, indices=INDICES, **options):
     sizes = (N, len(indices[0]))
     return drive(lambda *a: method.reference(*a, *sizes, **method.settings), indices, **options)
+
+
+def assert_follows_reference(actual, method, indices=INDICES, **options):
+    problem.assert_close(actual, expected(method, indices, **options), method.tolerance)

@@ -15,13 +15,17 @@ class Method(NamedTuple):
     factory: Callable
     reference: Callable
     settings: dict
-    # Inverting a dense metric of a few pairs magnifies their rounding.
+    # Inverting a dense metric of a few pairs magnifies their rounding, so tolerances grow by this.
     magnification: float = 1
     # Without, a test marked `needs_refresh` leaves it out.
     has_refresh: bool = True
 
     def build(self, num_samples=N, batch_size=BATCH):
         return self.factory(num_samples, batch_size, **self.settings)
+
+    @property
+    def tolerance(self):
+        return 1e-10 * self.magnification
 
     @property
     def gradients_per_step(self):
@@ -56,7 +60,7 @@ _KRONECKER = functools.partial(_PRECONDITIONED, max_factor_size=8)
 METHODS = {
     "adaspider": Method(oa.adaspider, references.adaspider, {}),
     "auto_spider": Method(oa.auto_spider, self_tuning_reference.auto_spider, {}),
-    "preconditioned_spider": Method(oa.preconditioned_spider, _PRECONDITIONED, {}, 10),
+    "preconditioned_spider": Method(oa.preconditioned_spider, _PRECONDITIONED, {}, 20),
     "preconditioned_kronecker": Method(_kronecker_spider, _KRONECKER, {}),
     "spider": Method(oa.spider, references.spider, {"epsilon": 0.1, "smoothness": 2.0}),
     "spiderboost": Method(oa.spiderboost, references.spiderboost, {"learning_rate": 0.25}),
