@@ -18,7 +18,7 @@ _CALLS_PYTHON = ("pure_callback", "io_callback")
 
 
 def fingerprint(function: Callable[..., Any], *args: Any) -> str:
-    """A hash of all that `function(*args)` reads, but for the values of its traced arguments."""
+    """A hash of what `function(*args)` computes. It ignores the values of traced arguments."""
     return hash_program(trace(function, *args))
 
 
@@ -62,11 +62,14 @@ def _parts_of_program(program: Any) -> Iterator[str | np.ndarray]:
 
     def parts_of_variables(variables: Any) -> Iterator[str | np.ndarray]:
         for variable in variables:
-            yield str(variable.aval)
             if isinstance(variable, core.Literal):
+                yield str(variable.aval)
                 yield from _parts_of_array(variable.val)
+            elif variable in numbers:
+                yield f"#{numbers[variable]},"
             else:
-                yield f"#{numbers.setdefault(variable, len(numbers))}"
+                numbers[variable] = len(numbers)
+                yield str(variable.aval)
 
     yield from parts_of_variables((*program.constvars, *program.invars))
     for equation in program.eqns:

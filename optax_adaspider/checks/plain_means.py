@@ -1,7 +1,8 @@
-"""Reads from a loss's jaxpr that it is a plain mean, so that no probe of it need be compiled.
+"""Reads from a loss's jaxpr whether it is a plain mean, which spares compiling tests of it.
 
-The loss is traced on a prime number of rows, by which the row axis can be told in any shape. A
-value is constant, or has rows that do not yet mix, or is their sum, or is linear in their means.
+The loss is traced on a prime number of rows, so that the row axis can be recognised in any shape.
+Each value is then classed as constant, as having one entry per row, as a sum over rows, or as
+linear in means over rows.
 """
 
 import enum
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from optax_adaspider._compat.versions import subprograms
+from optax_adaspider._compat.programs import equations
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.rows import is_ragged
 from optax_adaspider.gradients.objective import Objective
@@ -89,7 +90,7 @@ def _follow(program: Any, inputs: list[_Kind]) -> list[_Kind]:
 
 
 def is_plainly_a_mean(objective: Objective, params: Tree, batch: Tree) -> bool:
-    """False also where it cannot tell."""
+    """Whether the jaxpr proves the loss to be a mean over rows. False if it cannot tell."""
     if objective.weight_fn is not None or is_ragged(batch):
         return False
     try:
@@ -108,10 +109,8 @@ def is_plainly_a_mean(objective: Objective, params: Tree, batch: Tree) -> bool:
 
 
 def _other_literals(program: Any) -> Any:
-    """All but the counts that sums are divided by."""
-    for equation in program.eqns:
+    """The program's literal values, except the row counts by which sums are divided."""
+    for equation in equations(program):
         is_count = equation.primitive.name == "div" and _counts_rows(equation.invars[1])
         variables = equation.invars[:1] if is_count else equation.invars
         yield from (v.val for v in variables if isinstance(v, core.Literal))
-    for inner in subprograms(program):
-        yield from _other_literals(inner)

@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 
-from optax_adaspider._compat.versions import subprograms
+from optax_adaspider._compat.programs import equations
 from optax_adaspider._core.compile import trace
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.rows import is_indivisible, is_ragged, map_rows
 from optax_adaspider.data.sparse import is_sparse
 
-# A prime, by which the row axis can be told in any shape.
+# This is a prime, so that the row axis can be recognised in any shape.
 ROWS = 10007
 
 
@@ -27,7 +27,7 @@ def traced_on(rows: int, objective: Any, params: Tree, batch: Tree) -> Any:
 
 def _broadcast_shapes(program: Any) -> list[tuple[int, ...]] | None:
     """The operands of the first operation that spreads rows against rows."""
-    for equation in program.eqns:
+    for equation in equations(program):
         inputs = [getattr(v.aval, "shape", ()) for v in equation.invars]
         output = getattr(equation.outvars[0].aval, "shape", ()) if equation.outvars else ()
         is_spread = all(shape.count(ROWS) == 1 and len(shape) == len(output) for shape in inputs)
@@ -37,7 +37,7 @@ def _broadcast_shapes(program: Any) -> list[tuple[int, ...]] | None:
             and equation.primitive.name != "dot_general"
         ):
             return inputs
-    return next(filter(None, map(_broadcast_shapes, subprograms(program))), None)
+    return None
 
 
 def warn_of_broadcast(objective: Any, params: Tree, batch: Tree) -> None:
