@@ -5,7 +5,7 @@ import functools
 import types
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -14,12 +14,29 @@ import numpy as np
 _TRACED_TYPES = (jax.Array, np.ndarray, np.generic, float, complex)
 # Bounds what no weak reference can free, such as the variants of one long-lived loss.
 _MAX_VARIANTS = 32
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 _LITTLE_WORK = 2**19
+
+# Compiles in about a third of the time, to code that runs about three times as long.
+QUICK_BUILD = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+# XLA otherwise also hands sums to a library, which is slow on short axes such as sparse rows.
+_LIBRARY_ONLY_FOR_PRODUCTS = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}
+# For a loop over small arrays, in which each copy of the loop's state counts.
+SMALL_ARRAYS = {**_LIBRARY_ONLY_FOR_PRODUCTS, "xla_cpu_copy_insertion_use_region_analysis": True}
+# For code that our own threads run side by side.
+ONE_THREAD = {
+    **_LIBRARY_ONLY_FOR_PRODUCTS,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 
 def _is_held_weakly(leaf: Any) -> bool:
-    """An object that equals only itself cannot be asked for again once its owner drops it."""
+    """Whether the cache may refer to this static argument weakly.
+
+    That is safe for an object that equals only itself: once it is freed, no call can match it.
+    """
     if isinstance(leaf, types.MethodType):
         return all(type(part).__weakrefoffset__ for part in (leaf.__self__, leaf.__func__))
     return type(leaf).__hash__ is object.__hash__ and type(leaf).__weakrefoffset__ != 0
@@ -50,18 +67,15 @@ def _reference_to(leaf: Any, on_death: Callable[[Any], Any]) -> Callable[[], Any
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Those of `_QUICK_OPTIONS` that this version of XLA knows, on a CPU."""
-
-    def is_known(name: str) -> bool:
-        try:
-            jax.jit(lambda: None, compiler_options={name: _QUICK_OPTIONS[name]}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    names = filter(is_known, _QUICK_OPTIONS) if jax.default_backend() == "cpu" else ()
-    return {name: _QUICK_OPTIONS[name] for name in names}
+def _is_known_on_cpu(option: tuple[str, Any]) -> bool:
+    """Whether the backend is a CPU whose XLA accepts this option. Options vary between versions."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def is_little_work(rows: int, params: int) -> bool:
@@ -69,11 +83,13 @@ def is_little_work(rows: int, params: int) -> bool:
     return rows * params**2 <= _LITTLE_WORK
 
 
-def filtered_jit(function: Callable[..., Any], is_quick: bool = False) -> Callable[..., Any]:
+def filtered_jit(
+    function: Callable[..., Any], cpu_options: Mapping[str, Any] | None = None
+) -> Callable[..., Any]:
     """Compiles `function`. Arrays and floats are traced; all other leaves are static.
 
     A compiled variant is freed as soon as one of the functions among its arguments is. With
-    `is_quick`, it compiles in a fraction of the time to slower code, and cannot be nested in `jit`.
+    `cpu_options` for XLA, of which unknown ones are left out, it cannot be called inside `jit`.
     """
     variants: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 
@@ -86,7 +102,8 @@ def filtered_jit(function: Callable[..., Any], is_quick: bool = False) -> Callab
             return function(*jax.tree.unflatten(structure, whole))
 
         rebuild_and_call.__name__ = function.__name__
-        return jax.jit(rebuild_and_call, compiler_options=_quick_options() if is_quick else None)
+        known = dict(filter(_is_known_on_cpu, (cpu_options or {}).items()))
+        return jax.jit(rebuild_and_call, compiler_options=known or None)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

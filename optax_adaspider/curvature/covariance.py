@@ -1,4 +1,4 @@
-"""The covariance of fitted params. What it cannot vouch for, it refuses."""
+"""The covariance of fitted params. Where the answer could be wrong, it raises an error."""
 
 import warnings
 from collections.abc import Mapping
@@ -26,6 +26,7 @@ from optax_adaspider.curvature.surface import (
 )
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import full, nnx_models
+from optax_adaspider.gradients.chunks import check_mean_weight
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn, precise_matmuls
 from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.gradients.terms import by_term, each_of, has_terms, make_objective
@@ -91,7 +92,9 @@ def _check_settings(kind: str, objective: Objective, params: Tree, clusters: Any
         )
     check_params(params)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
-        raise TypeError("covariance needs real params. Fit the real and imaginary parts apart.")
+        raise TypeError(
+            "covariance needs real params. Fit the real and imaginary parts separately."
+        )
     if not 0 < real_size(params) <= MAX_PARAMS:
         raise ValueError(f"covariance takes 1 to {MAX_PARAMS} params, but has {real_size(params)}.")
 
@@ -108,7 +111,7 @@ def _part(objective: Objective, params: Tree, data: Any, size: int) -> Part:
 def _check_loss(checks: _Checks, raw: Curvature, kind: str, point: Any, epsilon: float) -> None:
     for own in raw.moments:
         if checks.fails(own.weight > 0):
-            full.check_mean_weight(own.weight / own.count)
+            check_mean_weight(own.weight / own.count)
     is_finite = array_module(raw.hessian).isfinite(raw.hessian).all()
     checks.require(is_finite, "The Hessian is not finite. Check the params and the data for NaNs.")
     for own in raw.moments:
@@ -130,7 +133,7 @@ def _curvature_is_real(surface: Surface, point: Any, matrix: Any, directions: An
     away = matrix @ (pattern / xp.where(errors > 0, errors, 1)) / len(point) ** 0.5
     away *= (surface.epsilon / np.finfo(np.float32).eps.item()) ** 0.5
     points = point[None] + shifts[:, None] * finite_or_zero(away)[None]
-    # The products are rounded otherwise too.
+    # Scaling the directions also changes how the products are rounded.
     scaled = (1 + shifts)[:, None, None] * directions[None]
     found = sum(
         curvatures_along(
@@ -147,7 +150,7 @@ def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covari
     params, epsilon, checks = surface.like, surface.epsilon, _Checks()
     dtype = trees.real_dtype(params)
     point = on_host(to_vector(params, dtype))
-    # A raw Hessian has lost twice the digits that its products have, so it only gives a basis.
+    # In the params' own coordinates the Hessian loses many digits, so it only gives a basis.
     raw = surface.read(point, np.eye(len(point), dtype=point.dtype))
     xp, count, diagonal = (
         array_module(raw.hessian),
@@ -167,7 +170,7 @@ def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covari
         checks.require(rows.rows_are_squares(surface, point, units), _NOT_SQUARES)
 
     found = kinds.estimate(surface, kind, codes, point, basis, own, face.slope)
-    # What changes when everything is rounded otherwise is rounding.
+    # Repeating the work with different rounding shows the rounding error.
     scaled = OTHER_SCALE * basis, OTHER_SCALE**2 * own
     other = kinds.estimate(surface, kind, codes, (1 + 2 * epsilon) * point, *scaled, face.slope)
     # Whitening can lift a flat direction's rounding above the rest, so try the raw weakest too.
@@ -184,9 +187,12 @@ def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covari
         names = along(suspects[:, int(is_strong and is_real[0])])
         raise ValueError(
             f"In {dtype}, the Hessian is singular or indefinite along {names}. Drop a repeated "
-            f"column or one level of a category, or go on to a minimum.{wider}"
+            f"column or one level of a category, or continue the fit to a minimum.{wider}"
         )
-    checks.require(found.degrees_of_freedom > 0, "The noise needs more rows than there are params.")
+    checks.require(
+        found.degrees_of_freedom > 0,
+        "To estimate the noise, there must be more rows than there are params.",
+    )
     if codes is not None:
         change = abs(found.cluster_losses - other.cluster_losses).sum()
         rounding = epsilon**1.5 * raw.moments[0].weight * (diagonal @ point**2)
@@ -262,7 +268,7 @@ def covariance(
             indefinite. Under `jit` the result is NaN instead, as it is where two digits cannot be
             given.
 
-    Example:
+    Examples:
         >>> def loss_fn(params, batch):
         ...     return jnp.mean((params["mean"] - batch) ** 2)
         >>> oa.covariance(loss_fn, {"mean": 2.0}, jnp.array([1.0, 1.0, 3.0, 3.0]))

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.compile import filtered_jit, is_little_work
+from optax_adaspider._core.compile import QUICK_BUILD, filtered_jit, is_little_work
 from optax_adaspider._core.hessians import first_that_traces, hessian_times
 from optax_adaspider._core.layout import from_vector, resharded, to_vector
 from optax_adaspider._core.trees import Tree, product
@@ -23,8 +23,9 @@ from optax_adaspider.data.sparse import PaddedRows, RaggedRows, is_jax_sparse, i
 from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.objective import Objective
 
-# The rows' mean gradient and loss may miss the batch's by these shares of a row's, as they do
-# where an adaptive solver takes other steps for one row; and by this many roundings of the params.
+# The mean over single rows may differ from the batch's own gradient and loss by these fractions of
+# a row's, as when an adaptive solver takes different steps for one row. It may also differ by the
+# effect of this many rounding errors in the params.
 _GRADIENT_SLACK, _LOSS_SLACK, _ROUNDINGS = 1e-3, 1e-4, 16
 
 
@@ -52,7 +53,7 @@ class Moments(NamedTuple):
 
     @property
     def is_a_sum(self) -> Any:
-        """Whether a chunk's loss is about as many times its rows' mean as it has rows."""
+        """Whether the loss appears to sum over its rows, and not to average them."""
         ratio, rows = self.loss / self.totals[-2], self.count / self.chunks
         return (ratio > 1 + (rows - 1) / 4) & (ratio < 2 * rows)
 
@@ -78,12 +79,12 @@ class Moments(NamedTuple):
 
 
 def on_host(tree: Tree) -> Tree:
-    """As float64 NumPy arrays, unless they are traced."""
+    """The tree as float64 NumPy arrays. Traced leaves stay as they are."""
     return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x, float), tree)
 
 
 def _with_padded_rows(chunk: Tree) -> Tree:
-    """Only rows of equal length can be mapped over."""
+    """The chunk with its sparse rows padded to one length, so that `vmap` can take them."""
 
     def padded(node: Tree) -> Tree:
         if not (isinstance(node, RaggedRows) or is_jax_sparse(node)):
@@ -103,7 +104,7 @@ def evaluate(objective: Objective, like: Tree, point: jax.Array, rows: Tree) -> 
 
 
 def for_each_row(function: Callable[[Tree], jax.Array], chunk: Tree) -> jax.Array:
-    """`function` of each row, as a batch of one. It is NaN if the loss refuses such a batch."""
+    """Applies `function` to each row as a batch of one; NaN if the loss refuses such a batch."""
 
     def of_row(row: Tree) -> jax.Array:
         return function(jax.tree.map(lambda leaf: leaf[None], row))
@@ -124,7 +125,7 @@ def rows_in_basis(
 
 
 def chunk_of(batch: Tree, indices: Any = None) -> Tree:
-    """These rows, or all, in a form that can be mapped over and is whole on every device."""
+    """The chosen rows, or all of them, padded for `vmap` and replicated on every device."""
     chunk = batch if indices is None else sharding.take_batch(batch, indices)
     return _with_padded_rows(jax.tree.map(lambda x: resharded(x, x, PartitionSpec()), chunk))
 
@@ -163,7 +164,8 @@ def _of_batch(
     return _summed_over_chunks(of_chunk, batch, size)
 
 
-_compiled_of_batch = {is_quick: filtered_jit(_of_batch, is_quick) for is_quick in (False, True)}
+_compiled_of_batch = filtered_jit(_of_batch)
+_quickly_compiled_of_batch = filtered_jit(_of_batch, QUICK_BUILD)
 
 
 def _summed_over_batches(function: Callable[[Tree], Tree], batches: Iterable[Tree]) -> Tree:
@@ -182,7 +184,7 @@ def summed_moments(
     size: int,
     point: Any = None,
 ) -> Moments:
-    """At the flat `point`, which is by default that of `params`."""
+    """The moments over all batches, at the flat vector `point` or by default at `params`."""
     dtype = trees.real_dtype(params)
     point = to_vector(params, dtype) if point is None else point.astype(dtype)
     basis = basis.astype(dtype)
@@ -191,7 +193,7 @@ def summed_moments(
         arguments = objective, params, point, basis, batch, size
         is_outermost = not (is_under_jit() or has_tracers(arguments))
         is_quick = is_outermost and is_little_work(count_rows(batch), len(point))
-        return _compiled_of_batch[is_quick](*arguments)
+        return (_quickly_compiled_of_batch if is_quick else _compiled_of_batch)(*arguments)
 
     return _summed_over_batches(of_batch, batches)
 

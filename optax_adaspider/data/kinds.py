@@ -11,6 +11,7 @@ import numpy as np
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.conversion import as_batch, converted, is_foreign
 from optax_adaspider.data.loaders import rewinds_itself, sweep_beside_other_readers
+from optax_adaspider.data.placement import on_device
 from optax_adaspider.data.rows import (
     count_rows,
     is_array,
@@ -59,11 +60,7 @@ class InMemory:
         self.arrays, self.sparse_entries = arrays, entries_per_row(arrays)
 
     def for_many_sweeps(self) -> Dataset:
-        def place(leaf: Any) -> jax.Array:
-            # `device_put` copies less than `jnp.asarray`, but refuses an array that spans hosts.
-            return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
-
-        return InMemory(jax.tree.map(place, self.arrays))
+        return InMemory(jax.tree.map(on_device, self.arrays))
 
     def sweep(self, rows_per_read: int) -> Iterator[Tree]:
         return iter([self.arrays])
@@ -129,17 +126,17 @@ def as_dataset(
 
 
 def whole_arrays(data: Any, try_as_batch: Callable[[Tree], Any]) -> Tree:
-    """All of `data`, for compiled code that draws its own batches."""
+    """All of `data` as arrays, for compiled code that draws its own batches."""
     if is_loader(data, try_as_batch) or is_memory_mapped(data):
         raise ValueError(
-            "solve compiles whole, so it cannot read a loader or a memory-mapped array. Give it "
-            "arrays in memory, or use minimize."
+            "solve is one compiled function, so it cannot read a loader or a memory-mapped array. "
+            "Give it arrays in memory, or use minimize."
         )
     return with_largest_rows_known(converted(data, "data"))
 
 
 def is_read_on_host(data: Any, try_as_batch: Callable[[Tree], Any]) -> bool:
-    """Whether reading it takes host work, which only a refresh should pay for."""
+    """Whether reading the data takes work on the host, which should happen only at a refresh."""
     if is_loader(data, try_as_batch) or any(map(is_foreign, jax.tree.leaves(data, is_sparse))):
         return True
     count_rows(data)

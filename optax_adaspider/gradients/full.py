@@ -1,9 +1,8 @@
 """The exact mean gradient, in bounded memory."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,45 +12,19 @@ from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_count, check_params, has_tracers, is_traced
 from optax_adaspider.data.kinds import Dataset, as_dataset
+from optax_adaspider.data.placement import on_device
 from optax_adaspider.data.rows import count_rows, is_indivisible, slice_rows
-from optax_adaspider.gradients import nnx_models, sharding
-from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
-from optax_adaspider.gradients.terms import (
-    has_terms,
-    make_objective,
-    summed,
+from optax_adaspider.gradients import nnx_models, parallel, sharding
+from optax_adaspider.gradients.chunks import (
+    check_mean_weight,
+    loss_and_gradient,
+    means_of_chunk,
+    zero_means,
 )
+from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
+from optax_adaspider.gradients.terms import has_terms, make_objective, summed
 
 DEFAULT_CHUNK_SIZE = 1024
-
-
-class _RowMeans(NamedTuple):
-    """Weight × loss, weight × gradient and weight, each per row, so that parts combine by rows."""
-
-    loss: jax.Array
-    gradient: Tree
-    weight: jax.Array
-
-
-def _zero_means(params: Tree) -> _RowMeans:
-    zero = jnp.zeros((), trees.real_dtype(params))
-    return _RowMeans(zero, trees.wide_zeros(params), zero)
-
-
-def _normalised(objective: Objective, means: _RowMeans) -> tuple[jax.Array, Tree]:
-    if objective.weight_fn is None:
-        return means.loss, means.gradient
-    weight = sharding.mean_over(means.weight, objective.axes)
-    check_mean_weight(weight)
-    return trees.scale(1 / weight, means[:2])
-
-
-def _means_of_chunk(objective: Objective, params: Tree, chunk: Tree) -> _RowMeans:
-    dtype = trees.real_dtype(params)
-    (loss, _), gradient = objective.value_and_grad(params, chunk)
-    unscaled = dataclasses.replace(objective, mean_weight=None)
-    loss, gradient = unscaled.weigh((loss.astype(dtype), gradient), chunk)
-    return _RowMeans(loss, gradient, objective.weight_per_row(chunk).astype(dtype))
 
 
 def mean_over_arrays(
@@ -64,7 +37,7 @@ def mean_over_arrays(
         )
     rows = count_rows(data)
     if rows <= chunk_size or is_indivisible(data):
-        return _normalised(objective, _means_of_chunk(objective, params, data))
+        return loss_and_gradient(objective, means_of_chunk(objective, params, data))
 
     # Each chunk takes rows from every group, so that sharded data stays where it is.
     groups = sharding.row_groups(data, rows)
@@ -77,13 +50,13 @@ def mean_over_arrays(
             part = jax.lax.dynamic_slice_in_dim(leaf, index * width, size, axis=1)
             return part.reshape(groups * size, *leaf.shape[2:])
 
-        mean = _means_of_chunk(
+        mean = means_of_chunk(
             objective.with_keys_folded(index), params, jax.tree.map(take, grouped)
         )
         return trees.add(total, trees.scale(groups * size / rows, mean))
 
     total = sharding.make_varying(
-        _zero_means(params), (*objective.axes, *sharding.varying_axes(params))
+        zero_means(params), (*objective.axes, *sharding.varying_axes(params))
     )
 
     def add_whole_chunk(index: jax.Array, total: Tree) -> Tree:
@@ -93,7 +66,7 @@ def mean_over_arrays(
     body = jax.checkpoint(add_whole_chunk, prevent_cse=False) if recomputes else add_whole_chunk
     total = jax.lax.fori_loop(0, whole_chunks, body, total)
     total = add_chunk(total, whole_chunks, ragged_width) if ragged_width else total
-    return _normalised(objective, total)
+    return loss_and_gradient(objective, total)
 
 
 _compiled_mean_over_arrays = filtered_jit(mean_over_arrays)
@@ -103,7 +76,7 @@ _compiled_mean_over_arrays = filtered_jit(mean_over_arrays)
 def _add_to_mean(
     objective: Objective, params: Tree, chunk: Tree, index: jax.Array, mean: Tree, weight: float
 ) -> Tree:
-    part = _means_of_chunk(objective.with_keys_folded(index), params, chunk)
+    part = means_of_chunk(objective.with_keys_folded(index), params, chunk)
     return trees.add(trees.scale(1 - weight, mean), trees.scale(weight, part))
 
 
@@ -111,7 +84,7 @@ def mean_over_stream(
     objective: Objective, params: Tree, batches: Iterator[Tree], chunk_size: int
 ) -> tuple[tuple[jax.Array, Tree], int]:
     """The mean loss and gradient over batches on the host, and the rows that they held."""
-    mean, rows = _zero_means(params), 0
+    mean, rows = zero_means(params), 0
     chunks = (chunk for batch in batches for chunk in slice_rows(batch, chunk_size))
     for index, chunk in enumerate(chunks):
         size = count_rows(chunk)
@@ -119,7 +92,7 @@ def mean_over_stream(
         mean = _add_to_mean(objective, params, chunk, jnp.uint32(index), mean, size / rows)
         # Without the wait, chunks queue up in memory, and a loader may overwrite one in use.
         jax.block_until_ready(mean)
-    return _normalised(objective, mean), rows
+    return loss_and_gradient(objective, mean), rows
 
 
 def mean_weight(objective: Objective, batches: Iterable[Tree]) -> jax.Array:
@@ -130,14 +103,6 @@ def mean_weight(objective: Objective, batches: Iterable[Tree]) -> jax.Array:
         total, rows = total + size * objective.weight_per_row(batch), rows + size
         jax.block_until_ready(total)
     return sharding.mean_over(total / rows, objective.axes)
-
-
-def check_mean_weight(weight: Any) -> None:
-    if not is_traced(weight) and not 0 < weight < jnp.inf:
-        raise ValueError(
-            f"weight_fn gives the data a mean weight of {weight}, so the loss has no mean. The "
-            "weights must be finite, and not all zero."
-        )
 
 
 def dataset_for(objective: Objective, params: Tree, data: Any) -> Dataset:
@@ -157,7 +122,7 @@ def refuse_streaming_under_jit(tracked: Tree) -> None:
 def as_it_stands(
     objective: Objective, params: Tree, first_batch: Tree, chunk_size: int
 ) -> Objective:
-    """`objective`, marked with what a refresh that starts with this batch now computes."""
+    """`objective` with a `version` that identifies what a refresh currently computes."""
     return objective.as_it_stands(mean_over_arrays, params, first_batch, chunk_size)
 
 
@@ -175,18 +140,32 @@ def exact_mean(
     if dataset.arrays is not None and has_tracers((params, data)):
         mean = mean_over_arrays(objective, params, dataset.arrays, chunk_size)
         return sharding.mean_over(mean, objective.axes)
+    if dataset.arrays is not None:
+        mean = _mean_in_memory(objective, params, dataset.arrays, chunk_size, is_traced_anew)
+        return sharding.mean_over(mean, objective.axes)
     batches = dataset.sweep(chunk_size)
     first = next(batches)
     count_rows(first, "batch")
     if is_traced_anew:
         objective = as_it_stands(objective, params, first, chunk_size)
-    if dataset.arrays is None:
-        mean, _ = mean_over_stream(objective, params, itertools.chain([first], batches), chunk_size)
-    else:
-        mean = _compiled_mean_over_arrays(objective, params, dataset.arrays, chunk_size)
-        if objective.weight_fn is not None and not is_traced(mean[0]) and jnp.isnan(mean[0]):
-            check_mean_weight(mean_weight(objective, [dataset.arrays]))
+    mean, _ = mean_over_stream(objective, params, itertools.chain([first], batches), chunk_size)
     return sharding.mean_over(mean, objective.axes)
+
+
+def _mean_in_memory(
+    objective: Objective, params: Tree, data: Tree, chunk_size: int, is_traced_anew: bool
+) -> tuple[jax.Array, Tree]:
+    for_cores = parallel.prepared(objective, params, data, chunk_size) if is_traced_anew else None
+    if for_cores is not None:
+        data = jax.tree.map(on_device, data)
+        loss, gradient = parallel.mean_on_cores(for_cores, params, data, chunk_size)
+    else:
+        if is_traced_anew:
+            objective = as_it_stands(objective, params, data, chunk_size)
+        loss, gradient = _compiled_mean_over_arrays(objective, params, data, chunk_size)
+    if objective.weight_fn is not None and not is_traced(loss) and jnp.isnan(loss):
+        check_mean_weight(mean_weight(objective, [data]))
+    return loss, gradient
 
 
 def full_value_and_gradient(
@@ -220,7 +199,7 @@ def full_gradient(
     """The exact mean gradient over all of `data`, in memory that does not grow with it.
 
     Each call traces `loss_fn`, so it sees globals and closed-over arrays as they now are, and
-    compiles only if something has changed.
+    compiles only if something has changed. Outside `jit`, a large table uses all cores of a CPU.
 
     Args:
         loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch.
@@ -235,7 +214,7 @@ def full_gradient(
             `weight_fn(batch)` is that denominator. Without it, such a loss is averaged wrongly
             over more than one chunk.
 
-    Example:
+    Examples:
         >>> def loss_fn(x, batch):
         ...     return jnp.mean((x - batch) ** 2)
         >>> float(oa.full_gradient(loss_fn, 0.0, jnp.arange(4.0), chunk_size=3))

@@ -1,6 +1,7 @@
-"""What `minimize` and `solve` both run: measure a point, rank it, and step to the next refresh.
+"""The parts that `minimize` and `solve` share: measuring a point, and the loop of steps.
 
-`minimize` calls these from Python, so that it can read loaders; `solve` from a compiled loop.
+`minimize` calls them from Python, so that it can read loaders. `solve` calls them from a compiled
+loop.
 """
 
 import inspect
@@ -13,7 +14,7 @@ import optax
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import any_across_vmap, only_if, unless_finished
-from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.compile import QUICK_BUILD, SMALL_ARRAYS, filtered_jit
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.packing import Packing
 from optax_adaspider._core.trees import Tree
@@ -29,8 +30,8 @@ from optax_adaspider.steps.newton import is_newton
 from optax_adaspider.steps.self_tuning import is_safeguarded
 
 _TIED_ROUNDINGS = 4
-# With no `tol`, the gradient norm must reach this. Where the distance to the minimum cannot be
-# measured, it must also have fallen to this share of the first.
+# With no `tol`, the gradient norm must reach `DEFAULT_TOL`. Where the distance to the minimum
+# cannot be measured, the norm must also fall to `LEAST_FALL` times its first value.
 DEFAULT_TOL, LEAST_FALL = 1e-6, 1e-3
 _DEFAULT_PASSES, _DEFAULT_NEWTON_STEPS = 100, 200
 
@@ -41,7 +42,7 @@ def newton_passes(params: Tree) -> int:
 
 
 def newton_distance(epsilon: float) -> float:
-    """Newton's method doubles its digits at each step, so it can afford to go this near."""
+    """The default `max_distance` of `newton`. It is small, because each step doubles the digits."""
     return 1e-6 if epsilon < 1e-10 else 1e-3
 
 
@@ -83,7 +84,7 @@ def projected(method: Method, params: Tree) -> Tree:
 
 
 def loss_and_norm(method: Method, params: Tree, loss: jax.Array, gradient: Tree) -> jax.Array:
-    """The loss with the penalty, and the norm that `tol` bounds: NaN unless x is finite."""
+    """The loss with the penalty, and the gradient norm, which is NaN if a param is not finite."""
     if method.penalty is not None:
         loss += method.penalty.value(params)
     mapping = mapping_under(method.penalty, params, gradient)
@@ -93,13 +94,16 @@ def loss_and_norm(method: Method, params: Tree, loss: jax.Array, gradient: Tree)
 
 
 def is_better(new: Any, best: Any, epsilon: float) -> Any:
-    """Each is a loss and a gradient norm. Where the losses tie to rounding, the norm decides."""
+    """Compares two pairs (loss, gradient norm). If the losses tie to rounding, the norm decides."""
     rise, rounding = new[0] - best[0], _TIED_ROUNDINGS * epsilon * abs(best[0])
     return (rise < -rounding) | ((rise <= rounding) & (new[1] <= best[1]))
 
 
 def has_converged(new: Any, best: Any, tol: Any, epsilon: float) -> Any:
-    """A flat spot well above the best loss, such as a saturated model's, is no answer."""
+    """Whether the pair (loss, gradient norm) meets `tol`, with a loss as low as the best.
+
+    The second test rules out a flat region above the best loss, as in a saturated model.
+    """
     return (new[1] <= tol) & (new[0] <= best[0] + epsilon**0.5 * abs(best[0]))
 
 
@@ -112,9 +116,10 @@ def summarise(method: Method, params: Tree, state: Any, loss: jax.Array, gradien
 
 
 class Stretch(NamedTuple):
-    """Steps `first` to `stop`. A loss's keys are folded with `offset` plus the step's index.
+    """A range of steps, from `first` up to `stop`, that one compiled loop takes.
 
-    If `has_exact`, the exact gradient is that of the first step's params.
+    Each step folds `offset` plus its index into the loss's PRNG keys. If `has_exact`, the loop is
+    given the full gradient at the first step's params.
     """
 
     first: jax.Array
@@ -158,7 +163,7 @@ def _estimate(
 
 
 def _idle_unless(is_running: jax.Array, state: Any) -> Any:
-    """Under `vmap` a member that waits still steps, in vain. It must not refresh at every step."""
+    """Keeps a finished member of a `vmap` from asking for refreshes while the others go on."""
 
     def idle(node: Any) -> Any:
         if not isinstance(node, EstimatorState):
@@ -177,7 +182,7 @@ def run_stretch(
     batch_at: Callable[[jax.Array], Tree],
     stretch: Stretch,
 ) -> tuple[Tree, Any, jax.Array]:
-    """The loop of `minimize` and `solve`. It stops when a refresh is due, and says where."""
+    """Takes steps until the stretch ends or a refresh is due. Also returns the step reached."""
     transformation = method.build()
 
     def is_due(state: Any) -> jax.Array:
@@ -209,7 +214,7 @@ def take_steps(
     indices: Tree,
     bounds: jax.Array,
 ) -> tuple[Tree, Any, jax.Array]:
-    """`bounds` holds the fields of a `Stretch`, so that one transfer brings them all."""
+    """Runs a stretch for `minimize`. `bounds` holds its fields, so that one transfer suffices."""
 
     def batch_at(index: jax.Array) -> Tree:
         return sharding.take_batch(rows, jax.tree.map(lambda own: own[index], indices))
@@ -218,4 +223,5 @@ def take_steps(
     return run_stretch(method, objective, params, state, exact, batch_at, stretch)
 
 
-take_few_steps = filtered_jit(inspect.unwrap(take_steps), is_quick=True)
+take_few_steps = filtered_jit(inspect.unwrap(take_steps), QUICK_BUILD)
+take_small_steps = filtered_jit(inspect.unwrap(take_steps), SMALL_ARRAYS)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_adaspider._compat.versions import subprograms
+from optax_adaspider._compat.programs import intermediate_bytes, operation_names
 from optax_adaspider._core.compile import trace
 from optax_adaspider._core.fingerprint import hash_program
 from optax_adaspider._core.layout import real_size
@@ -19,13 +19,13 @@ from optax_adaspider.checks.plain_means import is_plainly_a_mean
 from optax_adaspider.curvature.surface import MOST_ROWS_AT_ONCE, Part
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.data.sources import Source
-from optax_adaspider.gradients import full, sharding
+from optax_adaspider.gradients import chunks, full, parallel, sharding
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.loop import driver
 from optax_adaspider.loop.result import Position
 
-_UNCHUNKED_BYTES = 2**25
+_UNCHUNKED_BYTES, _LIGHT_BYTES = 2**25, 2**22
 
 _take_batch = jax.jit(sharding.take_batch)
 
@@ -34,18 +34,13 @@ def _on_all_rows(objective: Objective, params: Tree, data: Tree) -> Tree:
     return full.mean_over_arrays(objective, params, data, count_rows(data))
 
 
-def _intermediate_bytes(program: Any) -> int:
-    values = (variable.aval for equation in program.eqns for variable in equation.outvars)
-    own = sum(v.size * v.dtype.itemsize for v in values if isinstance(v, jax.core.ShapedArray))
-    return own + sum(map(_intermediate_bytes, subprograms(program)))
-
-
 class Problem:
     """A checked problem.
 
     Attributes:
         num_samples: the rows that the data has.
         loader_batch_size: None for arrays.
+        is_light: a full gradient computes few values and has no loop, so it takes little time.
         rows_worth_the_params: the sparse rows that hold as many numbers as the params, or zero.
             On fewer, a gradient's time goes to the params.
     """
@@ -70,6 +65,8 @@ class Problem:
         self._is_loader = self._dataset.has_own_batches
         self._checks_averaging = not couples_rows and (check_inputs or objective.weight_fn is None)
 
+        self.is_light = False
+        self._rows_per_thread: int | None = None  # The chunk size, if refreshes use all cores.
         self.num_samples = self._batches_per_sweep = 0
         total_weight = 0.0
         for batch in self._dataset.sweep(self._rows_per_read):
@@ -79,6 +76,7 @@ class Problem:
             if self.num_samples == 0:
                 objective = self._inspect(objective, params, batch, may_join=chunk_size is None)
                 is_plain_mean = is_plainly_a_mean(objective, params, batch)
+                self._choose_threads(objective, params, is_plain_mean and chunk_size is None)
                 self._checks_averaging &= not is_plain_mean
                 if check_inputs and not is_plain_mean:
                     warn_of_broadcast(objective, params, batch)
@@ -95,23 +93,42 @@ class Problem:
         if num_samples is not None and self.num_samples != num_samples:
             self._refuse_total(str(self.num_samples), num_samples)
         if objective.weight_fn is not None:
-            full.check_mean_weight(total_weight / self.num_samples)
+            chunks.check_mean_weight(total_weight / self.num_samples)
             objective = dataclasses.replace(objective, mean_weight=total_weight / self.num_samples)
         self.objective = objective
 
     def _inspect(
         self, objective: Objective, params: Tree, first: Tree, may_join: bool
     ) -> Objective:
-        """The loss as it now stands. A light one may take all rows at once, which saves copies."""
+        """Traces the loss, and returns the objective with its current `version`.
+
+        With `may_join`, a loss that needs little memory takes all rows as one chunk.
+        """
         if not may_join or self._dataset.arrays is None:
             return full.as_it_stands(objective, params, first, self._rows_per_read)
         program = trace(_on_all_rows, objective, params, first)
-        if _intermediate_bytes(program.jaxpr) <= _UNCHUNKED_BYTES:
+        size, loops = intermediate_bytes(program.jaxpr), {"scan", "while"}
+        self.is_light = size <= _LIGHT_BYTES and not operation_names(program.jaxpr) & loops
+        if size <= _UNCHUNKED_BYTES:
             self._rows_per_read = count_rows(first)
         return dataclasses.replace(objective, version=hash_program(program))
 
+    def _choose_threads(self, objective: Objective, params: Tree, has_free_chunks: bool) -> None:
+        """Decides whether refreshes run on all cores, and in chunks of what size.
+
+        `has_free_chunks` means that the loss is known not to depend on the size of the chunks.
+        """
+        if (arrays := self._dataset.arrays) is None:
+            return
+        rows = self._rows_per_read
+        if has_free_chunks:
+            rows = min(parallel.rows_that_fit_the_cache(arrays), full.DEFAULT_CHUNK_SIZE)
+            rows = max(rows, self.rows_worth_the_params)
+        if parallel.prepared(objective, params, arrays, rows) is not None:
+            self._rows_per_thread = rows
+
     def whole_gradient_norm(self, params: Tree, mapping: Callable[[Tree], Tree]) -> float | None:
-        """None if the parts of a full gradient average to the whole, as they should."""
+        """The gradient norm on all rows at once; None if the chunks average correctly."""
         is_one_part = self._batches_per_sweep == 1 and self.num_samples <= self._rows_per_read
         arguments = (self.objective, params, self._dataset, self._rows_per_read)
         if is_one_part or not self._checks_averaging or averaging.parts_average(*arguments):
@@ -131,6 +148,10 @@ class Problem:
 
     def loss_and_gradient(self, params: Tree, step: int) -> tuple[jax.Array, Tree]:
         index = np.uint32(step % 2**32)
+        if self._rows_per_thread is not None:
+            objective = self.objective.with_keys_folded(index)
+            arrays = self._dataset.arrays
+            return parallel.mean_on_cores(objective, params, arrays, self._rows_per_thread)
         if self._dataset.arrays is not None:
             return driver.loss_and_gradient(
                 self.objective, params, self._dataset.arrays, self._rows_per_read, index
@@ -144,12 +165,12 @@ class Problem:
         return mean
 
     def use_whole_batches(self) -> None:
-        """Makes a measurement see the loss as a step on all rows does, also if it couples rows."""
+        """Measures the loss on all rows at once, as a full-batch step does."""
         if not self._is_loader:
-            self._rows_per_read = self.num_samples
+            self._rows_per_read, self._rows_per_thread = self.num_samples, None
 
     def parts(self, rows: int) -> list[Part]:
-        """For the curvature: about so many rows, drawn from all over the data."""
+        """A random sample of about this many rows, on which to measure the curvature."""
         size, arrays = min(self._rows_per_read, MOST_ROWS_AT_ONCE), self._dataset.arrays
         stride = max(self.num_samples // rows, 1)
         if arrays is not None and stride > 1:

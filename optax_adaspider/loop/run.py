@@ -1,5 +1,6 @@
 """A run in progress: it alternates exact measurements with compiled stretches of steps."""
 
+import contextlib
 import dataclasses
 import math
 from typing import Any
@@ -11,6 +12,7 @@ import optax
 from optax_adaspider._core import trees
 from optax_adaspider._core.compile import is_little_work
 from optax_adaspider._core.layout import real_size
+from optax_adaspider._core.threads import single_threaded_blas
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import batches_per_pass
 from optax_adaspider.gradients.micro_steps import MicroStepWatch
@@ -29,15 +31,32 @@ from optax_adaspider.loop.result import (
     MinimizeResult,
     Position,
 )
+from optax_adaspider.steps.metrics.scatter import Statistics
 from optax_adaspider.steps.newton import is_newton
 from optax_adaspider.steps.self_tuning import is_safeguarded
 
+# Up to this many rows, an epoch has at most 64 steps at the default batch size.
+_MOST_QUICK_ROWS = 2**14
+
+
+def _is_short(problem: Problem, start: MinimizeResult) -> bool:
+    """Whether the run's steps take so little time that compiling them quickly matters more.
+
+    This must not depend on the budget: the two builds round differently, and a resumed run has to
+    take the same steps as an uninterrupted one.
+    """
+    rows = problem.num_samples
+    if not is_little_work(rows, real_size(start.params)):
+        return False
+    has_cheap_steps = problem.is_light and rows <= _MOST_QUICK_ROWS
+    return is_newton(start.state) or (is_safeguarded(start.state) and has_cheap_steps)
+
 
 class Run:
-    """Work is counted in single-sample gradients, as integers, so budgets are exact.
+    """A run in progress, which counts its work exactly, in single-sample gradients.
 
-    With an estimator, each measurement is also the next refresh and costs a pass. Without one,
-    a measurement follows each epoch and is not counted.
+    With an estimator, each measurement is also the next refresh and costs a pass. Without one, a
+    measurement follows each epoch and is not counted.
     """
 
     def __init__(
@@ -56,8 +75,11 @@ class Run:
         self.is_newton, self.penalty = is_newton(start.state), method.penalty
         self.method_name = method.source.__name__ if method.is_named else ""
         self._gradients_per_row = driver.gradients_per_row(start.state, start.params)
-        is_short = self.is_newton and is_little_work(problem.num_samples, real_size(start.params))
-        self._take_steps = driver.take_few_steps if is_short else driver.take_steps
+        has_dense_metric = bool(trees.nodes_of(Statistics, start.state))
+        self._take_steps = driver.take_small_steps if has_dense_metric else driver.take_steps
+        if _is_short(problem, start):
+            self._take_steps = driver.take_few_steps
+        self._blas_threads = single_threaded_blas if has_dense_metric else contextlib.nullcontext
         # The first measurement of a resumed run repeats, and so replaces, its last one.
         self._log = list(start.measurements[:-1])
         self._exact: tuple[Any, Tree] = (None, None)
@@ -72,7 +94,7 @@ class Run:
         return self._exact[1]
 
     def mapping(self, params: Tree, gradient: Tree) -> Tree:
-        """What `tol` is compared with."""
+        """The gradient, or with a penalty the gradient mapping. `tol` applies to its norm."""
         if self._method.penalty is None:
             return gradient
         return driver.gradient_mapping(self._method, params, gradient)
@@ -121,7 +143,7 @@ class Run:
         return dataclasses.replace(result, params=result.best.params, last_params=result.params)
 
     def advance(self) -> bool:
-        """Steps to the next measurement. False if the budget allows no step."""
+        """Steps until the next measurement is due. Returns False if the budget allows no step."""
         steps_before, goes_on = self._position.steps, True
         if self._is_refresh_due:
             if self._spare_work() < self._measurement_cost:
@@ -133,7 +155,7 @@ class Run:
         return self._position.steps > steps_before
 
     def _refresh(self) -> bool:
-        """Under `MultiSteps`, all the micro-steps share this full gradient."""
+        """Starts an epoch. Under `MultiSteps`, all the micro-steps share the full gradient."""
         if require_estimator(self._state).wrapper(optax.MultiStepsState) is None:
             return self._take_stretch(is_refresh=True)
         previous, micro_step = -1, self._checked_micro_step()
@@ -148,7 +170,7 @@ class Run:
         return int(location.wrapper(optax.MultiStepsState).mini_step)
 
     def _take_stretch(self, is_refresh: bool = False, most_steps: float = math.inf) -> bool:
-        """One compiled loop, which may begin with a refresh. False once a measurement is due."""
+        """Runs one compiled loop of steps. Returns False once a measurement is due."""
         step = self._position.steps
         block = self._source.block(step)
         step_cost = sum(own.shape[1] for own in jax.tree.leaves(block.indices))
@@ -166,22 +188,23 @@ class Run:
 
         first = step - block.start
         bounds = np.array([first, first + steps, block.start % 2**32, is_refresh], np.uint32)
-        self._params, self._state, reached = self._take_steps(
-            self._method,
-            self._problem.objective,
-            self._params,
-            self._state,
-            self._exact,
-            block.rows,
-            block.indices,
-            bounds,
-        )
-        taken = int(reached) - first
+        with self._blas_threads():
+            self._params, self._state, reached = self._take_steps(
+                self._method,
+                self._problem.objective,
+                self._params,
+                self._state,
+                self._exact,
+                block.rows,
+                block.indices,
+                bounds,
+            )
+            taken = int(reached) - first
         self._count(taken, (taken - is_refresh) * step_cost)
         return taken == steps if self._has_estimator else self._position.steps % self._epoch != 0
 
     def _spare_work(self) -> float:
-        """What may be spent before the measurement that must end the run."""
+        """The budget that is left, less the cost of the measurement that ends the run."""
         return self._budget - self._position.sample_gradients - self._measurement_cost
 
     def _count(self, steps: int, work: int) -> None:
@@ -191,7 +214,11 @@ class Run:
         )
 
     def _draw_iterate(self) -> None:
-        """Reservoir sampling by skips: iterate t survives to T with probability (t + 1)/T."""
+        """Keeps a uniformly random iterate, by reservoir sampling.
+
+        Iterate t is still the chosen one after T steps with probability (t + 1)/T, so the step of
+        the next replacement can be drawn in advance.
+        """
         step = self._position.steps
         if step == self._position.next_draw:
             uniform = 1 - np.random.default_rng([*self._position.seed, 1, step]).random()

@@ -18,9 +18,9 @@ from optax_adaspider.gradients.terms import by_term, check_keys, has_terms
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.result import Position
 
-# A term of up to so many rows is taken whole, as is one that is no larger than the batch.
+# A term is taken whole if it has at most this many rows, or no more rows than a batch.
 _SMALL_TERM = 32
-# A term's mean counts as much as any other's, so even a short one gets this share of the batch.
+# Every term's mean has the same weight, so even a short term gets this fraction of the batch.
 _LEAST_SHARE = 0.25
 
 
@@ -34,6 +34,8 @@ def split_batch_size(objective: Objective, batch_size: Any) -> tuple[Any, dict[A
 
 
 def shared_out(batch_size: int, rows: dict[Any, int]) -> dict[Any, int]:
+    """Each term's batch size, from the total batch size and each term's number of rows."""
+
     def size_of(own: int) -> int:
         share = max(own / sum(rows.values()), _LEAST_SHARE)
         return own if own <= max(batch_size, _SMALL_TERM) else int(np.ceil(batch_size * share))
@@ -54,7 +56,7 @@ class _JointSource:
 
 
 class TermsProblem(Problem):
-    """A loader among the terms keeps its own batches."""
+    """One `Problem` for each term. A term whose data is a loader keeps that loader's batches."""
 
     def __init__(
         self,
@@ -76,6 +78,7 @@ class TermsProblem(Problem):
         if num_samples not in (None, self.num_samples):
             self._refuse_total(str(self.num_samples), num_samples)
         self.loader_batch_size = None
+        self.is_light = all(term.is_light for term in terms)
         self.rows_worth_the_params = max(term.rows_worth_the_params for term in terms)
         version = "".join(term.objective.version for term in terms)
         self.objective = dataclasses.replace(objective, version=version)

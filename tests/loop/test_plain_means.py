@@ -8,6 +8,7 @@ import pytest
 from support.problem import DATA, START, loss_fn, to_params
 
 import optax_adaspider as oa
+from optax_adaspider._core.compile import QUICK_BUILD, filtered_jit
 from optax_adaspider.checks.plain_means import is_plainly_a_mean
 from optax_adaspider.gradients.objective import Objective
 
@@ -59,6 +60,8 @@ def test_not_plain(loss):
 
 
 def test_a_first_fit_compiles_five_programs(compilations):
+    filtered_jit(lambda: None, QUICK_BUILD)()  # Each process asks XLA once about these options.
+    compilations.clear()
     oa.minimize(
         lambda *a: loss_fn(*a),
         jax.tree.map(np.asarray, to_params(START)),

@@ -1,0 +1,161 @@
+"""The full gradient of a large table, on all the cores of a CPU.
+
+XLA runs a loop over chunks on about one core, and does not run two such loops side by side. So the
+chunks are divided into segments, which host threads compute. The segments depend only on the data's
+size and are added in order, so the result does not depend on the number of cores or on timing.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from optax_adaspider._compat.programs import intermediate_bytes, key_of_derivative, operation_names
+from optax_adaspider._compat.versions import enable_x64
+from optax_adaspider._core import trees
+from optax_adaspider._core.compile import ONE_THREAD, filtered_jit, trace
+from optax_adaspider._core.fingerprint import hash_program
+from optax_adaspider._core.threads import map_on_cores
+from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import has_tracers, is_under_jit
+from optax_adaspider.data.rows import count_rows, is_indivisible
+from optax_adaspider.gradients import chunks, sharding
+from optax_adaspider.gradients.objective import Objective
+
+# A segment must hold enough data to be worth the overhead of a call.
+_SEGMENT_BYTES, _MOST_SEGMENTS = 2**22, 8
+_CACHE_BYTES, _FEWEST_ROWS = 2**18, 64
+# Each thread holds a chunk's intermediate values. XLA itself spreads a heavier one over the cores.
+_MOST_CHUNK_BYTES = 2**24
+# Python callbacks may not be thread-safe, and batched factorisations that run at once can deadlock.
+_RUN_ALONE = {"pure_callback", "ffi_call"} | {
+    operation.name for name, operation in vars(jax.lax.linalg).items() if name.endswith("_p")
+}
+_MOST_KNOWN_VERSIONS = 32
+_known_versions: dict[Hashable, str] = {}
+
+
+def _share_of_chunk(
+    objective: Objective, params: Tree, data: Tree, chunk_size: int, index: Any, rows: int
+) -> chunks.RowMeans:
+    """What the first `rows` rows of this chunk add to the mean over all the data."""
+    chunk = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, index * chunk_size, rows), data)
+    means = chunks.means_of_chunk(objective.with_keys_folded(index), params, chunk)
+    return trees.scale(rows / count_rows(data), means)
+
+
+def _share_of_segment(
+    objective: Objective, params: Tree, data: Tree, chunk_size: int, bounds: jax.Array
+) -> chunks.RowMeans:
+    def add_chunk(index: jax.Array, total: chunks.RowMeans) -> chunks.RowMeans:
+        share = _share_of_chunk(objective, params, data, chunk_size, index, chunk_size)
+        return trees.add(total, share)
+
+    return jax.lax.fori_loop(bounds[0], bounds[1], add_chunk, chunks.zero_means(params))
+
+
+def _total(
+    objective: Objective, params: Tree, data: Tree, chunk_size: int, shares: list[chunks.RowMeans]
+) -> tuple[jax.Array, Tree]:
+    index, rows_left = divmod(count_rows(data), chunk_size)
+    total = chunks.zero_means(params)
+    if rows_left:
+        total = _share_of_chunk(objective, params, data, chunk_size, index, rows_left)
+    for share in shares:
+        total = trees.add(total, share)
+    return chunks.loss_and_gradient(objective, total)
+
+
+_compiled_share_of_segment = filtered_jit(_share_of_segment, ONE_THREAD)
+_compiled_total = filtered_jit(_total, ONE_THREAD)
+
+
+def _bytes_of(data: Tree) -> int:
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(data))
+
+
+def rows_that_fit_the_cache(data: Tree) -> int:
+    """The rows of a chunk that stays in the cache between the forward and the backward pass."""
+    return max(_CACHE_BYTES * count_rows(data) // max(_bytes_of(data), 1), _FEWEST_ROWS)
+
+
+def _count_segments(data: Tree, chunk_size: int) -> int:
+    return min(_bytes_of(data) // _SEGMENT_BYTES, count_rows(data) // chunk_size, _MOST_SEGMENTS)
+
+
+def _is_on_one_cpu(tree: Tree) -> bool:
+    if jax.default_backend() != "cpu" or has_tracers(tree):
+        return False
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return sharding.mesh_of(arrays).empty and all(len(leaf.devices()) == 1 for leaf in arrays)
+
+
+def prepared(objective: Objective, params: Tree, data: Tree, chunk_size: int) -> Objective | None:
+    """`objective` with its current `version`, for `mean_on_cores`; None if that is unsuitable."""
+    if is_under_jit() or is_indivisible(data) or not _is_on_one_cpu((objective, params, data)):
+        return None
+    if objective.axes or _count_segments(data, chunk_size) < 2:
+        return None
+
+    def shape_in_chunk(leaf: Any) -> jax.ShapeDtypeStruct:
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+        return jax.ShapeDtypeStruct((chunk_size, *leaf.shape[1:]), dtype)
+
+    chunk = jax.tree.map(shape_in_chunk, data)
+    # Tracing the gradient takes several times as long as tracing the loss, so it is remembered.
+    program = trace(_loss_and_weight, objective, params, chunk)
+    if not _is_on_one_cpu(program.consts):
+        return None
+    key = key_of_derivative(program)
+    version = _known_versions.get(key) or _version_for_cores(objective, params, chunk)
+    if version is None:
+        return None
+    if key is not None:
+        if len(_known_versions) >= _MOST_KNOWN_VERSIONS:
+            _known_versions.clear()
+        _known_versions[key] = version
+    return dataclasses.replace(objective, version=version)
+
+
+def _loss_and_weight(objective: Objective, params: Tree, chunk: Tree) -> tuple[jax.Array, ...]:
+    return objective.value(params, chunk)[0], objective.weight_per_row(chunk)
+
+
+def _version_for_cores(objective: Objective, params: Tree, chunk: Tree) -> str | None:
+    """The hash of a chunk's gradient; None if several threads should not compute it at once."""
+    program = trace(chunks.means_of_chunk, objective, params, chunk)
+    if program.effects or operation_names(program.jaxpr) & _RUN_ALONE:
+        return None
+    if intermediate_bytes(program.jaxpr) > _MOST_CHUNK_BYTES or not _is_on_one_cpu(program.consts):
+        return None
+    return hash_program(program)
+
+
+def mean_on_cores(
+    objective: Objective, params: Tree, data: Tree, chunk_size: int
+) -> tuple[jax.Array, Tree]:
+    """The mean loss and gradient. `objective` is from `prepared`, and `data` is on the device."""
+    segments, whole_chunks = _count_segments(data, chunk_size), count_rows(data) // chunk_size
+    edges = np.arange(segments + 1) * whole_chunks // segments
+    bounds = [np.array(pair) for pair in itertools.pairwise(edges)]
+    uses_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def share(own: np.ndarray) -> chunks.RowMeans:
+        return _compiled_share_of_segment(objective, params, data, chunk_size, own)
+
+    def share_in_thread(own: np.ndarray) -> chunks.RowMeans | None:
+        # A thread lacks the caller's contexts, so it must not trace the loss.
+        try:
+            with enable_x64(uses_x64), jax.no_tracing():
+                started = share(own)
+        except RuntimeError:
+            return None
+        return jax.block_until_ready(started)
+
+    share(np.zeros_like(bounds[0]))  # An empty segment compiles it, in the caller's thread.
+    found = map_on_cores(share_in_thread, bounds)
+    shares = [share(own) if each is None else each for own, each in zip(bounds, found, strict=True)]
+    return _compiled_total(objective, params, data, chunk_size, shares)
