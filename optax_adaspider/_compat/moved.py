@@ -22,6 +22,8 @@ _MOVED = {
     "loop.kernels": ("loop.driver",),
     "loop.plain_means": ("checks.plain_means",),
     "loop.sources": ("data.sources",),
+    "penalties.bounds": ("penalties.separable",),
+    "penalties.sums": ("penalties.separable",),
     "rollback": ("_compat.rollback",),
     "step_sizes": ("steps.adaspider", "steps.scheduled"),
     "steps.rollback": ("_compat.rollback",),
@@ -32,6 +34,10 @@ _RETIRED = {
     "steps.metrics.dense": ("DenseFactors", "DenseStatistics"),
     "steps.metrics.scatter": ("ScatterState",),
     "steps.self_tuning": ("AutoSpiderState", "SelfTuningState"),
+}
+# Classes that pickles know by an earlier name.
+_RENAMED = {
+    "penalties.separable": {"_Box": "Separable", "_Sum": "Separable"},
 }
 
 
@@ -46,6 +52,9 @@ def register_old_paths() -> None:
     for path, names in _RETIRED.items():
         module = importlib.import_module(f"{_PACKAGE}.{path}")
         vars(module).update({name: getattr(layouts, name) for name in names})
+    for path, renamed in _RENAMED.items():
+        module = importlib.import_module(f"{_PACKAGE}.{path}")
+        vars(module).update({old: getattr(module, new) for old, new in renamed.items()})
     for old_path, new_paths in _MOVED.items():
         name = f"{_PACKAGE}.{old_path}"
         modules = [importlib.import_module(f"{_PACKAGE}.{path}") for path in new_paths]

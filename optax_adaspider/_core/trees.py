@@ -17,6 +17,15 @@ def nodes_of(kind: type, tree: Tree) -> list[Any]:
     return [node for node in nodes if isinstance(node, kind)]
 
 
+def children_of(node: Tree) -> dict[str, tuple[str, Tree]]:
+    """For each child's bare name, its key as Python writes it, and the child. A leaf has none."""
+    if node is None or jax.tree_util.all_leaves([node]):
+        return {}
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    name_of = jax.tree_util.keystr
+    return {name_of(path, simple=True): (name_of(path), child) for path, child in pairs}
+
+
 def wide_dtype(leaf: Any) -> jnp.dtype:
     """The leaf's dtype, or float32 where that is wider."""
     dtype = jnp.result_type(leaf)

@@ -4,7 +4,7 @@ A setting is a scalar, or a tree that is a prefix of the params, with leaves tha
 """
 
 from optax_adaspider.penalties.base import Penalty, projection
-from optax_adaspider.penalties.bounds import box
-from optax_adaspider.penalties.norms import group_lasso, l1
+from optax_adaspider.penalties.norms import group_lasso
+from optax_adaspider.penalties.separable import box, l1
 
 __all__ = ["Penalty", "box", "group_lasso", "l1", "projection"]

@@ -23,7 +23,7 @@ class Pieces(NamedTuple):
     upper: Tree
 
     def least_subgradient(self, point: jax.Array, gradient: jax.Array) -> jax.Array:
-        """Of loss and penalty together, for flat arrays. It is zero where an entry is held."""
+        """The smallest subgradient of loss plus penalty. It is zero where an entry is held."""
         least = gradient + self.strength * jnp.where(point > 0, 1, -1)
         most = gradient + self.strength * jnp.where(point < 0, -1, 1)
         least = jnp.where(point <= self.lower, -jnp.inf, least)
@@ -38,14 +38,14 @@ class Pieces(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class Penalty:
-    """A convex term r of your own. It is a pytree, so it may be an argument of compiled code.
+    """A convex penalty r of your own. It is a pytree, so it may be an argument of compiled code.
 
     Args:
-        value: `value(params)` is r there. For a constraint, return 0.
+        value: `value(params)` gives r at the params. For a constraint, return 0.
         prox: `prox(params, step_size)` minimizes step_size·r(x) + ‖x − params‖²/2 over x.
             `step_size` is always a scalar.
 
-    Example:
+    Examples:
         >>> non_negative_lasso = oa.penalties.Penalty(
         ...     value=lambda x: 0.5 * jnp.sum(x),
         ...     prox=lambda x, step_size: jnp.maximum(x - 0.5 * step_size, 0),
@@ -72,9 +72,11 @@ class Penalty:
         return penalty
 
     def value(self, params: Tree) -> jax.Array:
+        """The penalty's value at `params`."""
         return jnp.asarray(self._settings[0](params), trees.real_dtype(params))
 
     def prox(self, params: Tree, step_size: Scalar) -> Tree:
+        """The proximal map: the x that minimizes step_size·r(x) + ‖x − params‖²/2."""
         return trees.cast_like(self._settings[1](params, step_size), params)
 
     def check(self, params: Tree) -> None:
@@ -125,10 +127,13 @@ class Penalty:
         return self.prox(params, jnp.max(max(jax.tree.leaves(step_sizes), key=jnp.size)))
 
     def __add__(self, other: "Penalty") -> "Penalty":
-        """Both terms at once, where the proximal map of their sum is known exactly."""
-        from optax_adaspider.penalties.sums import sum_of  # It builds on this module.
-
-        return sum_of(self, other) if isinstance(other, Penalty) else NotImplemented
+        """The sum of two penalties. Only `l1` and `box` terms can be added."""
+        if not isinstance(other, Penalty):
+            return NotImplemented
+        raise TypeError(
+            "Only penalties.l1 and penalties.box can be added, because no exact proximal map is "
+            "known for other sums. If you know one, give it as Penalty(value, prox)."
+        )
 
     def pieces(self, params: Tree) -> Pieces | None:
         """None unless the penalty is piecewise linear in each entry."""
@@ -151,7 +156,10 @@ def mapping_under(penalty: Penalty | None, params: Tree, gradient: Tree) -> Tree
 
 
 def short_step(params: Tree, gradient: Tree) -> jax.Array:
-    """At most 1, and no longer than the params, so that a constraint cannot hide a gradient."""
+    """A step size for the gradient mapping, short enough that a bound cannot hide a gradient.
+
+    It is at most 1, and the step that it gives is no longer than the params.
+    """
     params, gradient = jax.lax.stop_gradient((params, gradient))
     size = trees.norm(params)
     return jnp.minimum(trees.safe_divide(jnp.where(size > 0, size, 1), trees.norm(gradient), 1), 1)
@@ -168,7 +176,7 @@ def _projected(project: Callable[[Tree], Tree], params: Tree, step_size: Scalar)
 def projection(project: Callable[[Tree], Tree]) -> Penalty:
     """The constraint that the params lie in a convex set, given by its Euclidean projection.
 
-    Example:
+    Examples:
         >>> simplex = oa.penalties.projection(optax.projections.projection_simplex)
         >>> simplex.prox(jnp.array([1.0, 0.5, -1.0]), 1.0).tolist()
         [0.75, 0.25, 0.0]

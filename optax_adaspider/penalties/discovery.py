@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax.ad_checkpoint import checkpoint_name
 
-from optax_adaspider._compat.versions import subprograms
+from optax_adaspider._compat.programs import equations
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties.base import Penalty
 
@@ -39,10 +39,8 @@ def marked_with(penalty: Penalty | None, array: jax.Array) -> jax.Array:
 
 
 def _marks_in(program: Any) -> Iterator[Penalty]:
-    for equation in program.eqns:
+    for equation in equations(program):
         yield from (each.penalty for each in equation.params.values() if isinstance(each, _Label))
-    for inner in subprograms(program):
-        yield from _marks_in(inner)
 
 
 def penalty_of(init: Callable[[Tree], Any], params: Tree) -> Penalty | None:

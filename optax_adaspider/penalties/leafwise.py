@@ -14,7 +14,7 @@ from optax_adaspider.penalties.base import Penalty, short_step
 
 
 def as_setting(name: str, setting: Tree, absent: float | None = None) -> Tree:
-    """Real numbers only, and no ints, which compiled code would take as static."""
+    """Checks that a setting is real, and makes its ints floats so that they are traced."""
 
     def converted(path: Any, leaf: Any) -> Any:
         leaf = absent if leaf is None else leaf
@@ -28,13 +28,15 @@ def as_setting(name: str, setting: Tree, absent: float | None = None) -> Tree:
     return jax.tree.map_with_path(converted, setting, is_leaf=lambda node: node is None)
 
 
-def _children(node: Tree) -> dict[str, tuple[str, Tree]]:
-    """By bare name, so that a dict can give the settings of a model's attributes."""
-    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
-    return {
-        jax.tree_util.keystr(path, simple=True): (jax.tree_util.keystr(path), child)
-        for path, child in pairs
-    }
+def as_strength(strength: Tree) -> Tree:
+    strength = as_setting("strength", strength)
+    for path, leaf in jax.tree.leaves_with_path(strength):
+        if not is_traced(leaf) and not np.all(
+            (np.asarray(leaf) >= 0) & np.isfinite(np.asarray(leaf))
+        ):
+            place = "strength" + jax.tree_util.keystr(path)
+            raise ValueError(f"{place} must be finite and not negative, got {leaf}.")
+    return strength
 
 
 def spread(name: str, setting: Tree, params: Tree, place: str = "") -> Iterator[Any]:
@@ -46,7 +48,8 @@ def spread(name: str, setting: Tree, params: Tree, place: str = "") -> Iterator[
             raise ValueError(f"{name}{place} is a tree, but params{place} is one array.")
         yield (jnp if has_tracers(setting) else np).asarray(setting)
     else:
-        given, wanted = _children(setting), _children(params)
+        # Children are matched by bare name, so that a dict can stand for a model's attributes.
+        given, wanted = trees.children_of(setting), trees.children_of(params)
         for key, (step, child) in wanted.items():
             if jax.tree.leaves(child) and key not in given:
                 raise ValueError(
@@ -77,9 +80,14 @@ def fitted(name: str, place: str, setting: Any, leaf: Any) -> jax.Array:
 
 
 class LeafwisePenalty(Penalty):
-    """A subclass names its settings, and gives the formulas for one leaf."""
+    """A subclass names its settings, and gives the formulas for one leaf.
 
-    _names: tuple[str, ...]
+    `_fit` turns a leaf's settings, as the user gave them, into the arrays that the formulas take.
+    """
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        raise NotImplementedError
 
     def _check_leaf(self, place: str, leaf: Any, *settings: Any) -> None:
         raise NotImplementedError
@@ -132,7 +140,7 @@ class LeafwisePenalty(Penalty):
         return self.prox(params, 0.0)
 
     def mapping(self, params: Tree, gradient: Tree, step_size: Scalar | None = None) -> Tree:
-        """The formulas are free of cancellation, so by default the step all but vanishes."""
+        """The gradient mapping. Its formulas do not cancel, so the default step size is tiny."""
         if step_size is None:
             step_size = jnp.finfo(trees.real_dtype(params)).eps ** 0.5 * short_step(
                 params, gradient

@@ -1,4 +1,4 @@
-"""The lasso and the group lasso. The lasso's groups have one entry each."""
+"""The group lasso."""
 
 from typing import Any
 
@@ -9,15 +9,23 @@ import numpy as np
 from optax_adaspider._core import trees
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced
-from optax_adaspider.penalties.base import Penalty, Pieces
-from optax_adaspider.penalties.leafwise import LeafwisePenalty, as_setting, fitted
+from optax_adaspider.penalties.base import Penalty
+from optax_adaspider.penalties.leafwise import LeafwisePenalty, as_strength, fitted
+from optax_adaspider.penalties.separable import Separable, l1
 
 
 @jax.tree_util.register_pytree_node_class
 class _GroupNorms(LeafwisePenalty):
     """`_static` holds the axes along which a group runs; None is all of them."""
 
-    _names = ("strength",)
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return ("strength",)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields)
+        if self._static == ():  # Release 0.3.0 pickled an L1 term so.
+            self.__class__, self._static = Separable, ("strength",)  # type: ignore[assignment]
 
     def _axes(self, leaf: Any) -> tuple[int, ...]:
         rank = jnp.ndim(leaf)
@@ -25,7 +33,7 @@ class _GroupNorms(LeafwisePenalty):
         return tuple(sorted({axis % rank for axis in axes if -rank <= axis < rank}))
 
     def _by_entry(self, strength: Any, leaf: Any) -> Any:
-        """One strength for each group may be given without the groups' axes."""
+        """Makes a strength that was given for each group broadcast against the leaf."""
         axes = self._axes(leaf)
         groups = tuple(size for axis, size in enumerate(jnp.shape(leaf)) if axis not in axes)
         if not groups or np.shape(strength) != groups:
@@ -51,15 +59,12 @@ class _GroupNorms(LeafwisePenalty):
 
     def _norms(self, leaf: jax.Array) -> jax.Array:
         sizes = jnp.abs(trees.widen(leaf))
-        if not (axes := self._axes(leaf)):
-            return sizes
+        axes = self._axes(leaf)
         largest = jax.lax.stop_gradient(jnp.max(sizes, axes, keepdims=True))
         shares = trees.safe_divide(sizes, largest)
         return largest * trees.safe_sqrt(jnp.sum(shares**2, axes, keepdims=True))
 
     def _direction(self, leaf: jax.Array) -> jax.Array:
-        if not self._axes(leaf):
-            return jnp.sign(leaf)
         return trees.safe_divide(leaf, self._norms(leaf).astype(leaf.dtype))
 
     def _value(self, leaf: jax.Array, *settings: jax.Array) -> jax.Array:
@@ -84,25 +89,17 @@ class _GroupNorms(LeafwisePenalty):
             lambda x: jnp.broadcast_to(jnp.mean(x, self._axes(x), keepdims=True), x.shape), diagonal
         )
 
-    def pieces(self, params: Tree) -> Pieces | None:
-        if self._static != () or any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
-            return None
-        lower, upper = (
-            jax.tree.map(lambda leaf, end=end: jnp.full_like(leaf, end), params)
-            for end in (-jnp.inf, jnp.inf)
-        )
-        return Pieces(self._map(lambda leaf, strength: strength, params), lower, upper)
-
 
 def group_lasso(strength: Tree, axis: int | tuple[int, ...] | None = -1) -> Penalty:
-    """The sum of strength·‖group‖₂, which sets whole groups to zero.
+    """The group lasso penalty Σ strength·‖group‖₂, which sets whole groups exactly to zero.
 
     Args:
         strength: as for `l1`, and the same throughout a group.
         axis: the axes along which each norm is taken, as in `jnp.linalg.norm`. By default a group
-            is a row: all that one input feeds in a dense kernel. None makes each leaf one group.
+            is a row, which in a dense kernel holds all the weights of one input. None makes each
+            leaf one group.
 
-    Example:
+    Examples:
         >>> rows = jnp.array([[3.0, 4.0], [0.3, 0.4]])
         >>> oa.penalties.group_lasso(2.5).prox(rows, 1.0).tolist()
         [[1.5, 2.0], [0.0, 0.0]]
@@ -112,23 +109,6 @@ def group_lasso(strength: Tree, axis: int | tuple[int, ...] | None = -1) -> Pena
         isinstance(axes, tuple) and all(isinstance(each, int | np.integer) for each in axes)
     ):
         raise TypeError(f"axis must be an integer, a tuple of integers or None, got {axis!r}.")
-    strength = as_setting("strength", strength)
-    for path, leaf in jax.tree.leaves_with_path(strength):
-        if not is_traced(leaf) and not np.all(
-            (np.asarray(leaf) >= 0) & np.isfinite(np.asarray(leaf))
-        ):
-            raise ValueError(
-                f"strength{jax.tree_util.keystr(path)} must be finite and not negative, got {leaf}."
-            )
-    return _GroupNorms.tree_unflatten(axes, (strength,))
-
-
-def l1(strength: Tree) -> Penalty:
-    """The sum of strength·|x|, which sets entries to zero. A strength of 0 frees an intercept.
-
-    Example:
-        >>> lasso = oa.penalties.l1({"w": 0.5, "bias": 0})
-        >>> float(lasso.value({"w": jnp.array([1.0, -3.0]), "bias": 7.0}))
-        2.0
-    """
-    return group_lasso(strength, axis=())
+    if axes == ():
+        return l1(strength)
+    return _GroupNorms.tree_unflatten(axes, (as_strength(strength),))

@@ -27,7 +27,7 @@ class PackedPenalty:
         return self._packing.pack(function(*map(self._packing.unpack, packed)))
 
     def _real_leaves(self, packed: Packed) -> Tree:
-        """A complex entry has one step size for both its parts."""
+        """Unpacks step sizes, averaging those of a complex entry's two parts."""
         return jax.tree.map(
             lambda x: (x.real + x.imag) / 2 if jnp.iscomplexobj(x) else x,
             self._packing.unpack(packed),
@@ -43,23 +43,23 @@ class PackedPenalty:
         return self._packing.pack(self._penalty.tie(self._real_leaves(diagonal)))
 
     def prox(self, point: Packed, step_sizes: Packed) -> Packed:
-        """The step sizes must be tied."""
+        """The proximal map with a step size for each entry. They must have gone through `tie`."""
         steps = self._real_leaves(step_sizes)
         return self._by_leaf(lambda x: self._penalty.prox_by_entry(x, steps), point)
 
     def change(self, start: Packed, end: Packed, gradient: Packed) -> jax.Array:
-        """r(end) − r(start), less what rounding may add to it and to the loss."""
+        """The penalty's change from `start` to `end`, less an allowance for rounding."""
         before, after = (self._penalty.value(self._packing.unpack(x)) for x in (start, end))
         size = jnp.abs(after) + trees.inner(*jax.tree.map(jnp.abs, (end, gradient)))
         return after - before - ROUNDINGS * trees.coarsest_epsilon(end) * size
 
 
 class _PackedSeparable(PackedPenalty):
-    """Its settings are packed instead, so that its work does not grow with the leaves."""
+    """L1 terms and bounds with packed settings, so that the work does not grow with the leaves."""
 
     def __init__(self, pieces: Pieces, packing: Packing) -> None:
         self.pieces = Pieces(*map(packing.pack, pieces))
-        self._penalty: Separable = Separable.tree_unflatten(None, self.pieces)
+        self._penalty = Separable.tree_unflatten(Pieces._fields, self.pieces)
 
     def _by_leaf(self, function: Callable[..., Tree], *packed: Packed) -> Packed:
         return function(*packed)
@@ -71,7 +71,10 @@ class _PackedSeparable(PackedPenalty):
         return diagonal
 
     def change(self, start: Packed, end: Packed, gradient: Packed) -> jax.Array:
-        return self._penalty.change(start, end)
+        """The penalty's change, summed entry by entry so that no digits cancel."""
+        assert self.pieces is not None
+        growth = trees.subtract(*jax.tree.map(jnp.abs, (end, start)))
+        return trees.inner(growth, self.pieces.strength)
 
 
 def pack_penalty(penalty: Penalty | None, params: Tree, packing: Packing) -> PackedPenalty | None:

@@ -1,10 +1,13 @@
 """An L1 term within bounds."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from support import ROOT
 from support.problem import X, assert_close
 
 import optax_adaspider as oa
@@ -82,3 +85,14 @@ def test_sums_with_no_exact_map_or_no_point_are_refused():
             box(0, 1) + other
     with pytest.raises(ValueError, match="do not overlap"):
         oa.minimize(squares, np.zeros(8), (X, TARGETS), penalty=box(0, 1) + box(2, 3))
+
+
+def test_pickled_penalties_of_0_3_0_open():
+    lasso, bounds, both = pickle.loads(
+        (ROOT / "tests/released/0.3.0/more/penalties.pickle").read_bytes()
+    )
+    point = jnp.array([-3.0, 0.25, 1.0, 3.0])
+    assert lasso.prox(point, 1.0).tolist() == [-2.5, 0, 0.5, 2.5]
+    assert bounds.prox(point, 1.0).tolist() == [-1, 0.25, 1, 2]
+    for penalty in (both, lasso + bounds):
+        assert penalty.prox(point, 1.0).tolist() == [-1, 0, 0.5, 2]
