@@ -28,10 +28,11 @@ from optax_adaspider.steps import newton as newton_steps
 from optax_adaspider.steps.adaspider import scale_by_adaspider
 from optax_adaspider.steps.adasvrg import adasvrg_rule
 from optax_adaspider.steps.katyusha import katyusha_xw_rule
+from optax_adaspider.steps.metrics.choice import Settings
 from optax_adaspider.steps.proximal import with_penalty
 from optax_adaspider.steps.rule import chain_with_anchor
 from optax_adaspider.steps.scheduled import scale_by_step_size
-from optax_adaspider.steps.self_tuning import Settings, self_tuning_rule
+from optax_adaspider.steps.self_tuning import self_tuning_rule
 
 _MAX_FACTOR_SIZE = 1024
 # One object serves all calls, so that code compiled for it is found again.
@@ -51,26 +52,29 @@ def adaspider(
     max_drift: Scalar | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """AdaSpider: the SPIDER estimate v with a step size that needs no tuning.
+    """AdaSpider: a variance-reduced method with an adaptive step size and no learning rate.
+
+    With x the params and v the SPIDER estimate of the gradient, each step is
 
         x_{t+1} = x_t − v_t / (m^¼ · β₀ · sqrt(√m · G₀² + Σ_{s≤t} ‖v_s‖²))
 
     At batch size 1 this is the paper's Algorithm 1. At larger sizes it is Algorithm 1 with each
-    mini-batch as one component.
+    mini-batch as one term of the sum. Give `update` the estimate from `value_and_grad_from_state`,
+    and not a plain gradient.
 
     Args:
-        num_samples: the number of samples n.
-        batch_size: the samples per step b.
-        beta0: β₀, in units of 1/x. No step is longer than 1/β₀.
-        g0: G₀, in units of the gradient.
-        refresh_every: steps from one full gradient to the next; ⌈n/b⌉ by default.
-        effective_samples: m; ⌈n/b⌉ by default. A larger m takes smaller steps.
-        refresh_probability: refresh at random; see `spider_estimator`.
-        key: seeds the random refreshes.
-        max_drift: refresh early when the estimate drifts; see `spider_estimator`.
+        num_samples: the number of samples n in the data.
+        batch_size: the number of samples b in each step.
+        beta0: β₀, whose unit is the inverse of the params'. No step is longer than 1/β₀.
+        g0: G₀, which has the unit of the gradient. A larger value shortens the first steps.
+        refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
+        effective_samples: the number of terms m; ⌈n/b⌉ by default. A larger m shortens the steps.
+        refresh_probability: compute full gradients at random steps; see `spider_estimator`.
+        key: the PRNG key for those random steps.
+        max_drift: compute a full gradient early if the estimate drifts; see `spider_estimator`.
         penalty: a non-smooth term or constraint from `penalties`. The theorem does not cover it.
 
-    Example:
+    Examples:
         >>> def loss_fn(x, batch):
         ...     return jnp.mean((x - batch) ** 2)
         >>> data = jnp.arange(4.0)
@@ -85,7 +89,7 @@ def adaspider(
         >>> round(float(x), 4)
         1.5
 
-    Reference:
+    References:
         Kavis, Skoulakis, Antonakopoulos, Dadi and Cevher, "Adaptive stochastic variance
         reduction for non-convex finite-sum minimization", NeurIPS 2022.
     """
@@ -130,25 +134,29 @@ def auto_spider(
     refresh_every: int | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The SPIDER estimate with a step size, momentum and diagonal metric that set themselves.
+    """SPIDER with a step size, momentum and diagonal preconditioner that tune themselves.
 
-        u_t = β·u_{t−1} − η·(1 − β)·P·(v_t + β·y_t),    η = 1/(√m·L)
+    Let v be the SPIDER estimate of the gradient, and y_t = v_t − v_{t−1} its change. The update is
 
-    m is the refresh period. The smoothness L, the momentum β and the metric P are measured from
-    the changes y_t = v_t − v_{t−1}, at no extra gradient. It refreshes early when the estimate
-    drifts, and takes back an epoch whose loss rose. `update` takes the exact loss at a refresh as
-    `full_value=`; without it, the rise is judged by slopes.
+        u_t = β·u_{t−1} − η·(1 − β)·P·(v_t + β·y_t)
 
-    The paper's theorem does not cover it: for a guarantee, use `adaspider`.
+    The step size η, the momentum β and the preconditioner P are learned from those changes, which
+    cost no extra gradient. The method computes a full gradient early if the estimate drifts, and
+    goes back if the loss has risen since the last one.
+
+    Give `update` the estimate from `value_and_grad_from_state`. You may also give it the exact loss
+    as `full_value=`; otherwise it estimates the change of the loss from gradients.
+
+    The paper's theorem does not cover this method. For a guarantee, use `adaspider`.
 
     Args:
-        num_samples: the number of samples n.
-        batch_size: the samples per step b.
+        num_samples: the number of samples n in the data.
+        batch_size: the number of samples b in each step.
         refresh_every: the most steps from one full gradient to the next. The default, ⌈n/2b⌉,
             spends as much on steps as on refreshes.
         penalty: a non-smooth term or constraint from `penalties`.
 
-    Example:
+    Examples:
         >>> def loss_fn(x, batch):
         ...     return 1e6 * jnp.mean((x - batch) ** 2)
         >>> data = jnp.linspace(0.0, 2.0, 100)
@@ -167,28 +175,31 @@ def preconditioned_spider(
     max_factor_size: int | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The rule of `auto_spider`, in a metric that is shaped like the Hessian.
+    """SPIDER with a self-tuning step size and a preconditioner that estimates the Hessian.
 
-        u_t = β·u_{t−1} − η·(1 − β)·P·(v_t + β·y_t),    P⁻¹ ≈ mean of y·yᵀ/(s·y)
+    The update is that of `auto_spider`. The preconditioner P is learned from the secant pairs
+    s = x_t − x_{t−1} and y = v_t − v_{t−1} of the params x and the gradient estimate v:
 
-    The pairs s = x_t − x_{t−1} and y = v_t − v_{t−1} cost no extra gradient. The metric undoes
-    the units and correlations of raw columns. It is one dense matrix for few params, and otherwise
-    diagonal in a basis for each axis of each leaf. `update` takes `full_value=` as in
-    `auto_spider`.
+        P⁻¹ ≈ mean of y·yᵀ/(sᵀy)
 
-    No theorem covers it: for a guarantee, use `adaspider`.
+    The pairs cost no extra gradient, and P undoes the units and correlations of the data's columns.
+    For few params P is one dense matrix. Otherwise it is diagonal in a learned basis for each axis
+    of each leaf.
+
+    Give `update` the estimate from `value_and_grad_from_state`, and optionally `full_value=` as for
+    `auto_spider`. No theorem covers this method. For a guarantee, use `adaspider`.
 
     Args:
-        num_samples: the number of samples n.
-        batch_size: the samples per step b. It learns best with tens of batches per pass or more.
+        num_samples: the number of samples n in the data.
+        batch_size: the number of samples b in each step. Some tens of batches per pass work best.
         refresh_every: the most steps from one full gradient to the next; ⌈n/2b⌉ by default.
-        max_factor_size: the largest matrix to factorise. With at most this many params in all, the
-            metric is dense; a longer axis has no basis. It is 1024 by default. A matrix of size k
-            keeps 2k² numbers, and is factorised at each refresh.
-        penalty: a non-smooth term or constraint from `penalties`. With one, the metric above the
-            dense limit is diagonal.
+        max_factor_size: the size of the largest matrix to factorise; 1024 by default. With at most
+            this many params in all, P is dense. Otherwise, an axis that is longer than this gets no
+            basis. A matrix of size k keeps 2k² numbers, and is factorised at each full gradient.
+        penalty: a non-smooth term or constraint from `penalties`. With a penalty and more than
+            `max_factor_size` params, P is diagonal.
 
-    Example:
+    Examples:
         >>> def loss_fn(w, batch):
         ...     return jnp.mean((w[0] + w[1] * batch[0] - batch[1]) ** 2)
         >>> income = jnp.linspace(2e4, 9e4, 500)
@@ -197,7 +208,7 @@ def preconditioned_spider(
         >>> [round(float(w), 2) for w in fit.params * jnp.array([1, 1e4])]
         [3.0, 1.0]
 
-    Reference:
+    References:
         The eigenbasis is that of EKFAC (George et al., 2018) and SOAP (Vyas et al., 2024).
     """
     if is_traced(max_factor_size):
@@ -247,7 +258,7 @@ def mars(
         exact: take the estimate of `value_and_grad_from_state`, at two gradients per step.
         mask: the params that decay, as for `optax.adamw`.
 
-    Example:
+    Examples:
         >>> tx, x = oa.mars(0.05), jnp.ones(2)
         >>> state = tx.init(x)
         >>> for _ in range(300):
@@ -256,7 +267,7 @@ def mars(
         >>> bool(jnp.abs(x).max() < 0.01)
         True
 
-    Reference:
+    References:
         Yuan, Liu, Wu, Zhou and Gu, "MARS: unleashing the power of variance reduction for training
         large models", 2024.
     """
@@ -268,13 +279,15 @@ def mars(
 
 
 def newton(*, penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs:
-    """Damped Newton's method, for problems that are too small for variance reduction to pay.
+    """Damped Newton's method, for problems that are too small to gain from variance reduction.
+
+    With g the gradient and H the Hessian, each step is
 
         x_{t+1} = x_t − (|H| + μ·D²)⁻¹·g
 
-    |H| is the Hessian with its negative eigenvalues reversed, and D holds the params' scales, so
-    the steps do not depend on units. The damping μ rises until the loss falls, also where a step
-    leaves the loss's domain. A step costs one Hessian-vector product for each param.
+    |H| has the signs of H's negative eigenvalues reversed. The diagonal matrix D holds the params'
+    scales, so the steps do not depend on units. The damping μ rises until the loss falls, also if a
+    step leaves the loss's domain. A step costs one Hessian-vector product for each param.
 
     Call `update` as that of `optax.lbfgs`, with the loss and gradient of all the data. `minimize`
     and `solve` do so, and give it a budget of 200 steps.
@@ -282,7 +295,7 @@ def newton(*, penalty: Penalty | None = None) -> optax.GradientTransformationExt
     Args:
         penalty: `penalties.l1`, `penalties.box` or a sum of them.
 
-    Example:
+    Examples:
         >>> def loss(x):
         ...     return jnp.sum(x - 2 * jnp.log(x))
         >>> tx, x = oa.newton(), jnp.array([30.0])
@@ -294,7 +307,7 @@ def newton(*, penalty: Penalty | None = None) -> optax.GradientTransformationExt
         >>> round(float(x[0]), 4)
         2.0
 
-    Reference:
+    References:
         Marquardt, "An algorithm for least-squares estimation of nonlinear parameters", 1963.
     """
     check_is_penalty(penalty)
@@ -314,21 +327,23 @@ def spider(
     refresh_every: int | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """SPIDER: the SPIDER estimate v with η = min(ε/(L·n₀·‖v‖), 1/(2·L·n₀)).
+    """The original SPIDER method, whose step size is set from a target accuracy.
+
+    With v the SPIDER estimate of the gradient, the step size is min(ε/(L·n₀·‖v‖), 1/(2·L·n₀)).
 
     Args:
-        num_samples: the number of samples n.
-        batch_size: the samples per step b.
+        num_samples: the number of samples n in the data.
+        batch_size: the number of samples b in each step.
         epsilon: ε, the gradient norm to reach.
         smoothness: L, the Lipschitz constant of each sample's gradient.
         n0: n₀, which trades step size for batch size.
-        refresh_every: steps from one full gradient to the next; ⌈n/b⌉ by default.
+        refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
         penalty: a non-smooth term or constraint from `penalties`.
 
-    Example:
+    Examples:
         >>> tx = oa.spider(1000, 32, epsilon=0.01, smoothness=10.0)
 
-    Reference:
+    References:
         Fang, Li, Lin and Zhang, "SPIDER", 2018.
     """
     check_positive(epsilon=epsilon, smoothness=smoothness, n0=n0)
@@ -349,12 +364,20 @@ def spiderboost(
 ) -> optax.GradientTransformationExtraArgs:
     """SpiderBoost: the SPIDER estimate with a constant or scheduled step size.
 
-    Its theory takes `learning_rate` = 1/(2L) and `batch_size` = `refresh_every` = √n.
+    For an L-smooth loss, its theory takes a rate of 1/(2L), and √n for both the batch size and the
+    refresh period.
 
-    Example:
+    Args:
+        num_samples: the number of samples n in the data.
+        batch_size: the number of samples b in each step.
+        learning_rate: the step size η, as a number or a schedule.
+        refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
+        penalty: a non-smooth term or constraint from `penalties`.
+
+    Examples:
         >>> tx = oa.spiderboost(1024, 32, learning_rate=0.1)
 
-    Reference:
+    References:
         Wang, Ji, Zhou, Liang and Tarokh, "SpiderBoost and momentum", 2019.
     """
     estimator = make_estimator(
@@ -372,12 +395,19 @@ def svrg(
     refresh_every: int | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """SVRG with a constant or scheduled step size; the snapshot is the last iterate.
+    """SVRG with a constant or scheduled step size. Each epoch is anchored at its first iterate.
 
-    Example:
+    Args:
+        num_samples: the number of samples n in the data.
+        batch_size: the number of samples b in each step.
+        learning_rate: the step size η, as a number or a schedule.
+        refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
+        penalty: a non-smooth term or constraint from `penalties`.
+
+    Examples:
         >>> tx = oa.svrg(1000, 32, learning_rate=optax.cosine_decay_schedule(0.1, 500))
 
-    Reference:
+    References:
         Johnson and Zhang, "Accelerating stochastic gradient descent using predictive variance
         reduction", 2013.
     """
@@ -396,16 +426,26 @@ def adasvrg(
     refresh_every: int | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """AdaSVRG: the SVRG estimate with step size η/sqrt(Σ‖v‖²), the sum reset at each refresh.
+    """AdaSVRG: the SVRG estimate v with AdaGrad-Norm's step size η/sqrt(Σ‖v‖²).
 
-    With no `learning_rate`, epoch k takes η = ‖μ_k‖ / (√2 · max_{i≤k} L_i), where
-    L_i = ‖μ_i − μ_{i−1}‖ / ‖w_i − w_{i−1}‖ over snapshots w and full gradients μ. The first
-    epoch is then one short probe step, which gives L₀ for one more pass.
+    The sum restarts at each full gradient. With no `learning_rate`, the method estimates η from
+    the anchors w_i and their full gradients μ_i. In epoch k it takes
 
-    Example:
+        η = ‖μ_k‖ / (√2 · max_{i≤k} L_i),    L_i = ‖μ_i − μ_{i−1}‖ / ‖w_i − w_{i−1}‖
+
+    The first epoch is then one short step, which gives the first L at the cost of one more pass.
+
+    Args:
+        num_samples: the number of samples n in the data.
+        batch_size: the number of samples b in each step.
+        learning_rate: η, as a number or a schedule. By default it is estimated.
+        refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
+        penalty: a non-smooth term or constraint from `penalties`.
+
+    Examples:
         >>> tx = oa.adasvrg(1000, 32)
 
-    Reference:
+    References:
         Dubois-Taine, Vaswani, Babanezhad, Schmidt and Lacoste-Julien, "SVRG meets AdaGrad:
         painless variance reduction", 2021.
     """
@@ -425,16 +465,25 @@ def katyusha_xw(
     refresh_every: int | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """KatyushaXw: SVRG with momentum between epochs. y_{k+1} is one SVRG epoch from
+    """KatyushaXw: SVRG with momentum between epochs.
+
+    Epoch k starts at x_k and ends at y_k. The next one starts at
 
         x_{k+1} = [(3k+1)·y_k + (k+1)·x_k − (2k−2)·y_{k−1}] / (2k+4).
 
     The last update of each epoch includes the move from y_k to x_{k+1}.
 
-    Example:
+    Args:
+        num_samples: the number of samples n in the data.
+        batch_size: the number of samples b in each step.
+        learning_rate: the step size η, as a number or a schedule.
+        refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
+        penalty: a non-smooth term or constraint from `penalties`.
+
+    Examples:
         >>> tx = oa.katyusha_xw(1000, 32, learning_rate=0.1)
 
-    Reference:
+    References:
         Allen-Zhu, "Katyusha X", 2018.
     """
     return chain_with_anchor(

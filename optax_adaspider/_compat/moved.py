@@ -3,6 +3,7 @@
 import importlib
 import sys
 import types
+from typing import Any
 
 from optax_adaspider._compat import layouts
 
@@ -26,6 +27,7 @@ _MOVED = {
     "penalties.sums": ("penalties.separable",),
     "rollback": ("_compat.rollback",),
     "step_sizes": ("steps.adaspider", "steps.scheduled"),
+    "steps.pace": ("steps.step_size",),
     "steps.rollback": ("_compat.rollback",),
 }
 # Classes of `layouts` that pickles look for in modules which now hold others.
@@ -38,6 +40,8 @@ _RETIRED = {
 # Classes that pickles know by an earlier name.
 _RENAMED = {
     "penalties.separable": {"_Box": "Separable", "_Sum": "Separable"},
+    "steps.metrics.splitting": {"Coupling": "AdmmSystem"},
+    "steps.step_size": {"PaceState": "StepControlState"},
 }
 
 
@@ -48,7 +52,19 @@ def _merged(name: str, modules: list[types.ModuleType]) -> types.ModuleType:
     return merged
 
 
+def _register_evidence() -> None:
+    """A pickle of 0.3.0 builds this class from four fields, of which the third is now unused."""
+    module: Any = importlib.import_module(f"{_PACKAGE}.steps.metrics.scatter")
+
+    class Evidence:
+        def __new__(cls, shared_curvature: Any, sightings: Any, _: Any, gain: Any) -> Any:
+            return module.FloorStatistics(shared_curvature, sightings, gain)
+
+    module.Evidence = Evidence
+
+
 def register_old_paths() -> None:
+    _register_evidence()
     for path, names in _RETIRED.items():
         module = importlib.import_module(f"{_PACKAGE}.{path}")
         vars(module).update({name: getattr(layouts, name) for name in names})

@@ -6,20 +6,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_adaspider._core import trees
 from optax_adaspider._core.trees import Tree
 
+# The fields of the self-tuning state that release 0.4.0 renamed, and their earlier names.
+_NAMES_IN_0_3 = {
+    "accepted_gradient": "good_gradient",
+    "accepted_loss": "good_loss",
+    "accepted_params": "good_params",
+    "accepted_step_size": "good_step_size",
+    "admm_system": "coupling",
+    "best_reduction": "gain",
+    "buffer": "waiting",
+    "decrement_at_refresh": "size_at_refresh",
+    "feature_counts": "sightings",
+    "floors": "evidence",
+    "follows_rollback": "was_undone",
+    "has_loss": "knows_loss",
+    "inverse_reductions": "inverse_gains",
+    "is_active": "is_judging",
+    "mean_square": "energy",
+    "num_averaged": "averaged",
+    "num_backtracks": "retreats",
+    "num_pairs": "learned",
+    "predicted_reduction": "promised",
+    "rho": "stiffness",
+    "slope_sum": "path_sum",
+    "step_control": "pace",
+    "step_in_epoch": "age",
+    "trust_bound": "allowance",
+    "y_share": "change_profile",
+}
+# Earlier states have these, and the rule no longer reads them.
+_UNUSED_FIELDS = {"is_explained"}
 
-def children_of(node: Any) -> dict[str, Any]:
-    """By name, in the order in which JAX flattens them: for a dict, that of its sorted keys."""
-    if node is None or jax.tree_util.all_leaves([node]):
-        return {}
-    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
-    return {jax.tree_util.keystr(path, simple=True): child for path, child in pairs}
+
+def _children(node: Any) -> dict[str, Any]:
+    return {name: child for name, (_, child) in trees.children_of(node).items()}
 
 
 def _unboxed(node: Any) -> Any:
     """Flax's boxes around one array are saved as {"value": array}."""
-    children = children_of(node)
+    children = _children(node)
     is_box = children.keys() == {"value"} and jax.tree_util.all_leaves(children.values())
     return _unboxed(children["value"]) if is_box else node
 
@@ -28,7 +56,7 @@ class Saved:
     """A node of a state, whose parts are found by name. Its errors say where it is."""
 
     def __init__(self, node: Any, place: str = "saved") -> None:
-        self.node, self.place, self.children = node, place, children_of(node)
+        self.node, self.place, self.children = node, place, _children(node)
 
     def __contains__(self, name: Any) -> bool:
         return bool(jax.tree.leaves(self.children.get(str(name))))
@@ -44,7 +72,7 @@ class Saved:
 
     def leaf(self) -> Any:
         leaf = _unboxed(self.node)
-        if leaf is None or children_of(leaf):
+        if leaf is None or _children(leaf):
             raise self.refuse("is missing, or is not an array")
         return leaf
 
@@ -63,12 +91,17 @@ class Saved:
             return self._checked_leaf(like)
         if _unboxed(like) is not like:
             return jax.tree.map(lambda leaf: self.restored(leaf, special), like)
-        wanted = children_of(like)
-        for name in self.children.keys() - wanted.keys():
+        wanted = _children(like)
+        names = {name: self._saved_name(name) for name in wanted}
+        for name in self.children.keys() - names.values() - _UNUSED_FIELDS:
             self[name].restored(None)
         structure = jax.tree.structure(like, is_leaf=lambda child: child is not like)
-        parts = (self[name].restored(child, special) for name, child in wanted.items())
+        parts = (self[names[name]].restored(child, special) for name, child in wanted.items())
         return jax.tree.unflatten(structure, parts)
+
+    def _saved_name(self, name: str) -> str:
+        earlier = _NAMES_IN_0_3.get(name, name)
+        return earlier if name not in self.children and earlier in self.children else name
 
     def _checked_leaf(self, like: Any) -> Any:
         leaf = self.leaf()

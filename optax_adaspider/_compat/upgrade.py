@@ -14,10 +14,11 @@ from optax_adaspider._core.trees import Tree
 
 
 class _Upgrade:
-    """Translates a self-tuning state of 0.1.0 or 0.2.0 into today's fields, as nested dicts.
+    """Translates a self-tuning state of 0.1.0 or 0.2.0 into the fields of 0.3.0, as nested dicts.
 
-    A field that is left out starts at zero. `like` is read by name and for its shapes alone, so
-    it may be NNX's nested dicts, or come from `jax.eval_shape`.
+    `Saved.restored` then gives those fields today's names, and one that is left out starts at zero.
+    `like` is read by name and for its shapes alone, so it may be NNX's nested dicts, or come
+    from `jax.eval_shape`.
     """
 
     def __init__(self, old: Saved, anchor: Saved, like: Saved) -> None:
@@ -50,7 +51,7 @@ class _Upgrade:
             "smoothness": jnp.sqrt(old["squared_smoothness"].array()),
             **_arrays(old, "step_size", "curvature"),
         }
-        if "change_profile" in self._like:
+        if "y_share" in self._like:
             metric = {
                 "change_profile": self._packed(old["change_profile"]),
                 "update": self._packed(old["previous_update"]),
@@ -78,7 +79,7 @@ class _Upgrade:
             },
             "evidence": {
                 **_arrays(old["statistics"], "shared_curvature", "sightings"),
-                **_arrays(history, "is_explained", "gain"),
+                **_arrays(history, "gain"),
             },
             "mean_z": self._packed(old["mean_z"])[0],
             "exact_pairs": jnp.stack([history["paths"].array(), history["changes"].array()], 1),
@@ -137,7 +138,7 @@ class _Upgrade:
     def _splitting(
         self, weight: jax.Array, energy: jax.Array, mean_z: jax.Array, learned: jax.Array
     ) -> dict[str, Any]:
-        """The penalties that now have the splitting had a diagonal metric in 0.2.0."""
+        """The fields of the splitting metric, from the diagonal metric that 0.2.0 used instead."""
         if "roots" not in self._like:
             raise self._old["metric"].refuse("is a metric of another kind")
         ones, identity = jnp.ones_like(energy), jnp.eye(len(energy))
@@ -164,7 +165,7 @@ def _filled(fields: Saved, like: Any) -> Any:
 
 
 def _self_tuning_method(saved: Saved, like: Any) -> Any:
-    """None unless `like` is a self-tuning method's pair of states, and `saved` an earlier one."""
+    """The upgraded state of a self-tuning method of 0.1.0 or 0.2.0; None for any other node."""
     today = Saved(like)
     if len(today.children) != 2 or "safeguard" not in today[1] or "rollback" not in saved[1]:
         return None
@@ -189,7 +190,7 @@ def upgrade_state(saved: Tree, like: Tree) -> Tree:
     Raises:
         ValueError: if `saved` is not a state of this optimizer. It names the part that differs.
 
-    Example:
+    Examples:
         >>> from flax import serialization
         >>> tx, params = oa.auto_spider(1000, 32), jnp.ones(3)
         >>> checkpoint = serialization.to_bytes(tx.update(params, tx.init(params), params)[1])

@@ -44,7 +44,7 @@ def katyusha_xw_rule(
         def extrapolate() -> tuple[Tree, Tree]:
             """Lands on x_{k+1}, because the next refresh must be taken there."""
             k = epochs.astype(step_size.dtype)
-            start = trees.select(context.is_refresh, context.params, context.anchor_point)
+            start = optax.tree.where(context.is_refresh, context.params, context.anchor_point)
             end = trees.add(context.params, descent)
             end = end if penalty is None else penalty.prox(end, step_size)
             jump = trees.add(

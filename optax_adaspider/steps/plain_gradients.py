@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import any_across_vmap
 from optax_adaspider._core.validation import is_traced
-from optax_adaspider.steps.metrics.interface import Observation
+from optax_adaspider.steps.metrics.interface import Iterate, SecantPair
 from optax_adaspider.steps.rule import probe_length
 
 _MESSAGE = (
@@ -29,19 +29,21 @@ _FIRST_TEST = 16
 _LEAST_CHANGE = 1e-2
 
 
-def is_test_due(seen: Observation, pairs: jax.Array, new_pairs: jax.Array) -> jax.Array:
-    """Asked at a refresh. `new_pairs` of the `pairs` came since the one before."""
-    power_of_two = jnp.exp2(jnp.floor(jnp.log2(pairs + 0.5)))
-    has_doubled = (pairs >= _FIRST_TEST) & (pairs - new_pairs.astype(pairs.dtype) < power_of_two)
-    return has_doubled & (trees.norm(seen.s) < probe_length(seen.point, _SHORT_STEP))
+def is_test_due(now: Iterate, pair: SecantPair, num_pairs: jax.Array) -> jax.Array:
+    """At a refresh: whether the number of pairs passed a power of two in a slow last epoch."""
+    power_of_two = jnp.exp2(jnp.floor(jnp.log2(num_pairs + 0.5)))
+    earlier_pairs = num_pairs - now.step_in_epoch.astype(num_pairs.dtype)
+    has_doubled = (num_pairs >= _FIRST_TEST) & (earlier_pairs < power_of_two)
+    is_slow = trees.norm(pair.s) < probe_length(now.point, _SHORT_STEP)
+    return has_doubled & is_slow & ~now.ends_epoch
 
 
-def is_plain(seen: Observation) -> jax.Array:
-    has_changed = trees.norm(seen.y) > _LEAST_CHANGE * trees.norm(seen.estimate)
-    return ~seen.is_refresh & (trees.norm(seen.s) == 0) & has_changed
+def is_plain(now: Iterate, pair: SecantPair) -> jax.Array:
+    has_changed = trees.norm(pair.y) > _LEAST_CHANGE * trees.norm(now.estimate)
+    return ~now.is_refresh & (trees.norm(pair.s) == 0) & has_changed
 
 
-class Alarm:
+class OneWarning:
     """Warns once, also from compiled code."""
 
     def __init__(self) -> None:

@@ -1,163 +1,221 @@
-"""Accepts or rejects each epoch, so that the loss at accepted refreshes never rises.
+"""The acceptance test, which keeps the loss at accepted refreshes from rising.
 
-It also keeps the allowance: the most that an epoch may promise to gain.
+An epoch is treated as one step of a trust-region method. Its path is the straight line from the
+last accepted point to the current one, and a slope is a directional derivative along that path.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.packing import Packed, Packing
+from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties.packed import PackedPenalty
 from optax_adaspider.steps import constants
-from optax_adaspider.steps.metrics.interface import Observation
+from optax_adaspider.steps.metrics.interface import Iterate, SecantPair
 
 
 class SafeguardState(NamedTuple):
-    """The last accepted refresh, and what is known of the path since.
+    """The last accepted refresh, and what is known of the steps since.
 
     Attributes:
-        good_params, good_gradient, good_loss: the point, and the exact gradient and loss there.
-        knows_loss: `good_loss` was given.
-        is_judging: false until the first refresh, and after an epoch was undone whole. The next
-            refresh is then accepted as it is, once it is at the last accepted point.
-        was_undone: this epoch began so.
-        retreats: how often this epoch has been cut back. After it was undone whole, 1 while a
-            second attempt to reach the last accepted point is allowed.
-        path_sum: Σ v·s over the epoch's steps.
-        promised: Σ η·v·P·v over them.
-        allowance: the most that they may promise; zero while there is none.
+        accepted_params, accepted_gradient, accepted_loss: that point, and the exact gradient and
+            loss there.
+        has_loss: the caller gave `accepted_loss`.
+        is_active: the next refresh is tested. It is false until the first refresh, and after a
+            rollback, which is a return all the way to the accepted point.
+        follows_rollback: this epoch began with a refresh that was not tested.
+        num_backtracks: how often this epoch's path has been shortened. After a rollback it is 1
+            for as long as a second attempt to reach the accepted point is allowed.
+        slope_sum: Σ vᵀs over the epoch's steps.
+        predicted_reduction: Σ η·vᵀPv over them.
+        trust_bound: the most that `predicted_reduction` may reach, or zero if there is no bound.
     """
 
-    good_params: Packed
-    good_gradient: Packed
-    good_loss: jax.Array
-    knows_loss: jax.Array
-    is_judging: jax.Array
-    was_undone: jax.Array
-    retreats: jax.Array
-    path_sum: jax.Array
-    promised: jax.Array
-    allowance: jax.Array
+    accepted_params: Packed
+    accepted_gradient: Packed
+    accepted_loss: jax.Array
+    has_loss: jax.Array
+    is_active: jax.Array
+    follows_rollback: jax.Array
+    num_backtracks: jax.Array
+    slope_sum: jax.Array
+    predicted_reduction: jax.Array
+    trust_bound: jax.Array
 
 
-class Verdict(NamedTuple):
-    """If rejected, the next point lies the share `kept` along the path."""
+class Outcome(NamedTuple):
+    """Between tests both flags are false. A rejected epoch keeps `step_fraction` of its path."""
 
     is_accepted: jax.Array
     is_rejected: jax.Array
-    kept: jax.Array
+    step_fraction: jax.Array
 
 
 def init(packing: Packing) -> SafeguardState:
-    loss, *sums = (jnp.zeros((), packing.dtype) for _ in range(4))
-    flags = *(jnp.zeros((), bool) for _ in range(3)), jnp.zeros((), jnp.int32)
-    return SafeguardState(packing.zeros(), packing.zeros(), loss, *flags, *sums)
+    def zero(dtype: jnp.dtype | type = packing.dtype) -> jax.Array:
+        return jnp.zeros((), dtype)
+
+    return SafeguardState(
+        accepted_params=packing.zeros(),
+        accepted_gradient=packing.zeros(),
+        accepted_loss=zero(),
+        has_loss=zero(bool),
+        is_active=zero(bool),
+        follows_rollback=zero(bool),
+        num_backtracks=zero(jnp.int32),
+        slope_sum=zero(),
+        predicted_reduction=zero(),
+        trust_bound=zero(),
+    )
 
 
-def _rise(
-    state: SafeguardState, seen: Observation, path: Packed, first: jax.Array, last: jax.Array
+def acceptance_test(
+    state: SafeguardState,
+    now: Iterate,
+    pair: SecantPair,
+    has_diverged: jax.Array,
+    loss: jax.Array | None,
+    penalty: PackedPenalty | None,
+    epsilon: float,
+) -> tuple[SafeguardState, Outcome]:
+    """Tests the epoch at a refresh, or as soon as the estimate has diverged."""
+    state = state._replace(slope_sum=state.slope_sum + pair.slope + pair.s_dot_y)
+    untested = Outcome(jnp.array(False), jnp.array(False), jnp.zeros_like(state.slope_sum))
+    return only_if(
+        now.is_refresh | (has_diverged & state.is_active),
+        lambda: _tested(state, now, pair, has_diverged, loss, penalty, epsilon),
+        (state, untested),
+    )
+
+
+def backtracked(state: SafeguardState, point: Packed, step_fraction: jax.Array) -> Packed:
+    path = trees.zero_unless(step_fraction > 0, trees.subtract(point, state.accepted_params))
+    return trees.add(state.accepted_params, trees.scale(step_fraction, path))
+
+
+def _tested(
+    state: SafeguardState,
+    now: Iterate,
+    pair: SecantPair,
+    has_diverged: jax.Array,
+    loss: jax.Array | None,
+    penalty: PackedPenalty | None,
+    epsilon: float,
+) -> tuple[SafeguardState, Outcome]:
+    path = trees.subtract(now.point, state.accepted_params)
+    first_slope = trees.inner(state.accepted_gradient, path)
+    last_slope = trees.inner(now.estimate, path)
+    rise = _rise_from_slopes(state, pair, path, first_slope, last_slope)
+    if loss is not None:
+        measured = _rise_from_losses(state, loss, epsilon, first_slope, last_slope)
+        rise = jnp.where(state.has_loss, measured, rise)
+    if penalty is not None:  # It is convex, so its chord bounds it.
+        chord = penalty.change(state.accepted_params, now.point, now.estimate)
+        rise, first_slope, last_slope = rise + chord, first_slope + chord, last_slope + chord
+
+    # A convex loss can have risen by as much as its last slope, and slopes alone cannot tell.
+    is_measured = state.has_loss & (loss is not None)
+    may_have_risen = ~is_measured & (last_slope > constants.MAX_UPHILL * jnp.abs(first_slope))
+    is_finite = jnp.isfinite(rise + first_slope + last_slope)
+    # A value that is still not finite after a rollback is the data's fault, and is passed on.
+    is_rejected = state.is_active & (has_diverged | ~is_finite | (rise > 0) | may_have_risen)
+    backtracks = is_rejected & is_finite & ~has_diverged & (first_slope < 0)
+    backtracks &= state.num_backtracks < constants.MAX_BACKTRACKS
+    rolls_back = is_rejected & ~backtracks
+    may_roll_back_again = ~state.is_active & (state.num_backtracks > 0)
+    is_rejected |= may_roll_back_again & _missed_accepted_point(state, path, epsilon)
+    is_accepted = now.is_refresh & ~is_rejected
+    step_fraction = jnp.where(backtracks, _step_fraction(rise, first_slope, last_slope), 0)
+
+    # The actual reduction over the one that the first slope predicted.
+    ratio = jnp.where(first_slope < 0, jnp.minimum(trees.safe_divide(rise, first_slope), 1), 1)
+    growth = jnp.where(is_rejected, constants.MIN_STEP_FRACTION, constants.TRUST_GROWTH * ratio)
+
+    def if_accepted(new: Tree, old: Tree) -> Tree:
+        return optax.tree.where(is_accepted, new, old)
+
+    latest_loss = state.accepted_loss if loss is None else loss
+    state = state._replace(
+        accepted_params=if_accepted(now.point, state.accepted_params),
+        accepted_gradient=if_accepted(now.estimate, state.accepted_gradient),
+        accepted_loss=if_accepted(latest_loss, state.accepted_loss),
+        has_loss=if_accepted(loss is not None, state.has_loss),
+        is_active=is_accepted | backtracks,
+        follows_rollback=~state.is_active,
+        num_backtracks=jnp.where(
+            backtracks, state.num_backtracks + 1, rolls_back.astype(jnp.int32)
+        ),
+        slope_sum=jnp.zeros_like(state.slope_sum),
+        predicted_reduction=step_fraction * state.predicted_reduction,
+        trust_bound=jnp.where(
+            state.is_active, growth * state.predicted_reduction, state.trust_bound
+        ),
+    )
+    return state, Outcome(is_accepted, is_rejected, step_fraction)
+
+
+def _rise_from_slopes(
+    state: SafeguardState,
+    pair: SecantPair,
+    path: Packed,
+    first_slope: jax.Array,
+    last_slope: jax.Array,
 ) -> jax.Array:
-    """With no exact loss: the larger of two estimates of its change, from slopes alone.
+    """The change of the loss when it is not given: the larger of two estimates.
 
-    The trapezoid rule is exact for a quadratic. Σ v·s bounds a convex loss's change from above,
+    The trapezoid rule is exact for a quadratic. Σ vᵀs bounds a convex loss's change from above,
     once the error that the refresh has revealed in v is added along the whole path.
     """
-    revealed = trees.inner(seen.y, path) - seen.product
-    bound = jnp.where(state.retreats > 0, last, jnp.minimum(state.path_sum + revealed, last))
-    return jnp.maximum((first + last) / 2, bound)
+    revealed_error = trees.inner(pair.y, path) - pair.s_dot_y
+    summed = state.slope_sum + revealed_error
+    # After one or two steps the sum equals the last slope. Were it taken for lower by a rounding
+    # error, the tangents would meet at the start, and backtracking would keep none of the path.
+    margin = float(jnp.finfo(summed.dtype).eps) ** 0.5 * (
+        jnp.abs(first_slope) + jnp.abs(last_slope)
+    )
+    is_no_lower = (state.num_backtracks > 0) | (summed >= last_slope - margin)
+    upper_bound = jnp.where(is_no_lower, last_slope, summed)
+    return jnp.maximum((first_slope + last_slope) / 2, upper_bound)
 
 
-def _measured_rise(
-    state: SafeguardState, loss: jax.Array, epsilon: float, first: jax.Array, last: jax.Array
+def _rise_from_losses(
+    state: SafeguardState,
+    loss: jax.Array,
+    epsilon: float,
+    first_slope: jax.Array,
+    last_slope: jax.Array,
 ) -> jax.Array:
-    """The loss's change, or where that is rounding, what the slopes make of it."""
-    rise, size = loss - state.good_loss, jnp.abs(state.good_loss)
-    is_rounding = jnp.abs(rise) <= constants.LOSS_ROUNDINGS * epsilon * size
-    # A loss that cancels large terms rounds more. A convex one cannot outrun its last slope.
-    is_rounding |= (last < rise) & (jnp.abs(rise) <= epsilon**0.5 * size)
-    return jnp.where(is_rounding, (first + last) / 2, rise)
+    """The change of the loss. Where that may be only rounding, the trapezoid rule replaces it."""
+    rise, size = loss - state.accepted_loss, jnp.abs(state.accepted_loss)
+    is_rounding = jnp.abs(rise) <= constants.ROUNDINGS * epsilon * size
+    # A loss that cancels large terms rounds more. A convex one cannot rise beyond its last slope.
+    is_rounding |= (last_slope < rise) & (jnp.abs(rise) <= epsilon**0.5 * size)
+    return jnp.where(is_rounding, (first_slope + last_slope) / 2, rise)
 
 
-def _share_to_keep(rise: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
-    """The minimum of the cubic with these end slopes, but never past where its tangents meet."""
-    unit = jnp.abs(first) + jnp.abs(last) + jnp.abs(rise)
-    rise, first, last = (trees.safe_divide(each, unit) for each in (rise, first, last))
+def _step_fraction(rise: jax.Array, first_slope: jax.Array, last_slope: jax.Array) -> jax.Array:
+    """The minimum of the interpolating cubic, but never past the point where its tangents meet."""
+    unit = jnp.abs(first_slope) + jnp.abs(last_slope) + jnp.abs(rise)
+    rise, first, last = (trees.safe_divide(x, unit) for x in (rise, first_slope, last_slope))
     skew = first + last - 3 * rise
     root = trees.safe_sqrt(jnp.maximum(skew**2 - first * last, 0))
-    lowest = 1 - trees.safe_divide(last + root - skew, last - first + 2 * root)
-    lowest = jnp.clip(lowest, constants.LEAST_KEPT, constants.MOST_KEPT)
-    corner = trees.safe_divide(last - rise, last - first)
-    return jnp.where((rise < last) & (corner < lowest), corner, lowest)
+    minimum = 1 - trees.safe_divide(last + root - skew, last - first + 2 * root)
+    minimum = jnp.clip(minimum, constants.MIN_STEP_FRACTION, 1)
+    tangents_meet = trees.safe_divide(last - rise, last - first)
+    return jnp.where((rise < last) & (tangents_meet < minimum), tangents_meet, minimum)
 
 
-def _has_missed(state: SafeguardState, path: Packed, epsilon: float) -> jax.Array:
-    """Whether the way back ended off the last accepted point, in any entry.
+def _missed_accepted_point(state: SafeguardState, path: Packed, epsilon: float) -> jax.Array:
+    """Whether a rollback ended away from the accepted point, in any entry.
 
-    An update is added to the params, so coming back from far away loses the digits of a small
-    entry. A second update starts near that entry, and is exact.
+    An update is added to the params, so a return from far away loses the digits of a small entry.
+    A second update starts near that entry, and is exact.
     """
-    excess = trees.subtract(
-        *jax.tree.map(jnp.abs, (path, trees.scale(epsilon**0.5, state.good_params)))
-    )
+    tolerance = trees.scale(epsilon**0.5, state.accepted_params)
+    excess = trees.subtract(*jax.tree.map(jnp.abs, (path, tolerance)))
     return jnp.any(jnp.stack([jnp.any(each > 0) for each in jax.tree.leaves(excess)]))
-
-
-def judge(
-    state: SafeguardState,
-    seen: Observation,
-    penalty: PackedPenalty | None,
-    has_blown_up: jax.Array,
-    loss: jax.Array | None,
-    epsilon: float,
-) -> tuple[SafeguardState, Verdict]:
-    """At a refresh, or when the estimate has blown up."""
-    path = trees.subtract(seen.point, state.good_params)
-    first, last = (trees.inner(each, path) for each in (state.good_gradient, seen.estimate))
-    rise = _rise(state, seen, path, first, last)
-    if loss is not None:
-        rise = jnp.where(state.knows_loss, _measured_rise(state, loss, epsilon, first, last), rise)
-    if penalty is not None:  # It is convex, so its chord bounds it.
-        chord = penalty.change(state.good_params, seen.point, seen.estimate)
-        rise, first, last = rise + chord, first + chord, last + chord
-
-    # A convex loss has risen by at most its last slope, so slopes can vouch only for a small one.
-    is_doubtful = (last > constants.MOST_UPHILL * jnp.abs(first)) & ~(
-        state.knows_loss & (loss is not None)
-    )
-    is_finite = jnp.isfinite(rise + first + last)
-    # What is not finite at the good point too is the data's fault, and must show.
-    is_rejected = state.is_judging & (has_blown_up | ~is_finite | (rise > 0) | is_doubtful)
-    may_retreat = is_finite & ~has_blown_up & (first < 0)
-    may_retreat &= is_rejected & (state.retreats < constants.MAX_RETREATS)
-    is_undone = is_rejected & ~may_retreat
-    is_rejected |= ~state.is_judging & (state.retreats > 0) & _has_missed(state, path, epsilon)
-    is_accepted = seen.is_refresh & ~is_rejected
-    kept = jnp.where(may_retreat, _share_to_keep(rise, first, last), 0)
-
-    delivered = jnp.where(first < 0, jnp.minimum(trees.safe_divide(rise, first), 1), 1)
-    share = jnp.where(is_rejected, constants.LEAST_KEPT, constants.TRUST * delivered)
-    here = seen.point, seen.estimate, state.good_loss if loss is None else loss
-    point, gradient, good_loss, knows_loss = trees.select(
-        is_accepted, (*here, loss is not None), state[:4]
-    )
-    state = SafeguardState(
-        good_params=point,
-        good_gradient=gradient,
-        good_loss=good_loss,
-        knows_loss=knows_loss,
-        is_judging=is_accepted | may_retreat,
-        was_undone=~state.is_judging,
-        retreats=jnp.where(may_retreat, state.retreats + 1, is_undone.astype(jnp.int32)),
-        path_sum=jnp.zeros_like(state.path_sum),
-        promised=kept * state.promised,
-        allowance=jnp.where(state.is_judging, share * state.promised, state.allowance),
-    )
-    return state, Verdict(is_accepted, is_rejected, kept)
-
-
-def retreat(state: SafeguardState, point: Packed, kept: jax.Array) -> Packed:
-    path = trees.zero_unless(kept > 0, trees.subtract(point, state.good_params))
-    return trees.add(state.good_params, trees.scale(kept, path))

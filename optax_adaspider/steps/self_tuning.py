@@ -1,256 +1,225 @@
 """The step rule of `auto_spider` and `preconditioned_spider`, which differ only in their metric.
 
-Each SPIDER step gives a secant pair on one batch for free: s = x_t − x_{t−1}, y = v_t − v_{t−1}.
-A step measures that pair, judges the epoch, learns the metric, and moves.
+A SPIDER step evaluates one batch at two points, so it gives a secant pair at no extra cost. The
+rule learns its metric, step size and momentum from these pairs. The numbered parts of `step` are
+those of the pseudocode in docs/self_tuning.md.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_adaspider._core import boxes, trees
 from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.fingerprint import fingerprint
-from optax_adaspider._core.layout import real_size
-from optax_adaspider._core.packing import Packed, Packing
+from optax_adaspider._core.packing import Packed
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced, is_under_jit
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.leafwise import LeafwisePenalty
-from optax_adaspider.penalties.packed import ROUNDINGS, pack_penalty
-from optax_adaspider.steps import constants, pace, plain_gradients, safeguard
-from optax_adaspider.steps.metrics.active_set import ActiveSetMetric
-from optax_adaspider.steps.metrics.dense import DenseMetric
-from optax_adaspider.steps.metrics.diagonal import DiagonalMetric
-from optax_adaspider.steps.metrics.eigenbasis import EigenbasisMetric
-from optax_adaspider.steps.metrics.interface import (
-    Epoch,
-    Lesson,
-    Metric,
-    Move,
-    Observation,
-    Reading,
-    Sizes,
-)
-from optax_adaspider.steps.metrics.splitting import SplittingMetric
+from optax_adaspider.penalties.packed import ROUNDINGS
+from optax_adaspider.steps import constants, plain_gradients, safeguard, step_size
+from optax_adaspider.steps.metrics.choice import Settings, Setup, set_up
+from optax_adaspider.steps.metrics.interface import Coefficients, Epoch, Iterate, SecantPair
 from optax_adaspider.steps.proximal import update_to
 from optax_adaspider.steps.rule import AnchoredRule, StepContext
-from optax_adaspider.steps.safeguard import SafeguardState, Verdict
 
 
 class TuningState(NamedTuple):
-    """`learned` counts the pairs that the metric has learned from, and `age` the epoch's steps."""
+    """The state of the self-tuning rule.
+
+    Attributes:
+        metric: the metric's own state, which includes the last update.
+        step_control: the step size, and the averages that set it.
+        safeguard: the last accepted point, and the trust-region bound.
+        num_pairs: the secant pairs that the metric has accumulated.
+        step_in_epoch: the steps taken since the last accepted refresh.
+    """
 
     metric: Any
-    pace: pace.PaceState
-    safeguard: SafeguardState
-    learned: jax.Array
-    age: jax.Array
+    step_control: step_size.StepControlState
+    safeguard: safeguard.SafeguardState
+    num_pairs: jax.Array
+    step_in_epoch: jax.Array
+
+
+class StepResult(NamedTuple):
+    """`is_plain_gradient` is true if the step showed that its input is not variance-reduced."""
+
+    update: Tree
+    state: TuningState
+    refreshes_next: jax.Array
+    is_plain_gradient: jax.Array
+
+
+def step(settings: Settings, context: StepContext, state: TuningState) -> StepResult:
+    metric, packing, sizes, penalty = setup = set_up(settings, context.params)
+    control, old_guard, epsilon = state.step_control, state.safeguard, packing.epsilon
+    where = optax.tree.where
+
+    # 1. Form the secant pair, and measure it in the metric.
+    now, pair = _iterate_and_pair(setup, context, state.step_in_epoch)
+    metric_state, norms = metric.measure(state.metric, now, pair)
+
+    # 2. At a refresh, or if the estimate has diverged, accept or reject the epoch.
+    is_bounded = norms.decrement <= constants.DIVERGENCE * control.decrement_at_refresh
+    has_diverged = ~((now.is_refresh | is_bounded) & jnp.isfinite(norms.decrement))
+    loss = _exact_loss(context, packing.dtype)
+    guard, outcome = safeguard.acceptance_test(
+        old_guard, now, pair, has_diverged, loss, penalty, epsilon
+    )
+
+    # 3. Set the step size from the pair. At a refresh, y also holds the last estimate's error, so
+    # it is a true secant only if that estimate was exact too.
+    are_both_exact = (sizes.period == 1) & old_guard.is_active & (old_guard.num_backtracks == 0)
+    is_secant = (~now.is_refresh | are_both_exact) & ~outcome.is_rejected & (control.step_size > 0)
+    updated = step_size.after_pair(control, now, pair, norms, sizes, metric.constants, epsilon)
+    control = where(is_secant & (norms.decrement > 0), updated, control)
+
+    # 4. Add the pair to the metric's statistics. A diverged pair is left out, except just after a
+    # rollback: if even that short step diverges, the metric is at fault, and the pair shows where.
+    is_retry = ~now.is_refresh & (now.step_in_epoch == 1) & old_guard.follows_rollback
+    is_retry &= (state.num_pairs > 0) & jnp.isfinite(norms.of_y)
+    is_usable = (is_secant | is_retry) & (pair.s_dot_y != 0)
+    num_pairs = state.num_pairs + is_usable.astype(state.num_pairs.dtype)
+    metric_state = metric.accumulate(
+        metric_state, now, pair, norms, is_usable, num_pairs, guard.accepted_gradient
+    )
+
+    # 5. Refactorise the metric at an accepted refresh, and sooner while it has few pairs.
+    decrement, is_new_metric = norms.decrement, jnp.array(False)
+    if metric.is_factorised:
+        is_new_metric = outcome.is_accepted | (is_usable & _is_early_refactoring(now, num_pairs))
+        metric_state, decrement = only_if(
+            is_new_metric,
+            lambda: metric.refactorise(metric_state, now, _epoch(old_guard, guard), num_pairs),
+            (metric_state, decrement),
+        )
+        rescaled = step_size.in_new_metric(control, norms.decrement, decrement)
+        control = where(is_new_metric, rescaled, control)
+
+    # 6. Limit the step size by the trust-region bound, and halve it after a rejection.
+    control = step_size.with_first_step(control, now, decrement, epsilon)
+    control = step_size.within_trust_bound(control, guard.trust_bound, decrement, sizes)
+    control = where(outcome.is_accepted, step_size.after_acceptance(control, decrement), control)
+    control = where(outcome.is_rejected, step_size.after_rejection(control), control)
+
+    # 7. Take the preconditioned step with Nesterov momentum. There is none after a rejection, or
+    # when the rule pauses to test its input.
+    is_skipped, is_plain_gradient = outcome.is_rejected, jnp.array(False)
+    if context.may_be_plain:
+        is_skipped |= outcome.is_accepted & plain_gradients.is_test_due(now, pair, num_pairs)
+        is_plain_gradient = plain_gradients.is_plain(now, pair)
+    eta = jnp.where(is_skipped, 0, control.step_size)
+    beta = jnp.where(
+        is_skipped, 0, step_size.momentum(control, metric.constants.damping, num_pairs)
+    )
+    coefficients = Coefficients(
+        momentum=jnp.where(is_new_metric & metric.is_near_hessian, 0, beta),
+        rate=eta * (1 - beta),
+        # At a refresh y is not a secant, and in a new metric it is in the wrong coordinates.
+        look_ahead=jnp.where(now.is_refresh | is_new_metric, 0, beta),
+    )
+    metric_state, proposal = metric.update(metric_state, now, pair, norms, coefficients)
+    predicted_reduction = guard.predicted_reduction + jnp.where(is_skipped, 0, eta * decrement)
+    guard = guard._replace(predicted_reduction=predicted_reduction)
+
+    # 8. Refresh early if the estimate has drifted. After a rejection, backtrack and refresh there.
+    refreshes_next = outcome.is_rejected | step_size.has_drifted(
+        control, metric.constants.max_drift, decrement
+    )
+    fallback = safeguard.backtracked(guard, now.point, outcome.step_fraction)
+    if penalty is None or settings.penalty is None:
+        update = packing.unpack(
+            where(outcome.is_rejected, trees.subtract(fallback, now.point), proposal)
+        )
+    else:
+        # An infeasible start is only projected. The rule then starts anew from there, because that
+        # jump says nothing of the step size and must not be rejected.
+        feasible = penalty.project(where(outcome.is_rejected, fallback, now.point))
+        is_start = outcome.is_accepted & (num_pairs == 0) & ~old_guard.is_active
+        restarts = is_start & _differ_beyond_rounding(feasible, now.point, epsilon)
+        guard = guard._replace(is_active=guard.is_active & ~restarts)
+        control, refreshes_next = trees.zero_unless(~restarts, control), refreshes_next | restarts
+        target = packing.unpack(where(outcome.is_rejected | restarts, feasible, proposal))
+        update = update_to(target, context.params, settings.penalty)
+
+    step_in_epoch = jnp.where(outcome.is_accepted, 0, now.step_in_epoch) + 1
+    state = TuningState(metric_state, control, guard, num_pairs, step_in_epoch)
+    return StepResult(update, state, refreshes_next, is_plain_gradient)
+
+
+def _iterate_and_pair(
+    setup: Setup, context: StepContext, step_in_epoch: jax.Array
+) -> tuple[Iterate, SecantPair]:
+    pack = setup.packing.pack
+    point, estimate = pack(context.params), pack(context.estimate)
+    previous_estimate = pack(context.anchor_gradient)
+    s = trees.subtract(point, pack(context.anchor_point))
+    y = trees.subtract(estimate, previous_estimate)
+    mapping = estimate if setup.penalty is None else setup.penalty.mapping(point, estimate)
+    now = Iterate(point, estimate, mapping, context.is_refresh, context.ends_epoch, step_in_epoch)
+    return now, SecantPair(s, y, trees.inner(s, y), trees.inner(s, previous_estimate))
+
+
+def _exact_loss(context: StepContext, dtype: jnp.dtype) -> jax.Array | None:
+    if context.full_value is None:
+        return None
+    loss = trees.as_real(context.full_value, dtype)
+    if loss.shape != ():
+        raise ValueError(f"full_value must be one mean loss, but has shape {loss.shape}.")
+    return loss
+
+
+def _is_early_refactoring(now: Iterate, num_pairs: jax.Array) -> jax.Array:
+    """At an epoch's steps 4, 8, 16 and so on, while its pairs are at least a quarter of all."""
+    count, first = now.step_in_epoch, constants.FIRST_REFACTORING_STEP
+    is_power_of_two = (count >= first) & (count & (count - 1) == 0)
+    return is_power_of_two & ~now.ends_epoch & (num_pairs <= first * count.astype(num_pairs.dtype))
+
+
+def _epoch(old: safeguard.SafeguardState, new: safeguard.SafeguardState) -> Epoch:
+    s = trees.subtract(new.accepted_params, old.accepted_params)
+    y = trees.subtract(new.accepted_gradient, old.accepted_gradient)
+    return Epoch(new.accepted_gradient, *trees.zero_unless(old.is_active, (s, y)))
+
+
+def _differ_beyond_rounding(moved: Packed, point: Packed, epsilon: float) -> jax.Array:
+    rounding = (ROUNDINGS * epsilon) ** 2 * trees.squared_norm(point)
+    return trees.squared_norm(trees.subtract(moved, point)) > rounding
 
 
 def is_safeguarded(optimizer_state: Any) -> bool:
     return bool(trees.nodes_of(TuningState, optimizer_state))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """With no `max_factor_size`, the metric is `auto_spider`'s."""
-
-    num_samples: Any
-    batch_size: Any
-    refresh_every: Any
-    penalty: Penalty | None
-    max_factor_size: int | None = dataclasses.field(default=None, metadata={"static": True})
-
-
-class _Findings(NamedTuple):
-    """What a step has found out before it moves. `before` is the safeguard as the step met it."""
-
-    seen: Observation
-    reading: Reading
-    verdict: Verdict
-    before: SafeguardState
-    rebuilds: jax.Array
+def _init(settings: Settings, params: Tree) -> TuningState:
+    if not jax.tree.leaves(params):
+        # `optax.tree.map_params` asks for the state of no params. A leaf stands for any tree.
+        return TuningState._make(jnp.zeros(()) for _ in TuningState._fields)
+    metric, packing, _, _ = set_up(settings, params)
+    state = TuningState(
+        metric=metric.init(),
+        step_control=step_size.init(packing.dtype),
+        safeguard=safeguard.init(packing),
+        num_pairs=jnp.zeros((), packing.dtype),
+        step_in_epoch=jnp.zeros((), jnp.int32),
+    )
+    return packing.annotated(state)
 
 
-class _Rule:
-    """The rule for params of one shape."""
-
-    def __init__(self, settings: Settings, params: Tree) -> None:
-        limit = settings.max_factor_size
-        is_dense = limit is not None and real_size(params) <= limit
-        self._params, self._given_penalty = params, settings.penalty
-        # With a penalty no axis has a basis, so that the metric is diagonal.
-        longest_basis = 0 if is_dense or settings.penalty is not None else limit or 0
-        self._packing = packing = Packing(params, is_dense, padded_to=longest_basis)
-        self._penalty = penalty = pack_penalty(settings.penalty, params, packing)
-        counts = settings.num_samples, settings.batch_size, settings.refresh_every
-        self._sizes = sizes = Sizes(*(trees.as_real(each * 1.0, packing.dtype) for each in counts))
-        self._epsilon = packing.epsilon
-        self._metric: Metric
-        if limit is None:
-            self._metric = DiagonalMetric(packing, sizes, penalty)
-        elif not is_dense:
-            self._metric = EigenbasisMetric(packing, sizes, penalty, longest_basis)
-        elif penalty is None:
-            self._metric = DenseMetric(packing, sizes)
-        elif penalty.pieces is None:
-            self._metric = SplittingMetric(packing, sizes, penalty)
-        else:
-            self._metric = ActiveSetMetric(packing, sizes, penalty.pieces)
-
-    def init(self) -> TuningState:
-        dtype = self._packing.dtype
-        parts = self._metric.init(), pace.init(dtype), safeguard.init(self._packing)
-        state = TuningState(*parts, jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
-        return self._packing.annotated(state)
-
-    def step(self, context: StepContext, state: TuningState) -> tuple[Any, ...]:
-        """The update, the new state, whether to refresh next, and whether v is a plain gradient."""
-        state, findings = self._take_in(context, state)
-        metric, size = self._rebuilt(state, findings)
-        is_still, is_plain = findings.verdict.is_rejected, jnp.array(False)
-        if context.may_be_plain:
-            is_due = plain_gradients.is_test_due(findings.seen, state.learned, state.age)
-            is_still |= is_due & findings.verdict.is_accepted & ~context.ends_epoch
-            is_plain = plain_gradients.is_plain(findings.seen)
-        return *self._move(state._replace(metric=metric), findings, size, is_still), is_plain
-
-    def _take_in(self, context: StepContext, state: TuningState) -> tuple[TuningState, _Findings]:
-        """Measures the pair, judges the epoch, and learns from the pair."""
-        seen, before = self._observe(context), state.safeguard
-        metric, reading = self._metric.measure(state.metric, seen)
-        guard, verdict = self._judge(state, seen, reading, context.full_value)
-
-        # At a refresh y also holds the old estimate's error, unless that one was exact too.
-        is_exact = (self._sizes.period == 1) & before.is_judging & (before.retreats == 0)
-        is_secant = (~seen.is_refresh | is_exact) & ~verdict.is_rejected
-        is_secant &= state.pace.step_size > 0
-        paced = pace.after_pair(
-            state.pace, reading, seen, self._sizes, self._metric.pace, self._epsilon
-        )
-        paced = trees.select(is_secant & (reading.size > 0), paced, state.pace)
-        # A blow-up is not learned from. But if even the short step after going back blows up, the
-        # metric is at fault, and only that pair shows where.
-        is_retry = ~seen.is_refresh & (state.age == 1) & before.was_undone & (state.learned > 0)
-        counts = (is_secant | (is_retry & jnp.isfinite(reading.y_in_metric))) & (seen.product != 0)
-        pairs = state.learned + counts.astype(state.learned.dtype)
-        lesson = Lesson(counts, pairs, state.age, ~context.ends_epoch, guard.good_gradient)
-        metric = self._metric.learn(metric, seen, reading, lesson)
-
-        rebuilds = self._metric.is_rebuilt & (verdict.is_accepted | _is_outdated(lesson))
-        state = TuningState(metric, paced, guard, pairs, state.age)
-        return state, _Findings(seen, reading, verdict, before, rebuilds)
-
-    def _observe(self, context: StepContext) -> Observation:
-        estimate, point, previous_estimate, previous_point = map(self._packing.pack, context[:4])
-        s, y = trees.subtract(point, previous_point), trees.subtract(estimate, previous_estimate)
-        mapping = estimate if self._penalty is None else self._penalty.mapping(point, estimate)
-        products = trees.inner(s, y), trees.inner(s, previous_estimate)
-        return Observation(point, estimate, mapping, s, y, *products, context.is_refresh)
-
-    def _judge(
-        self, state: TuningState, seen: Observation, reading: Reading, loss: Any
-    ) -> tuple[SafeguardState, Verdict]:
-        guard = state.safeguard
-        guard = guard._replace(path_sum=guard.path_sum + seen.slope + seen.product)
-        is_sane = seen.is_refresh | (reading.size <= constants.BLOW_UP * state.pace.size_at_refresh)
-        # The limit may overflow too, and then it admits anything.
-        has_blown_up = ~(is_sane & jnp.isfinite(reading.size))
-        if loss is not None:
-            loss = trees.as_real(loss, self._packing.dtype)
-            if loss.shape != ():
-                raise ValueError(f"full_value must be one mean loss, but has shape {loss.shape}.")
-        undecided = Verdict(jnp.array(False), jnp.array(False), jnp.zeros_like(guard.path_sum))
-        return only_if(
-            seen.is_refresh | (has_blown_up & guard.is_judging),
-            lambda: safeguard.judge(guard, seen, self._penalty, has_blown_up, loss, self._epsilon),
-            (guard, undecided),
-        )
-
-    def _rebuilt(self, state: TuningState, findings: _Findings) -> tuple[Any, jax.Array]:
-        """The metric's state, and v·P·v in it."""
-
-        def rebuild() -> tuple[Any, jax.Array]:
-            pair = trees.subtract(state.safeguard[:2], findings.before[:2])
-            pair = trees.zero_unless(findings.before.is_judging, pair)
-            epoch = Epoch(findings.seen.point, state.safeguard.good_gradient, *pair)
-            return self._metric.rebuild(state.metric, findings.seen, epoch, state.learned)
-
-        kept = state.metric, findings.reading.size
-        return only_if(findings.rebuilds, rebuild, kept) if self._metric.is_rebuilt else kept
-
-    def _move(
-        self, state: TuningState, findings: _Findings, size: jax.Array, is_still: jax.Array
-    ) -> tuple[Tree, TuningState, jax.Array]:
-        seen, reading, verdict, _, was_rebuilt = findings
-        paced = pace.in_new_metric(state.pace, reading.size, size)
-        paced = trees.select(was_rebuilt, paced, state.pace)
-        paced = pace.started(paced, seen, size, self._epsilon)
-        paced = pace.within_allowance(paced, state.safeguard.allowance, size, self._sizes)
-        paced = trees.select(verdict.is_accepted, pace.at_new_epoch(paced, size), paced)
-        paced = trees.select(verdict.is_rejected, pace.after_rejection(paced), paced)
-        momentum = pace.momentum(paced, self._metric.pace.damping, state.learned)
-        momentum = jnp.where(is_still, 0, momentum)
-        move = Move(
-            momentum=jnp.where(was_rebuilt & self._metric.is_near_hessian, 0, momentum),
-            gain=jnp.where(is_still, 0, paced.step_size * (1 - momentum)),
-            # At a refresh y is no secant, and after a rebuild it is in the old coordinates.
-            lead=jnp.where(seen.is_refresh | was_rebuilt, 0, momentum),
-        )
-        metric, result = self._metric.move(state.metric, seen, reading, move)
-        age = jnp.where(verdict.is_accepted, 0, state.age) + 1
-        promise = jnp.where(is_still, 0, paced.step_size * size)
-        guard = state.safeguard._replace(promised=state.safeguard.promised + promise)
-        state = TuningState(metric, paced, guard, state.learned, age)
-        ends_epoch = verdict.is_rejected | pace.has_drifted(
-            paced, self._metric.pace.max_drift, size
-        )
-
-        retreat = safeguard.retreat(state.safeguard, seen.point, verdict.kept)
-        if self._penalty is None or self._given_penalty is None:
-            update = trees.select(verdict.is_rejected, trees.subtract(retreat, seen.point), result)
-            return self._packing.unpack(update), state, ends_epoch
-        inside = self._penalty.project(trees.select(verdict.is_rejected, retreat, seen.point))
-        state, is_outside = self._restarted_if_outside(state, findings, inside)
-        target = self._packing.unpack(
-            trees.select(verdict.is_rejected | is_outside, inside, result)
-        )
-        return update_to(target, self._params, self._given_penalty), state, ends_epoch | is_outside
-
-    def _restarted_if_outside(
-        self, state: TuningState, findings: _Findings, inside: Packed
-    ) -> tuple[TuningState, jax.Array]:
-        """An infeasible start is only projected: the jump is no probe, and could be undone."""
-        point, guard = findings.seen.point, state.safeguard
-        rounding = (ROUNDINGS * self._epsilon) ** 2 * trees.squared_norm(point)
-        is_outside = trees.squared_norm(trees.subtract(inside, point)) > rounding
-        is_outside &= (
-            findings.verdict.is_accepted & (state.learned == 0) & ~findings.before.is_judging
-        )
-        guard = guard._replace(is_judging=guard.is_judging & ~is_outside)
-        paced = trees.zero_unless(~is_outside, state.pace)
-        return state._replace(safeguard=guard, pace=paced), is_outside
+def _step_in_boxes(
+    settings: Settings, context: StepContext, state: TuningState, version: str = ""
+) -> StepResult:
+    """Keeps Flax's partitioning boxes around the state. `version` only keys the compiled code."""
+    result = step(settings, context, boxes.bare(state))
+    return result._replace(state=boxes.refilled(state, result.state))
 
 
-def _is_outdated(lesson: Lesson) -> jax.Array:
-    """In mid-epoch a metric is rebuilt only while the epoch's pairs are a large share of all."""
-    age, first = lesson.age, constants.FIRST_REBUILD
-    is_round = (age >= first) & (age & (age - 1) == 0)
-    is_young = lesson.learned <= first * age.astype(lesson.learned.dtype)
-    return lesson.counts & lesson.goes_on & is_round & is_young
-
-
-def _step(settings: Settings, context: StepContext, state: TuningState, version: str = "") -> Any:
-    update, new, *flags = _Rule(settings, context.params).step(context, boxes.bare(state))
-    return update, boxes.refilled(state, new), *flags
-
-
-_compiled_step = filtered_jit(_step)
+_compiled_step = filtered_jit(_step_in_boxes)
 
 
 def _penalty_at(penalty: Penalty, params: Tree) -> Tree:
@@ -264,16 +233,10 @@ def _version_of(penalty: Penalty | None, params: Tree) -> str:
 
 
 def self_tuning_rule(settings: Settings) -> AnchoredRule:
-    alarm = plain_gradients.Alarm()
+    warning = plain_gradients.OneWarning()
     always_refreshes = not is_traced(settings.refresh_every) and settings.refresh_every == 1
 
-    def init(params: Tree) -> TuningState:
-        if not jax.tree.leaves(params):
-            # `optax.tree.map_params` asks for the state of no params. A leaf stands for any tree.
-            return TuningState(*(jnp.zeros(()) for _ in TuningState._fields))  # type: ignore[arg-type]
-        return _Rule(settings, params).init()
-
-    def step(context: StepContext, state: TuningState) -> tuple[Tree, TuningState, jax.Array]:
+    def checked_step(context: StepContext, state: TuningState) -> tuple[Tree, TuningState, Any]:
         if not isinstance(state, TuningState):
             raise TypeError(
                 "This optimizer state is from an earlier release, or from another method. Convert "
@@ -281,15 +244,16 @@ def self_tuning_rule(settings: Settings) -> AnchoredRule:
             )
         context = context._replace(may_be_plain=context.may_be_plain and not always_refreshes)
         if is_under_jit():
-            update, state, ends_epoch, is_plain = _step(settings, context, state)
+            result = _step_in_boxes(settings, context, state)
         else:
             version = _version_of(settings.penalty, context.params)
-            update, state, ends_epoch, is_plain = _compiled_step(settings, context, state, version)
+            result = _compiled_step(settings, context, state, version)
+        refreshes_next = result.refreshes_next
         if context.may_be_plain:
-            ends_epoch |= alarm.warn_if(is_plain)
-        return update, state, ends_epoch
+            refreshes_next |= warning.warn_if(result.is_plain_gradient)
+        return result.update, result.state, refreshes_next
 
-    return AnchoredRule(init, step)
+    return AnchoredRule(lambda params: _init(settings, params), checked_step)
 
 
 def auto_spider_rule(

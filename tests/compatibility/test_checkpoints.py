@@ -56,7 +56,7 @@ def test_every_method_has_a_released_checkpoint():
 def is_unchanged(path):
     """`test_upgrades` covers the self-tuning methods' earlier layouts."""
     is_self_tuning = path.stem.startswith(("auto_spider", "preconditioned"))
-    return path.parent.name >= "0.3.0" or not is_self_tuning
+    return path.parent.name >= "0.4.0" or not is_self_tuning
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,8 @@ def test_released_checkpoints_open_whole(path):
     restored = serialization.from_bytes(fresh(tx), path.read_bytes())
     assert jax.tree.map(jax.typeof, restored) == jax.tree.map(jax.typeof, fresh(tx))
     whole, _ = advance(step, fresh(tx), INDICES)
-    assert_close(advance(step, restored, INDICES[STOP:])[0], whole[STOP:])
+    resumed, _ = advance(step, restored, INDICES[STOP:])
+    assert_close(resumed, whole[STOP:], CASES[path.stem].tolerance)
 
 
 @pytest.mark.parametrize("path", RESULTS, ids=lambda path: f"{path.parent.name}/{path.stem}")

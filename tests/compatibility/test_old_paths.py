@@ -10,6 +10,9 @@ OLD_NAMES = {
     "anchored_steps": "StepContext AnchoredRule chain_with_anchor probe_length AdaSVRGState "
     "adasvrg_rule KatyushaState katyusha_xw_rule",
     "auto_step": "MAX_DRIFT AutoSpiderState auto_spider_rule",
+    "penalties.bounds": "box",
+    "penalties.norms": "l1 group_lasso",
+    "steps.self_tuning": "Settings self_tuning_rule auto_spider_rule",
     "rollback": "RollbackState init_rollback judge_epoch",
     "step_sizes": "ScaleByAdaSpiderState StepSizeState rate_at scale_by_adaspider "
     "scale_by_step_size",

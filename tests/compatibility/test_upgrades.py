@@ -1,4 +1,4 @@
-"""The self-tuning states of 0.1.0 and 0.2.0 come back whole, and are never misread."""
+"""The self-tuning states of earlier releases come back whole, and are never misread."""
 
 import pickle
 
@@ -33,7 +33,31 @@ def test_a_flax_checkpoint_fails_as_it_is_and_continues_once_upgraded(name):
     for field in ("estimator", "previous_params", "steps_until_refresh"):
         chex.assert_trees_all_equal(getattr(restored["state"][0], field), anchor[field])
     if "kronecker" not in name:
-        assert restored["state"][1].pace.step_size == rule["step_size"]
+        assert restored["state"][1].step_control.step_size == rule["step_size"]
+    points, _ = advance(jax.jit(make_step(tx)), restored, draw_indices(400))
+    assert_close(gradient(points[-1]), 0, 1e-8)
+
+
+def in_written_order(saved):
+    if not isinstance(saved, dict):
+        return [] if saved is None else [saved]
+    return [x for name in saved if name != "is_explained" for x in in_written_order(saved[name])]
+
+
+@pytest.mark.parametrize(
+    "name", ["auto_spider", "preconditioned_spider", "preconditioned_kronecker"]
+)
+def test_each_field_of_0_3_0_keeps_its_value_under_its_new_name(name):
+    content, tx = (RELEASED / "0.3.0" / f"{name}.msgpack").read_bytes(), CASES[name].build()
+    with pytest.raises(ValueError, match="field names"):
+        serialization.from_bytes(fresh(tx), content)
+    saved = serialization.msgpack_restore(content)
+    restored = oa.upgrade_state(saved, fresh(tx))
+    assert jax.tree.map(jax.typeof, restored) == jax.tree.map(jax.typeof, fresh(tx))
+    # Fields were renamed but not reordered, so their order checks the table of names.
+    chex.assert_trees_all_equal(
+        jax.tree.leaves(restored["state"][1]), in_written_order(saved["state"]["1"])
+    )
     points, _ = advance(jax.jit(make_step(tx)), restored, draw_indices(400))
     assert_close(gradient(points[-1]), 0, 1e-8)
 

@@ -209,8 +209,8 @@ def test_bad_input_names_its_cause_under_jit(options, words):
         jax.jit(lambda w: solve(ridge, w, **{"data": DATA, **options}))(ZERO)
 
 
-def test_under_vmap_the_members_rebuild_their_metrics_together(monkeypatch):
-    rebuilds, rebuild = [], dense.DenseMetric.rebuild
+def test_under_vmap_the_members_refactorise_their_metrics_together(monkeypatch):
+    rebuilds, rebuild = [], dense.DenseMetric.refactorise
 
     def counted(self, *arguments):
         jax.debug.callback(lambda: rebuilds.append(1))
@@ -220,7 +220,7 @@ def test_under_vmap_the_members_rebuild_their_metrics_together(monkeypatch):
         data, options = (np.c_[X, X**2], Y), {"method": oa.preconditioned_spider, "batch_size": 2}
         return solve(ridge, np.zeros(16), data, args=(strength,), **options).params
 
-    monkeypatch.setattr(dense.DenseMetric, "rebuild", counted)
+    monkeypatch.setattr(dense.DenseMetric, "refactorise", counted)
     together = jax.jit(jax.vmap(fit))(STRENGTHS)
     jax.effects_barrier()
     shared, alone = len(rebuilds), np.array(list(map(jax.jit(fit), STRENGTHS)))

@@ -62,8 +62,9 @@ def test_minimize_and_solve_reach_the_closed_form_and_give_each_term_s_loss():
 
 def test_an_own_loop_follows_the_reference_step_by_step(method):
     tx, value_and_grad = method.build(TOTAL, 512), oa.value_and_grad_from_state(TERMS)
+    generator = np.random.default_rng(40)  # With these batches, an epoch of two steps is rejected.
     indices = [
-        {"bulk": _generator.integers(5000, size=504), "edge": _generator.integers(12, size=8)}
+        {"bulk": generator.integers(5000, size=504), "edge": generator.integers(12, size=8)}
         for _ in range(24)
     ]
 

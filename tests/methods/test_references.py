@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from support import references
-from support.loops import drive, expected, iterates, trajectory
+from support.loops import assert_follows_reference, drive, expected, iterates, trajectory
 from support.methods import METHODS
 from support.problem import BATCH, START, N, X, assert_close, draw_indices, gradient, to_vector
 
@@ -23,7 +23,7 @@ def test_method_matches_its_reference(method, batch_size, steps):
     indices = draw_indices(steps, batch_size)
     if batch_size == 1 and "learning_rate" in method.settings:
         method = method._replace(settings={"learning_rate": 0.02})
-    tolerance = 1e-10 * method.magnification
+    tolerance = method.tolerance
     if batch_size == 1 and method.magnification > 1:
         tolerance = 1e-7  # One ulp in its gradients moves the reference itself by up to 1e-8.
     actual = iterates(method.build(N, batch_size), indices=indices)
@@ -49,7 +49,18 @@ def test_method_matches_its_reference(method, batch_size, steps):
 )
 def test_settings_match_the_reference(name, settings):
     method = METHODS[name]._replace(settings=settings)
-    assert_close(iterates(method.build()), expected(method))
+    assert_follows_reference(iterates(method.build()), method)
+
+
+def test_the_tolerance_is_well_above_what_rounding_does_to_the_reference(method):
+    """Otherwise a comparison with the reference may fail on another machine or version of JAX."""
+    generator, exact = np.random.default_rng(0), expected(method)
+
+    def rounded(x, rows=slice(None)):
+        return gradient(x * (1 + np.finfo(float).eps * generator.normal(size=x.shape)), rows)
+
+    for _ in range(10):
+        assert_close(expected(method, gradient=rounded), exact, method.tolerance / 5)
 
 
 def test_drift_brings_refreshes_forward():
@@ -89,7 +100,7 @@ def test_an_estimator_makes_adam_variance_reduced(estimator, steps):
     assert_close(iterates(optax.chain(estimator(N, BATCH), adam)), reference)
 
 
-def test_a_growing_estimate_does_not_raise_its_own_allowance_for_drift():
+def test_a_growing_estimate_does_not_raise_its_own_limit_on_drift():
     """The changes add up to the size of v at the refresh, but never to its size now."""
     tx, x = oa.spider_estimator(N, max_drift=1.0), np.zeros(1)
     state, due = tx.init(x), []
@@ -109,7 +120,7 @@ def test_momentum_is_damped_where_the_curvature_is_negative(name):
 
     method, start = METHODS[name], np.array([0.05, -0.02])
     points, states = trajectory(method.build(), start, loss_fn=loss, data=X)
-    assert np.min(states[1].pace.curvature * states[1].pace.step_size) < -0.05
+    assert np.min(states[1].step_control.curvature * states[1].step_control.step_size) < -0.05
     assert_close(points, expected(method, gradient=slope, x=start), 1e-8)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import optax
 import pytest
 from support import self_tuning_reference
-from support.loops import drive
-from support.problem import assert_close
+from support.loops import drive, make_step, scan_steps
+from support.problem import assert_close, take
 from support.proximal_references import Separable
 
 import optax_adaspider as oa
@@ -56,7 +56,7 @@ def make_run(tx, loss_fn, hands_over, **extra):
             given = {"full_value": exact} if hands_over else {name: loss for name in extra}
             updates, state = tx.update(grads, state, params, **given)
             carry = optax.apply_updates(params, updates), state
-            return carry, (*carry, loss_fn(*state[1].safeguard.good_params, data, *args))
+            return carry, (*carry, loss_fn(*state[1].safeguard.accepted_params, data, *args))
 
         return jax.lax.scan(step, (start, tx.init(start)), indices)[1]
 
@@ -69,7 +69,7 @@ def test_the_accepted_loss_never_rises(name, hands_over):
     run, rejections, rises = make_run(METHODS[name](ROWS, BATCH), mixed_loss, hands_over), 0, []
     for seed in range(40):
         _, states, losses = run(np.zeros(COLUMNS), *random_problem(seed))
-        rejections += np.count_nonzero(states[1].safeguard.retreats)
+        rejections += np.count_nonzero(states[1].safeguard.num_backtracks)
         assert losses[-1] < losses[0]
         rises.append(np.max(np.diff(losses) / np.abs(losses[:-1]).clip(1e-300)))
     assert rejections > 20
@@ -87,7 +87,7 @@ def test_a_batch_s_value_changes_nothing():
 @pytest.mark.parametrize("strength", [0, 0.02], ids=["smooth", "l1"])
 @pytest.mark.parametrize("hands_over", [True, False], ids=["full_value", "slopes alone"])
 @pytest.mark.parametrize("name", METHODS)
-def test_retreats_and_blow_ups_match_the_reference(name, hands_over, strength):
+def test_backtracking_and_rollbacks_match_the_reference(name, hands_over, strength):
     """Only one row has the wall, and only refreshes read that row; or every row has it."""
     bowl, start = np.array([0.1, 0.3, 0.2, 0.15, 0.25]), np.linspace(0, -0.5, COLUMNS)
     options, by_hand = ({"penalty": x} for x in (oa.penalties.l1(strength), Separable(strength)))
@@ -112,8 +112,8 @@ def test_retreats_and_blow_ups_match_the_reference(name, hands_over, strength):
     indices, retreats, undone = np.ones((24, 20), int), 0, 0
     for heights in (*(ROWS * h * (np.arange(ROWS) == 0) for h in (30, 1e4)), np.full(ROWS, 1e12)):
         points, states, _ = run(start, heights, indices)
-        retreats += np.count_nonzero(states[1].safeguard.retreats)
-        undone += np.count_nonzero(~states[1].safeguard.is_judging)
+        retreats += np.count_nonzero(states[1].safeguard.num_backtracks)
+        undone += np.count_nonzero(~states[1].safeguard.is_active)
         assert_close(points, drive(reference, indices, gradient=gradient, x=start), 1e-6)
     assert retreats and (undone or name == "diagonal")
 
@@ -123,7 +123,7 @@ def test_a_step_that_is_lost_to_rounding_grows(name):
     tx, start = METHODS[name](ROWS, BATCH), np.full(COLUMNS, 5.0)
     value_and_grad = oa.value_and_grad_from_state(lambda x, _: jnp.sum(jnp.cosh(x - 1)))
     state, data = tx.init(start), np.zeros(ROWS)
-    state = optax.tree.set(state, step_size=jnp.float64(1e-30), allowance=jnp.float64(1e-25))
+    state = optax.tree.set(state, step_size=jnp.float64(1e-30), trust_bound=jnp.float64(1e-25))
 
     def step(_, carry):
         grads = value_and_grad(carry[0], data[:BATCH], state=carry[1], data=data)[1]
@@ -190,10 +190,10 @@ def judged(loss_fn, start, end, noise=0.0):
     for point, error in ((start, 0), (end, noise)):
         loss, gradient = value_and_grad(point)
         update, state = tx.update(gradient, state, point, full_value=loss + error)
-    return end + update if state[1].safeguard.retreats else None
+    return end + update if state[1].safeguard.num_backtracks else None
 
 
-def test_a_retreat_finds_a_bowl_s_bottom_and_a_far_corner():
+def test_backtracking_finds_a_bowl_s_bottom_and_a_far_corner():
     assert judged(lambda x: (x - 1) ** 2, 0.0, 10.0) == pytest.approx(1)
     assert judged(lambda x: jnp.abs(x - 1), 0.0, 1e6) == pytest.approx(1)
 
@@ -229,4 +229,27 @@ def test_going_back_restores_an_entry_far_smaller_than_the_step(factory):
         visited.append(params[1])
     assert visited[0] > 0.1 and visited[1] == 0
     np.testing.assert_array_equal(params, start)
-    assert state[1].safeguard.good_loss == 1
+    assert state[1].safeguard.accepted_loss == 1
+
+
+@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(("batch_size", "refresh_every"), [(ROWS, 1), (16, 2)])
+def test_rejecting_a_very_short_epoch_does_not_collapse_the_step(name, batch_size, refresh_every):
+    """With no exact loss, the two bounds on such an epoch's rise differ only by rounding."""
+    generator = np.random.default_rng(0)
+    data = generator.normal(size=(ROWS, COLUMNS)), generator.normal(size=ROWS)
+    minimum = np.linalg.lstsq(*data)[0]
+    tx = METHODS[name](ROWS, batch_size, refresh_every=refresh_every)
+
+    def squares(w, batch):
+        return jnp.mean((batch[0] @ w - batch[1]) ** 2)
+
+    def run(start, batches):
+        return scan_steps(make_step(tx, squares), start, tx.init(start), batches, data)
+
+    batches = take(data, generator.integers(ROWS, size=(20, 40, batch_size)))
+    points, (_, rule) = jax.jit(jax.vmap(run))(generator.normal(size=(20, COLUMNS)), batches)
+    is_far = np.linalg.norm(np.asarray(points) - minimum, axis=-1)[:, 1:] > 1e-6
+    sizes = np.asarray(rule.step_control.step_size)
+    assert np.any(rule.safeguard.num_backtracks[:, 1:][is_far] > 0)
+    assert np.all((sizes[:, 1:] / sizes[:, :-1])[is_far] > 1e-4)

@@ -162,8 +162,8 @@ def test_unpenalised_entries_cross_zero_within_one_step():
 
 
 def test_a_solution_is_the_splitting_s_fixed_point_however_early_it_stops(monkeypatch):
-    monkeypatch.setattr(constants, "SPLITTINGS_PER_ROUND", 1)
-    monkeypatch.setattr(constants, "MAX_SPLITTING_ROUNDS", 1)
+    monkeypatch.setattr(constants, "ADMM_ITERATIONS_PER_ROUND", 1)
+    monkeypatch.setattr(constants, "MAX_ADMM_ROUNDS", 1)
     tx, data = oa.preconditioned_spider(N, BATCH, penalty=OTHERS["simplex"]), (FEATURES, TARGETS)
     points, _ = trajectory(
         tx, np.zeros((3, 2)), loss_fn=squares, data=data, indices=draw_indices(600)

@@ -54,11 +54,10 @@ class Dense(Metric):
     damping, max_drift, restarts = 3, 3, True
 
     def __init__(self, size, n, b, m, penalty):
-        self.n, self.b, self.memory, self.penalty = n, b, 2 * m + 4 * size, penalty
+        self.n, self.b, self.memory, self.penalty = n, b, m + 4 * size, penalty
         self.inverse, self.is_free = np.eye(size), np.ones(size, bool)
         self.mean_z, self.pairs, self.exact_pairs, self.gain = 0, [], [], 0
         self.shared, self.sightings = np.full(size, np.nan), np.zeros(size)
-        self.explained = np.zeros(size, bool)
 
     def size(self, vector):
         """In the metric of the free entries, and its diagonal on the pinned ones."""
@@ -85,12 +84,11 @@ class Dense(Metric):
         self.log_odds += (self.log_odds < 0) * np.log(np.maximum(steadiness, 0.1))
         self.pairs.append((self.centred(s, y), abs(s @ y) / ((g - y) @ s) ** 2))
         slack = 4 * 2.0**-52 * abs(old_v)
-        self.sightings += (abs(y) > 1.1 * self.shared * abs(s) + slack) & (self.log_odds >= 0)
+        self.sightings += (abs(y) > self.shared * abs(s) + slack) & (self.log_odds >= 0)
         self.shared = np.fmin(self.shared, (abs(y) + slack) / np.where(s == 0, np.nan, abs(s)))
 
     def rebuild(self, x, g, gradient, path, change, seen):
         self.moved_to(x)
-        self.explained |= abs(change - self.shared * path) < abs(change) / 10
         if path @ change > 0:
             self.exact_pairs = [*self.exact_pairs, (path, change)][-8:]
         if not seen:
@@ -103,7 +101,7 @@ class Dense(Metric):
         few = 1.5 * (size / (size + weights.sum())) ** 2 * math.exp(-seen / (2 * size))
         unseen = n * gradient**2 / self.gain * np.exp(-self.sightings * (0.5 + 8 * b / n))
         shared = 3 * math.exp(-((seen / (4 * size)) ** 2)) * np.nan_to_num(self.shared)
-        metric = mean + np.diag(few * np.diag(mean) + (shared + unseen * ~self.explained) / b)
+        metric = mean + np.diag(few * np.diag(mean) + (shared + unseen) / b)
         metric += np.diag((self.log_odds < 0) * 3 * norm(gradient) / (b * norm(x)))
         metric += np.diag(1e-12 * np.diag(metric) + (np.diag(metric) == 0))
         for s, y in self.exact_pairs[-1:]:

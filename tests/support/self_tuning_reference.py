@@ -15,7 +15,7 @@ def share_to_keep(rise, first, last):
         [0, first, 3 * rise - 2 * first - last, first + last - 2 * rise]
     )
     lowest = next(t.real for t in cubic.deriv().roots() if cubic.deriv(2)(t.real) > 0)
-    lowest = np.clip(lowest, 0.01, 0.5)
+    lowest = np.clip(lowest, 0.01, 1)
     return min(lowest, (last - rise) / (last - first)) if rise < last else lowest
 
 
@@ -30,11 +30,13 @@ class Safeguard:
         """The change of the loss along the path, and the slopes at its two ends."""
         path = x - self.x
         first, last = self.v @ path, v @ path
-        bound = last if self.retreats else min(last, self.path_sum + y @ (path - s))
+        bound = self.path_sum + y @ (path - s)
+        if self.retreats or bound >= last - 2**-26 * (abs(first) + abs(last)):
+            bound = last
         rise = max((first + last) / 2, bound)
         if self.value is not None:
             rise, size = self.value(x) - self.value(self.x), abs(self.value(self.x))
-            if abs(rise) <= 64 * 2**-52 * size or (last < rise and abs(rise) <= 2**-26 * size):
+            if abs(rise) <= 4 * 2**-52 * size or (last < rise and abs(rise) <= 2**-26 * size):
                 rise = (first + last) / 2
         return np.array([rise, first, last]) + self.penalty.change(self.x, x)
 

@@ -1,14 +1,16 @@
 """The dense metric under an L1 term and bounds, with its proximal step by an active-set method.
 
-The step minimizes u·M·u/2 − push·u + gain·r(x + u). Entries at a kink or bound are pinned, and
-a root of M's inverse on the others is kept from step to step. So correlated columns cost
-nothing, and pinning or freeing an entry costs one rank-one update.
+The update u minimizes uᵀMu/2 − cᵀu + rate·r(x + u), where r is the penalty and the linear term c is
+M times the update with no penalty. Entries at a kink or bound are pinned, and a square root of M's
+inverse on the free entries is kept from step to step. So correlated columns cost nothing, and
+pinning or freeing an entry costs one rank-one update.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.scipy.linalg import solve_triangular
 
 from optax_adaspider._core import trees
@@ -16,12 +18,13 @@ from optax_adaspider._core.packing import Packed, Packing
 from optax_adaspider._core.trees import product
 from optax_adaspider.penalties.base import Pieces
 from optax_adaspider.steps import constants
-from optax_adaspider.steps.metrics.dense import OnScatter, finite_or_still
+from optax_adaspider.steps.metrics.dense import DenseBase, finite_or_unmoved
 from optax_adaspider.steps.metrics.interface import (
+    Coefficients,
     Epoch,
-    Move,
-    Observation,
-    Reading,
+    Iterate,
+    Norms,
+    SecantPair,
     Sizes,
 )
 from optax_adaspider.steps.metrics.scatter import Statistics
@@ -47,10 +50,10 @@ class ActiveSetState(NamedTuple):
 
 
 class _Program(NamedTuple):
-    """Minimize u·M·u/2 − push·u + Σ kink·|x + u|, with u from `least` to `most`."""
+    """Minimize uᵀMu/2 − linearᵀu + Σ kink·|x + u|, with u from `least` to `most`."""
 
     root: jax.Array
-    push: jax.Array
+    linear: jax.Array
     kink: jax.Array
     x: jax.Array
     least: jax.Array
@@ -89,7 +92,7 @@ def _flipped(root: jax.Array, face: Face, entry: jax.Array) -> Face:
     # To pin is to project the entry's column out. To free is to add a conjugate direction.
     column = whitening[:, entry]
     conjugate = jnp.where(is_entry, 1, -_times_square(whitening, product(root[:, entry], root)))
-    left, right = trees.select(
+    left, right = optax.tree.where(
         is_free[entry], (-column, product(column, whitening)), (product(root, conjugate), conjugate)
     )
     whitening += jnp.outer(trees.safe_divide(left, jnp.sum(left**2)), right)
@@ -99,8 +102,8 @@ def _flipped(root: jax.Array, face: Face, entry: jax.Array) -> Face:
 
 def _descend(program: _Program, search: _Search) -> _Search:
     """Goes to the minimum over the free entries, or to the first kink or bound on the way."""
-    root, push, kink, x, least, most = program
-    direction = _times_square(search.face.whitening, push - search.dual - kink * search.side)
+    root, linear, kink, x, least, most = program
+    direction = _times_square(search.face.whitening, linear - search.dual - kink * search.side)
     bound = jnp.where(direction < 0, least, most)
     meets_kink = (kink > 0) & (search.side * direction < 0) & (least <= -x) & (-x <= most)
     end = jnp.where(meets_kink, -x, bound)
@@ -113,16 +116,16 @@ def _descend(program: _Program, search: _Search) -> _Search:
 
 
 def _choose_to_free(program: _Program, search: _Search) -> _Search:
-    """Unless an entry must be pinned: the pinned entry that promises most."""
-    root, push, kink, x, least, most = program
-    pull, sign, is_free = push - search.dual, jnp.sign(x + search.update), search.face.is_free
-    excess = jnp.where(sign == 0, pull - jnp.clip(pull, -kink, kink), pull - kink * sign)
+    """Unless an entry must be pinned: the pinned entry whose release would gain most."""
+    root, linear, kink, x, least, most = program
+    descent, sign, is_free = linear - search.dual, jnp.sign(x + search.update), search.face.is_free
+    excess = jnp.where(sign == 0, descent - jnp.clip(descent, -kink, kink), descent - kink * sign)
     is_held = is_free | jnp.where(excess < 0, search.update <= least, search.update >= most)
-    promise = jnp.where(is_held, 0, jnp.abs(excess) * jax.lax.rsqrt(jnp.sum(root**2, axis=0)))
-    may_free = (jnp.max(promise) > 0) & (search.freed < constants.MOST_FREED_PER_STEP)
+    reduction = jnp.where(is_held, 0, jnp.abs(excess) * jax.lax.rsqrt(jnp.sum(root**2, axis=0)))
+    may_free = (jnp.max(reduction) > 0) & (search.freed < constants.MAX_FREED_PER_STEP)
     return search._replace(
-        side=jnp.where(is_free, search.side, jnp.where(sign == 0, jnp.sign(pull), sign)),
-        flip=jnp.where(search.must_flip, search.flip, jnp.argmax(promise)),
+        side=jnp.where(is_free, search.side, jnp.where(sign == 0, jnp.sign(descent), sign)),
+        flip=jnp.where(search.must_flip, search.flip, jnp.argmax(reduction)),
         must_flip=search.must_flip | may_free,
     )
 
@@ -133,14 +136,14 @@ def _minimum(program: _Program, face: Face) -> _Search:
         freed = search.freed + face.is_free[search.flip].astype(search.freed.dtype)
         return _choose_to_free(program, _descend(program, search._replace(face=face, freed=freed)))
 
-    side = jnp.where(program.x == 0, jnp.where(program.push < 0, -1, 1), jnp.sign(program.x))
+    side = jnp.where(program.x == 0, jnp.where(program.linear < 0, -1, 1), jnp.sign(program.x))
     nothing = jnp.zeros_like(program.x)
     search = _Search(face, nothing, nothing, side, *jnp.zeros(3, jnp.int32))
     search = _choose_to_free(program, _descend(program, search))
     return jax.lax.while_loop(lambda search: search.must_flip, flip_and_advance, search)
 
 
-class ActiveSetMetric(OnScatter):
+class ActiveSetMetric(DenseBase):
     def __init__(self, packing: Packing, sizes: Sizes, pieces: Pieces) -> None:
         super().__init__(packing, sizes)
         (self._strength,), (self._lower,), (self._upper,) = pieces
@@ -154,28 +157,36 @@ class ActiveSetMetric(OnScatter):
         pinned = jnp.where(state.face.is_free, 0, vector) * jax.lax.rsqrt(jnp.sum(state.root**2, 0))
         return trees.squared_norm((product(state.face.whitening, vector), pinned))
 
-    def measure(self, state: ActiveSetState, seen: Observation) -> tuple[ActiveSetState, Reading]:
-        size, y_in_metric = (self._squared(state, *each) for each in (seen.mapping, seen.y))
-        s_in_metric = trees.squared_norm(product(state.root, *seen.s))
-        return state, Reading(size, s_in_metric, y_in_metric, seen.y)
+    def measure(
+        self, state: ActiveSetState, now: Iterate, pair: SecantPair
+    ) -> tuple[ActiveSetState, Norms]:
+        decrement, of_y = (self._squared(state, *each) for each in (now.mapping, pair.y))
+        of_s = trees.squared_norm(product(state.root, *pair.s))
+        return state, Norms(decrement, of_s, of_y, pair.y)
 
-    def rebuild(
-        self, state: ActiveSetState, seen: Observation, epoch: Epoch, pairs: jax.Array
+    def refactorise(
+        self, state: ActiveSetState, now: Iterate, epoch: Epoch, num_pairs: jax.Array
     ) -> tuple[ActiveSetState, jax.Array]:
-        statistics, (_, root), is_usable = self._scatter.factorise(state.statistics, epoch)
-        root, (x,) = jnp.where(is_usable, root, state.root), seen.point
+        statistics, (_, root), is_valid = self._scatter.factorise(state.statistics, now, epoch)
+        root, (x,) = jnp.where(is_valid, root, state.root), now.point
         is_free = ((x != 0) | (self._strength == 0)) & (self._lower < x) & (x < self._upper)
         state = ActiveSetState(statistics, root, _face_of(root, is_free), state.dual)
-        return state, self._squared(state, *seen.mapping)
+        return state, self._squared(state, *now.mapping)
 
-    def move(
-        self, state: ActiveSetState, seen: Observation, reading: Reading, move: Move
+    def update(
+        self,
+        state: ActiveSetState,
+        now: Iterate,
+        pair: SecantPair,
+        norms: Norms,
+        step: Coefficients,
     ) -> tuple[ActiveSetState, Packed]:
-        (push,), (x,) = move.after(state.dual, move.ahead(seen.estimate, seen.y)), seen.point
+        (linear,) = step.next_update(state.dual, step.gradient_ahead(now.estimate, pair.y))
+        (x,) = now.point
         least, most = self._lower - x, self._upper - x
-        program = _Program(state.root, push, move.gain * self._strength, x, least, most)
+        program = _Program(state.root, linear, step.rate * self._strength, x, least, most)
         found = _minimum(program, state.face)
         target = jnp.where(found.update <= least, self._lower, x + found.update)
         target = jnp.where(found.update >= most, self._upper, target)
         target = jnp.clip(target, self._lower, self._upper)
-        return state._replace(face=found.face, dual=(found.dual,)), finite_or_still(target, seen)
+        return state._replace(face=found.face, dual=(found.dual,)), finite_or_unmoved(target, now)

@@ -1,84 +1,111 @@
-"""The metric of `auto_spider`: P = 1/√Y, with Y each coordinate's share of ‖y‖²."""
+"""The metric of `auto_spider`: P = 1/√Y, where Y is each coordinate's mean share of ‖y‖²."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.packing import Packed, Packing
 from optax_adaspider.penalties.packed import PackedPenalty
 from optax_adaspider.steps import constants
-from optax_adaspider.steps.metrics.interface import Lesson, Move, Observation, Reading, Sizes
+from optax_adaspider.steps.metrics.interface import (
+    Coefficients,
+    Epoch,
+    Iterate,
+    Norms,
+    SecantPair,
+    Sizes,
+)
 
 
 class DiagonalState(NamedTuple):
-    """Y, and the last update. That is not read off the params, which later steps may change."""
+    """Y, and the last update. That may differ from s if later transformations change it."""
 
-    change_profile: Packed
+    y_share: Packed
     update: Packed
 
 
-def where_moving(seen: Observation, change: Packed) -> Packed:
-    """Noise in an entry that a penalty holds in place does the step no harm."""
-    return jax.tree.map(lambda s, y: jnp.where(s == 0, 0, y), seen.s, change)
+def where_moving(pair: SecantPair, y: Packed) -> Packed:
+    """y without the entries that a penalty holds in place, whose noise cannot harm the step."""
+    return jax.tree.map(lambda s, y: jnp.where(s == 0, 0, y), pair.s, y)
 
 
-def proximal_move(
-    penalty: PackedPenalty, point: Packed, update: Packed, move: Move, gains: Packed
+def proximal_update(
+    penalty: PackedPenalty,
+    point: Packed,
+    update: Packed,
+    step: Coefficients,
+    preconditioner: Packed,
 ) -> tuple[Packed, Packed]:
-    """In a diagonal metric P = `gains`: the update after the proximal map, and its end."""
-    target = penalty.prox(trees.add(point, update), trees.scale(move.gain, gains))
+    """In a diagonal metric: the update after the proximal map, and the point that it leads to."""
+    target = penalty.prox(trees.add(point, update), trees.scale(step.rate, preconditioner))
     return trees.subtract(target, point), target
 
 
 class DiagonalMetric:
-    pace, is_rebuilt, is_near_hessian = constants.DIAGONAL_PACE, False, False
+    constants, is_factorised, is_near_hessian = constants.DIAGONAL, False, False
 
     def __init__(self, packing: Packing, sizes: Sizes, penalty: PackedPenalty | None) -> None:
         self._packing, self._sizes, self._penalty = packing, sizes, penalty
 
     def init(self) -> DiagonalState:
-        return DiagonalState(
-            jax.tree.map(jnp.ones_like, self._packing.zeros()), self._packing.zeros()
+        ones = jax.tree.map(jnp.ones_like, self._packing.zeros())
+        return DiagonalState(ones, self._packing.zeros())
+
+    def _squared_norm(
+        self, state: DiagonalState, vector: Packed, root: Callable[[jax.Array], jax.Array]
+    ) -> jax.Array:
+        # Each root is used once, so that it is fused into its sum and never stored.
+        return trees.inner(vector, optax.tree.mul(vector, jax.tree.map(root, state.y_share)))
+
+    def measure(
+        self, state: DiagonalState, now: Iterate, pair: SecantPair
+    ) -> tuple[DiagonalState, Norms]:
+        y = pair.y if self._penalty is None else where_moving(pair, pair.y)
+        decrement, of_y = (
+            self._squared_norm(state, each, jax.lax.rsqrt) for each in (now.mapping, y)
         )
+        return state, Norms(decrement, self._squared_norm(state, pair.s, jnp.sqrt), of_y, pair.y)
 
-    def measure(self, state: DiagonalState, seen: Observation) -> tuple[DiagonalState, Reading]:
-        def squared(tree: Packed, root: Any) -> jax.Array:
-            # Each root is used once, so that it is fused into its sum and never stored.
-            return trees.inner(tree, trees.multiply(tree, jax.tree.map(root, state.change_profile)))
-
-        y = seen.y if self._penalty is None else where_moving(seen, seen.y)
-        size, y_in_metric = (squared(each, jax.lax.rsqrt) for each in (seen.mapping, y))
-        return state, Reading(size, squared(seen.s, jnp.sqrt), y_in_metric, seen.y)
-
-    def learn(
-        self, state: DiagonalState, seen: Observation, reading: Reading, lesson: Lesson
+    def accumulate(
+        self,
+        state: DiagonalState,
+        now: Iterate,
+        pair: SecantPair,
+        norms: Norms,
+        is_usable: jax.Array,
+        num_pairs: jax.Array,
+        accepted_gradient: Packed,
     ) -> DiagonalState:
-        y_norm, s_norm = (trees.safe_sqrt(trees.squared_norm(each)) for each in (seen.y, seen.s))
-        cosine = trees.safe_divide(seen.product, y_norm * s_norm)
-        rate = 1 / (constants.MEMORY * self._sizes.period + constants.EXTRA_PAIRS)
+        y_norm, s_norm = (trees.safe_sqrt(trees.squared_norm(each)) for each in (pair.y, pair.s))
+        cosine = trees.safe_divide(pair.s_dot_y, y_norm * s_norm)
+        rate = 1 / (constants.DIAGONAL_EPOCHS * self._sizes.period + constants.EXTRA_PAIRS)
 
-        def profiled(profile: jax.Array, unit: jax.Array) -> jax.Array:
+        def averaged(mean: jax.Array, unit: jax.Array) -> jax.Array:
             share = float(self._packing.size) * unit**2 + constants.ALIGNED_SHRINKAGE * cosine**2
-            updated = (profile + rate * (share - profile)).astype(profile.dtype)
-            updated = jnp.maximum(updated, jnp.finfo(profile.dtype).eps ** 2)
-            return jnp.where(lesson.counts, updated, profile)
+            updated = (mean + rate * (share - mean)).astype(mean.dtype)
+            updated = jnp.maximum(updated, jnp.finfo(mean.dtype).eps ** 2)
+            return jnp.where(is_usable, updated, mean)
 
-        unit_y = trees.scale(trees.safe_divide(1.0, y_norm), seen.y)
-        profile = jax.tree.map(profiled, state.change_profile, unit_y)
-        profile = profile if self._penalty is None else self._penalty.tie(profile)
-        return state._replace(change_profile=profile)
+        unit_y = trees.scale(trees.safe_divide(1.0, y_norm), pair.y)
+        share = jax.tree.map(averaged, state.y_share, unit_y)
+        return state._replace(y_share=share if self._penalty is None else self._penalty.tie(share))
 
-    def rebuild(self, state: DiagonalState, seen: Observation, *unused: Any) -> tuple[Any, Any]:
-        return state, self.measure(state, seen)[1].size
+    def refactorise(
+        self, state: DiagonalState, now: Iterate, epoch: Epoch, num_pairs: jax.Array
+    ) -> tuple[DiagonalState, jax.Array]:
+        """There are no factors, so the metric is always up to date."""
+        return state, self._squared_norm(state, now.mapping, jax.lax.rsqrt)
 
-    def move(
-        self, state: DiagonalState, seen: Observation, reading: Reading, move: Move
+    def update(
+        self, state: DiagonalState, now: Iterate, pair: SecantPair, norms: Norms, step: Coefficients
     ) -> tuple[DiagonalState, Packed]:
-        gains = jax.tree.map(jax.lax.rsqrt, state.change_profile)
-        descent = trees.multiply(gains, move.ahead(seen.estimate, seen.y))
-        update = result = move.after(state.update, descent)
+        preconditioner = jax.tree.map(jax.lax.rsqrt, state.y_share)
+        direction = optax.tree.mul(preconditioner, step.gradient_ahead(now.estimate, pair.y))
+        update = result = step.next_update(state.update, direction)
         if self._penalty is not None:
-            update, result = proximal_move(self._penalty, seen.point, update, move, gains)
+            update, result = proximal_update(self._penalty, now.point, update, step, preconditioner)
         return state._replace(update=update), result

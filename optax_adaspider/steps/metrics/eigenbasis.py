@@ -1,4 +1,4 @@
-"""The metric for many params: z's own mean square, in the eigenbasis of its Kronecker factors."""
+"""The metric for many params: the mean of z², in the eigenbasis of z's Kronecker factors."""
 
 import string
 from operator import itemgetter
@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import one_at_a_time, only_if
@@ -14,17 +15,17 @@ from optax_adaspider._core.packing import Packed, Packing
 from optax_adaspider._core.trees import product
 from optax_adaspider.penalties.packed import PackedPenalty
 from optax_adaspider.steps import constants
-from optax_adaspider.steps.metrics.diagonal import proximal_move, where_moving
+from optax_adaspider.steps.metrics.diagonal import proximal_update, where_moving
 from optax_adaspider.steps.metrics.interface import (
+    Coefficients,
     Epoch,
-    Lesson,
-    Move,
-    Observation,
-    Reading,
+    Iterate,
+    Norms,
+    SecantPair,
     Sizes,
     centred_z,
     damping_floor,
-    share_taken,
+    fraction_applied,
 )
 
 # For each stack of leaves and each axis, a stack of matrices; None stands for the identity.
@@ -37,14 +38,14 @@ class EigenbasisState(NamedTuple):
     Attributes:
         bases: orthogonal matrices.
         scatters: the means of Z·Zᵀ along each axis.
-        energy: each entry's mean z². The metric is 1 + energy/floor.
-        inverse_floor: zero until the first rebuild.
+        mean_square: each entry's mean z². The metric is 1 + mean_square/floor.
+        inverse_floor: zero until the first refactorisation.
         mean_z, estimate, update: the running mean of z, and the last v and u.
     """
 
     bases: ByAxis
     scatters: ByAxis
-    energy: Packed
+    mean_square: Packed
     inverse_floor: jax.Array
     mean_z: Packed
     estimate: Packed
@@ -73,17 +74,17 @@ def _scatter(stack: jax.Array, axis: int) -> jax.Array:
     return contract(f"{old},{new}->a{old[axis + 1]}Z", stack, stack)
 
 
-def _turn(scatter: jax.Array) -> jax.Array:
+def _qr_step(scatter: jax.Array) -> jax.Array:
     """One step of the QR algorithm. Unlike eigenvectors, it is smooth where eigenvalues meet."""
-    shift = constants.TURN_SHIFT * jnp.eye(len(scatter), dtype=scatter.dtype)
+    shift = constants.QR_SHIFT * jnp.eye(len(scatter), dtype=scatter.dtype)
     # No entry of a scatter exceeds the largest on its diagonal.
     return jnp.linalg.qr(trees.safe_divide(scatter, jnp.max(scatter)) + shift)[0]
 
 
 class EigenbasisMetric:
-    """Padding stays zero: a QR step keeps the blocks of a block-diagonal scatter apart."""
+    """The eigenbasis metric. Padding stays zero, because a QR step keeps diagonal blocks apart."""
 
-    pace, is_rebuilt, is_near_hessian = constants.EIGENBASIS_PACE, True, False
+    constants, is_factorised, is_near_hessian = constants.EIGENBASIS, True, False
 
     def __init__(
         self, packing: Packing, sizes: Sizes, penalty: PackedPenalty | None, longest_basis: int
@@ -100,10 +101,10 @@ class EigenbasisMetric:
                 for size in stack.shape[1:]
             )
 
-        energy, *vectors = (self._packing.zeros() for _ in range(4))
-        bases = tuple(map(identities, self._packing.stacks(energy)))
+        mean_square, *vectors = (self._packing.zeros() for _ in range(4))
+        bases = tuple(map(identities, self._packing.stacks(mean_square)))
         no_floor = jnp.zeros((), self._packing.dtype)
-        return EigenbasisState(bases, trees.wide_zeros(bases), energy, no_floor, *vectors)
+        return EigenbasisState(bases, trees.wide_zeros(bases), mean_square, no_floor, *vectors)
 
     def _rotate(self, packed: Packed, bases: ByAxis, is_back: bool = False) -> Packed:
         if not jax.tree.leaves(bases):
@@ -112,31 +113,40 @@ class EigenbasisMetric:
         return self._packing.from_stacks([_rotated(*pair, is_back) for pair in pairs])
 
     def _diagonal(self, state: EigenbasisState) -> Packed:
-        metric = jax.tree.map(lambda x: 1 + x, trees.scale(state.inverse_floor, state.energy))
+        metric = jax.tree.map(lambda x: 1 + x, trees.scale(state.inverse_floor, state.mean_square))
         return metric if self._penalty is None else self._penalty.tie(metric)
 
-    def _size(self, state: EigenbasisState, seen: Observation) -> jax.Array:
-        mapping = state.estimate if self._penalty is None else seen.mapping
-        return trees.inner(mapping, trees.divide(mapping, self._diagonal(state)))
+    def _decrement(self, state: EigenbasisState, now: Iterate) -> jax.Array:
+        mapping = state.estimate if self._penalty is None else now.mapping
+        return trees.inner(mapping, optax.tree.div(mapping, self._diagonal(state)))
 
-    def measure(self, state: EigenbasisState, seen: Observation) -> tuple[EigenbasisState, Reading]:
-        estimate, metric = self._rotate(seen.estimate, state.bases), self._diagonal(state)
-        change, s = trees.subtract(estimate, state.estimate), seen.s
+    def measure(
+        self, state: EigenbasisState, now: Iterate, pair: SecantPair
+    ) -> tuple[EigenbasisState, Norms]:
+        estimate, metric = self._rotate(now.estimate, state.bases), self._diagonal(state)
+        y, s = trees.subtract(estimate, state.estimate), pair.s
         if jax.tree.leaves(state.bases):  # This spares rotating s.
-            s = trees.scale(share_taken(seen, state.update, state.estimate), state.update)
+            s = trees.scale(fraction_applied(pair, state.update, state.estimate), state.update)
         state = state._replace(estimate=estimate)
-        s_in_metric = trees.inner(s, trees.multiply(s, metric))
-        y = change if self._penalty is None else where_moving(seen, change)
-        y_in_metric = trees.inner(y, trees.divide(y, metric))
-        return state, Reading(self._size(state, seen), s_in_metric, y_in_metric, change)
+        of_s = trees.inner(s, optax.tree.mul(s, metric))
+        noise = y if self._penalty is None else where_moving(pair, y)
+        of_y = trees.inner(noise, optax.tree.div(noise, metric))
+        return state, Norms(self._decrement(state, now), of_s, of_y, y)
 
-    def learn(
-        self, state: EigenbasisState, seen: Observation, reading: Reading, lesson: Lesson
+    def accumulate(
+        self,
+        state: EigenbasisState,
+        now: Iterate,
+        pair: SecantPair,
+        norms: Norms,
+        is_usable: jax.Array,
+        num_pairs: jax.Array,
+        accepted_gradient: Packed,
     ) -> EigenbasisState:
-        z, mean_z = centred_z(state.mean_z, reading.change, seen, lesson)
+        z, mean_z = centred_z(state.mean_z, norms.transformed_y, pair.s_dot_y, is_usable)
         memory = self._sizes.period + constants.EXTRA_PAIRS
         # Weights rise with time, so that the pairs of a poor start soon fade.
-        rate = jnp.where(lesson.counts, jnp.maximum(2 / (lesson.learned + 1), 1 / memory), 0)
+        rate = jnp.where(is_usable, jnp.maximum(2 / (num_pairs + 1), 1 / memory), 0)
 
         def scattered() -> ByAxis:
             new = tuple(
@@ -147,46 +157,60 @@ class EigenbasisMetric:
             )
             return trees.blend(state.scatters, new, 1 - (1 - rate) ** constants.SCATTER_EVERY)
 
-        is_due = lesson.counts & lesson.goes_on & (lesson.age % constants.SCATTER_EVERY == 1)
-        is_due |= lesson.counts & (lesson.age == 1)
+        is_due = is_usable & ~now.ends_epoch & (now.step_in_epoch % constants.SCATTER_EVERY == 1)
+        is_due |= is_usable & (now.step_in_epoch == 1)
         return state._replace(
             scatters=only_if(is_due, scattered, state.scatters),
-            energy=trees.blend(state.energy, trees.multiply(z, z), rate),
+            mean_square=trees.blend(state.mean_square, optax.tree.mul(z, z), rate),
             mean_z=mean_z,
         )
 
-    def rebuild(
-        self, state: EigenbasisState, seen: Observation, epoch: Epoch, pairs: jax.Array
+    def refactorise(
+        self, state: EigenbasisState, now: Iterate, epoch: Epoch, num_pairs: jax.Array
     ) -> tuple[EigenbasisState, jax.Array]:
-        turns = jax.tree.map(lambda stack: one_at_a_time(_turn, stack), state.scatters)
-        energies = jax.tree.leaves(state.energy)
-        mean_energy = sum(jnp.sum(x, dtype=pairs.dtype) for x in energies) / self._packing.size
-        gradient = epoch.gradient if self._penalty is None else seen.mapping
-        blindness = jnp.exp(-pairs / constants.BLIND_PAIRS) + jnp.finfo(pairs.dtype).eps ** 2
-        floor = damping_floor(gradient, seen.point, self._sizes) + blindness * mean_energy
-        state = EigenbasisState(
-            bases=jax.tree.map(product, state.bases, turns),
-            scatters=jax.tree.map(lambda s, t: product(t.mT, product(s, t)), state.scatters, turns),
-            energy=self._rotate(state.energy, jax.tree.map(jnp.square, turns)),
-            inverse_floor=jnp.where(mean_energy > 0, trees.safe_divide(1.0, floor), 0),
-            **dict(zip(state._fields[4:], self._turned(state[4:], turns), strict=True)),
+        rotations = jax.tree.map(lambda stack: one_at_a_time(_qr_step, stack), state.scatters)
+        squares = jax.tree.leaves(state.mean_square)
+        overall_mean = sum(jnp.sum(x, dtype=num_pairs.dtype) for x in squares) / self._packing.size
+        gradient = epoch.gradient if self._penalty is None else now.mapping
+        identity_weight = (
+            jnp.exp(-num_pairs / constants.IDENTITY_PAIRS) + jnp.finfo(num_pairs.dtype).eps ** 2
         )
-        return state, self._size(state, seen)
+        floor = damping_floor(gradient, now.point, self._sizes) + identity_weight * overall_mean
+        mean_z, estimate, update = self._rotate_together(
+            (state.mean_z, state.estimate, state.update), rotations
+        )
+        state = EigenbasisState(
+            bases=jax.tree.map(product, state.bases, rotations),
+            scatters=jax.tree.map(
+                lambda s, t: product(t.mT, product(s, t)), state.scatters, rotations
+            ),
+            mean_square=self._rotate(state.mean_square, jax.tree.map(jnp.square, rotations)),
+            inverse_floor=jnp.where(overall_mean > 0, trees.safe_divide(1.0, floor), 0),
+            mean_z=mean_z,
+            estimate=estimate,
+            update=update,
+        )
+        return state, self._decrement(state, now)
 
-    def _turned(self, vectors: tuple[Packed, ...], turns: ByAxis) -> list[Packed]:
+    def _rotate_together(self, vectors: tuple[Packed, ...], rotations: ByAxis) -> list[Packed]:
         """All in one product, which compiles once."""
         together = jax.tree.map(lambda *each: jnp.stack(each), *vectors)
-        together = jax.vmap(lambda each: self._rotate(each, turns))(together)
+        together = jax.vmap(lambda each: self._rotate(each, rotations))(together)
         return [jax.tree.map(itemgetter(index), together) for index in range(len(vectors))]
 
-    def move(
-        self, state: EigenbasisState, seen: Observation, reading: Reading, move: Move
+    def update(
+        self,
+        state: EigenbasisState,
+        now: Iterate,
+        pair: SecantPair,
+        norms: Norms,
+        step: Coefficients,
     ) -> tuple[EigenbasisState, Packed]:
         metric = self._diagonal(state)
-        descent = trees.divide(move.ahead(state.estimate, reading.change), metric)
-        update = move.after(state.update, descent)
+        direction = optax.tree.div(step.gradient_ahead(state.estimate, norms.transformed_y), metric)
+        update = step.next_update(state.update, direction)
         if self._penalty is None:
             return state._replace(update=update), self._rotate(update, state.bases, is_back=True)
-        gains = jax.tree.map(jnp.reciprocal, metric)
-        update, target = proximal_move(self._penalty, seen.point, update, move, gains)
+        preconditioner = jax.tree.map(jnp.reciprocal, metric)
+        update, target = proximal_update(self._penalty, now.point, update, step, preconditioner)
         return state._replace(update=update), target

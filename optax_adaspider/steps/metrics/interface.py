@@ -1,4 +1,8 @@
-"""What the self-tuning rule asks of a metric M, whose inverse is P. All vectors are packed."""
+"""What the self-tuning rule asks of a metric.
+
+The metric M is a positive definite estimate of the Hessian, up to scale, and its inverse P is the
+preconditioner. All vectors are packed; see `_core/packing.py`.
+"""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -11,133 +15,151 @@ from optax_adaspider.steps import constants
 
 
 class Sizes(NamedTuple):
-    """n, b and the refresh period m, as real numbers."""
+    """The number of samples n, the batch size b and the refresh period m, as real numbers."""
 
     num_samples: jax.Array
     batch_size: jax.Array
     period: jax.Array
 
 
-class Observation(NamedTuple):
-    """x and v, and the pair s = x_t − x_{t−1} and y = v_t − v_{t−1}.
+class Iterate(NamedTuple):
+    """Where the current step begins.
 
     Attributes:
-        mapping: what vanishes at a solution: v, or with a penalty the gradient mapping.
-        product: s·y.
-        slope: s·v_{t−1}.
+        point: the params x.
+        estimate: the gradient estimate v.
+        mapping: the vector that vanishes at a solution: v, or with a penalty the gradient mapping.
+        is_refresh: v is the exact gradient.
+        ends_epoch: the next step is scheduled to be a refresh.
+        step_in_epoch: the steps taken since the last accepted refresh. Periodic work is timed by
+            it, so that the members of a `vmap` do that work together.
     """
 
     point: Packed
     estimate: Packed
     mapping: Packed
+    is_refresh: jax.Array
+    ends_epoch: jax.Array
+    step_in_epoch: jax.Array
+
+
+class SecantPair(NamedTuple):
+    """s = x_t − x_{t−1} and y = v_t − v_{t−1}, with sᵀy and the initial slope sᵀv_{t−1}."""
+
     s: Packed
     y: Packed
-    product: jax.Array
+    s_dot_y: jax.Array
     slope: jax.Array
-    is_refresh: jax.Array
 
 
-class Reading(NamedTuple):
-    """v·P·v, s·M·s and y·P·y; and y in the metric's own coordinates."""
-
-    size: jax.Array
-    s_in_metric: jax.Array
-    y_in_metric: jax.Array
-    change: Packed
-
-
-class Lesson(NamedTuple):
-    """When a pair arrives. Timing work by `age` keeps the members of a `vmap` in step.
+class Norms(NamedTuple):
+    """Squared norms in the metric.
 
     Attributes:
-        counts: the pair is a secant of one batch, and shows some curvature.
-        learned: the pairs that have counted, this one included.
-        age: the steps since the last accepted refresh, before this one.
-        goes_on: the next step is not yet known to be a refresh.
-        gradient: the exact gradient at the last accepted refresh.
+        decrement: the squared Newton decrement vᵀPv.
+        of_s: sᵀMs.
+        of_y: yᵀPy.
+        transformed_y: y in the metric's own coordinates, kept so that it is computed only once.
     """
 
-    counts: jax.Array
-    learned: jax.Array
-    age: jax.Array
-    goes_on: jax.Array
-    gradient: Packed
+    decrement: jax.Array
+    of_s: jax.Array
+    of_y: jax.Array
+    transformed_y: Packed
 
 
 class Epoch(NamedTuple):
-    """The current point, the latest exact gradient, and the exact pair that led to it.
+    """The last accepted exact gradient, and the secant pair of the epoch that led to it.
 
-    That pair is zero in mid-epoch.
+    The pair is zero except at an accepted refresh.
     """
 
-    point: Packed
     gradient: Packed
-    path: Packed
-    change: Packed
+    s: Packed
+    y: Packed
 
 
-class Move(NamedTuple):
-    """The update is u = momentum·u − gain·P·(v + lead·y), followed by any proximal map."""
+class Coefficients(NamedTuple):
+    """The update is u = momentum·u − rate·P·(v + look_ahead·y), followed by any proximal map."""
 
     momentum: jax.Array
-    gain: jax.Array
-    lead: jax.Array
+    rate: jax.Array
+    look_ahead: jax.Array
 
-    def ahead(self, estimate: Packed, change: Packed) -> Packed:
-        """v + β·y estimates the gradient one momentum step ahead, as Nesterov's method wants."""
-        return trees.add(estimate, trees.scale(self.lead, trees.zero_unless(self.lead > 0, change)))
+    def gradient_ahead(self, estimate: Packed, y: Packed) -> Packed:
+        """v + β·y estimates the gradient one momentum step ahead, as Nesterov's method needs."""
+        y = trees.zero_unless(self.look_ahead > 0, y)
+        return trees.add(estimate, trees.scale(self.look_ahead, y))
 
-    def after(self, previous: Packed, descent: Packed) -> Packed:
-        """What was undone may have overflowed, so with no momentum it is not read."""
-        kept = trees.scale(self.momentum, trees.zero_unless(self.momentum > 0, previous))
-        return trees.subtract(kept, trees.scale(self.gain, descent))
+    def next_update(self, previous: Packed, direction: Packed) -> Packed:
+        """A rejected update may have overflowed, so it is not read when the momentum is zero."""
+        carried = trees.scale(self.momentum, trees.zero_unless(self.momentum > 0, previous))
+        return trees.subtract(carried, trees.scale(self.rate, direction))
 
 
 class Metric(Protocol):
-    """The state holds the metric, and the momentum in the metric's own coordinates."""
+    """Its state holds the metric, and the last update in the metric's own coordinates.
 
-    pace: constants.Pace
-    # Otherwise it changes a little at each step, and only then.
-    is_rebuilt: bool
-    # If so, old momentum only overshoots after a rebuild.
+    Attributes:
+        constants: the step size's constants for this kind of metric.
+        is_factorised: it changes only in `refactorise`. Otherwise it changes in `accumulate`.
+        is_near_hessian: a step in it is close to a Newton step, so momentum from before a
+            refactorisation would only overshoot.
+    """
+
+    constants: constants.MetricConstants
+    is_factorised: bool
     is_near_hessian: bool
 
     def init(self) -> Any: ...
 
-    def measure(self, state: Any, seen: Observation) -> tuple[Any, Reading]: ...
+    def measure(self, state: Any, now: Iterate, pair: SecantPair) -> tuple[Any, Norms]: ...
 
-    def learn(self, state: Any, seen: Observation, reading: Reading, lesson: Lesson) -> Any: ...
+    def accumulate(
+        self,
+        state: Any,
+        now: Iterate,
+        pair: SecantPair,
+        norms: Norms,
+        is_usable: jax.Array,
+        num_pairs: jax.Array,
+        accepted_gradient: Packed,
+    ) -> Any:
+        """Adds the pair to the statistics if it is usable. `num_pairs` then includes it."""
 
-    def rebuild(
-        self, state: Any, seen: Observation, epoch: Epoch, pairs: jax.Array
+    def refactorise(
+        self, state: Any, now: Iterate, epoch: Epoch, num_pairs: jax.Array
     ) -> tuple[Any, jax.Array]:
-        """The new state, and v·P·v in it."""
+        """The state with a metric computed from the statistics, and vᵀPv in that metric."""
 
-    def move(
-        self, state: Any, seen: Observation, reading: Reading, move: Move
+    def update(
+        self, state: Any, now: Iterate, pair: SecantPair, norms: Norms, step: Coefficients
     ) -> tuple[Any, Packed]:
-        """The update; with a penalty, the point to which it must lead."""
+        """The new state and the update. With a penalty it gives the new point instead."""
 
 
 def damping_floor(gradient: Packed, point: Packed, sizes: Sizes) -> jax.Array:
     """Levenberg and Marquardt's damping, which keeps a Newton step shorter than the params.
 
-    The mean of z·zᵀ is about H/b, so a floor under H is divided by b.
+    The mean of z·zᵀ is about H/b, so a floor under the Hessian H is divided by b.
     """
-    pull = trees.safe_divide(trees.norm(gradient), trees.norm(point))
-    return constants.CAUTION * pull / sizes.batch_size
+    ratio = trees.safe_divide(trees.norm(gradient), trees.norm(point))
+    return constants.DAMPING_FLOOR * ratio / sizes.batch_size
 
 
-def centred_z(mean: Packed, y: Packed, seen: Observation, lesson: Lesson) -> tuple[Packed, Packed]:
-    """z = y/√|s·y| less its running mean, or zero if the pair does not count; and the new mean."""
-    root = trees.safe_sqrt(jnp.abs(jnp.where(lesson.counts, seen.product, 1)))
-    z = trees.zero_unless(lesson.counts, trees.subtract(trees.scale(1 / root, y), mean))
-    return z, trees.add(mean, trees.scale(constants.CENTRING, z))
+def centred_z(
+    mean: Packed, y: Packed, s_dot_y: jax.Array, is_usable: jax.Array
+) -> tuple[Packed, Packed]:
+    """z = y/√|sᵀy| less its running mean, or zero if the pair is not usable; and the new mean."""
+    root = trees.safe_sqrt(jnp.abs(jnp.where(is_usable, s_dot_y, 1)))
+    z = trees.zero_unless(is_usable, trees.subtract(trees.scale(1 / root, y), mean))
+    return z, trees.add(mean, trees.scale(constants.CENTRING_RATE, z))
 
 
-def share_taken(seen: Observation, update: Packed, previous_estimate: Packed) -> jax.Array:
-    """s over u, which is 1 unless rounding or a later transformation changed the update.
+def fraction_applied(pair: SecantPair, update: Packed, previous_estimate: Packed) -> jax.Array:
+    """The ratio of s to the last update: 1, unless rounding or a later transformation changed it.
 
-    Slopes are the same in all coordinates, so u and v_{t−1} may be in the metric's own.
+    It is a ratio of slopes, which are the same in all coordinates, so the arguments may be in the
+    metric's own.
     """
-    return trees.safe_divide(seen.slope, trees.inner(update, previous_estimate), 1.0)
+    return trees.safe_divide(pair.slope, trees.inner(update, previous_estimate), 1.0)

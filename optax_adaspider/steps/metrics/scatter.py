@@ -1,4 +1,8 @@
-"""The dense estimate of the Hessian: the scatter of z = y/√(s·y), corrected by exact pairs."""
+"""The dense estimate of the Hessian, which all the dense metrics share.
+
+It is the scatter matrix Σ z·zᵀ of z = y/√|sᵀy|. Its diagonal is raised where the pairs do not yet
+say enough, and it is corrected by BFGS updates with the exact secant pairs of recent epochs.
+"""
 
 from typing import NamedTuple
 
@@ -8,13 +12,13 @@ from jax.scipy.linalg import solve_triangular
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import only_if
-from optax_adaspider._core.packing import Packing
+from optax_adaspider._core.packing import Packed, Packing
 from optax_adaspider._core.trees import product
 from optax_adaspider.steps import constants
 from optax_adaspider.steps.metrics.interface import (
     Epoch,
-    Lesson,
-    Observation,
+    Iterate,
+    SecantPair,
     Sizes,
     centred_z,
     damping_floor,
@@ -22,47 +26,55 @@ from optax_adaspider.steps.metrics.interface import (
 
 
 class Sums(NamedTuple):
-    """Σ z·zᵀ, Σ s·y/(v·s)² and Σ 1, each weighted as of the pair numbered `learned`."""
-
-    scatter: jax.Array
-    inverse_gains: jax.Array
-    weight: jax.Array
-    learned: jax.Array
-
-
-class Evidence(NamedTuple):
-    """What the pairs tell of each coordinate, and of the loss.
+    """Sums over pairs, with the weights that they had once `num_pairs` pairs had arrived.
 
     Attributes:
-        shared_curvature: the least |y_j/s_j|, which every batch has, as from an L2 penalty.
-            It is −1 until the coordinate has moved.
-        sightings: how many batches showed more than that, and so held the feature. It is
-            negative while the entry's gradient may be only rounding; see `_doubted`.
-        is_explained: the shared curvature once predicted a whole epoch.
-        gain: the most that a line search has been worth, which gives the loss a unit.
+        scatter: Σ z·zᵀ.
+        inverse_reductions: Σ sᵀy/(vᵀs)². A term's inverse is twice the reduction in the loss that
+            an exact line search along s would give.
+        weight: the sum of the weights.
+    """
+
+    scatter: jax.Array
+    inverse_reductions: jax.Array
+    weight: jax.Array
+    num_pairs: jax.Array
+
+
+class FloorStatistics(NamedTuple):
+    """What decides the floor under each diagonal entry of the metric.
+
+    Attributes:
+        shared_curvature: the least |y_j/s_j| so far. Every batch has this curvature, as from an L2
+            penalty. It is −1 until the coordinate has moved.
+        feature_counts: how many batches showed more curvature than that, and so held the feature.
+            While the entry's gradient may be only rounding, it is instead negative: the log-odds
+            that the gradient is real.
+        best_reduction: the most that a line search has been worth, which gives the loss a unit.
     """
 
     shared_curvature: jax.Array
-    sightings: jax.Array
-    is_explained: jax.Array
-    gain: jax.Array
+    feature_counts: jax.Array
+    best_reduction: jax.Array
 
 
 class Statistics(NamedTuple):
-    """Each row of `waiting` is a z, its inverse gain and its number, or zeros.
+    """All that the dense metric is computed from.
 
-    `exact_pairs` holds the latest epochs' paths and changes of the gradient, oldest first.
+    Attributes:
+        buffer: recent pairs. Each row is a z, its inverse reduction and its number, or zeros.
+        exact_pairs: the secant pairs (s, y) of the latest epochs, oldest first.
     """
 
     sums: Sums
-    waiting: jax.Array
+    buffer: jax.Array
     mean_z: jax.Array
-    evidence: Evidence
+    floors: FloorStatistics
     exact_pairs: jax.Array
 
 
 class Roots(NamedTuple):
-    """M = Rᵀ·R and P = Wᵀ·W."""
+    """Square roots of the metric and its inverse: M = RᵀR and P = WᵀW, with W the `whitening`."""
 
     whitening: jax.Array
     root: jax.Array
@@ -87,19 +99,24 @@ def roots_of(matrix: jax.Array, is_used: jax.Array) -> Roots:
 def _with_exact_pairs(roots: Roots, pairs: jax.Array) -> Roots:
     """BFGS updates, made on both roots, so that M stays positive definite."""
     # M is first scaled to the latest pair: the geometric mean of the two usual choices.
-    change, path = (trees.safe_sqrt(jnp.sum(x**2)) for x in map(product, roots, pairs[-1, ::-1]))
-    scale = jnp.sqrt(trees.safe_divide(change, path, 1.0))
+    last_s, last_y = pairs[-1]
+    s_norm = trees.safe_sqrt(jnp.sum(product(roots.root, last_s) ** 2))
+    y_norm = trees.safe_sqrt(jnp.sum(product(roots.whitening, last_y) ** 2))
+    scale = jnp.sqrt(trees.safe_divide(y_norm, s_norm, 1.0))
 
-    def update(roots: Roots, pair: jax.Array) -> tuple[Roots, None]:
-        (whitening, root), (s, y) = roots, pair
+    def updated(roots: Roots, s: jax.Array, y: jax.Array) -> Roots:
+        whitening, root = roots
         step = product(root, s)
         length = jnp.sum(step**2)
         stretch = jnp.sqrt(trees.safe_divide(jnp.sum(s * y), length, 1.0))
         turn = trees.safe_divide(product(whitening, y) / stretch - step, length)
         root = root + jnp.outer(step, product(turn, root))
-        return Roots(whitening - jnp.outer(turn, product(step, whitening) / stretch), root), None
+        return Roots(whitening - jnp.outer(turn, product(step, whitening) / stretch), root)
 
-    return jax.lax.scan(update, Roots(roots.whitening / scale, roots.root * scale), pairs)[0]
+    def unless_empty(roots: Roots, pair: jax.Array) -> tuple[Roots, None]:
+        return only_if(jnp.any(pair != 0), lambda: updated(roots, *pair), roots), None
+
+    return jax.lax.scan(unless_empty, Roots(roots.whitening / scale, roots.root * scale), pairs)[0]
 
 
 class Scatter:
@@ -116,105 +133,129 @@ class Scatter:
             Sums(zeros(size, size), zeros(), zeros(), zeros()),
             zeros(constants.BUFFERED_PAIRS, size + 2),
             zeros(size),
-            Evidence(zeros(size) - 1, zeros(size), jnp.zeros(size, bool), zeros()),
+            FloorStatistics(zeros(size) - 1, zeros(size), zeros()),
             zeros(constants.EXACT_PAIRS, 2, size),
         )
 
-    def absorb(self, statistics: Statistics, seen: Observation, lesson: Lesson) -> Statistics:
-        (z,), (mean_z,) = centred_z((statistics.mean_z,), seen.y, seen, lesson)
-        slope = trees.inner(seen.mapping, seen.s) - seen.product
-        inverse_gain = trees.safe_divide(trees.safe_divide(jnp.abs(seen.product), slope), slope)
-        inverse_gain = jnp.minimum(inverse_gain, jnp.finfo(self._dtype).max ** 0.75)
-        row = jnp.where(lesson.counts, jnp.append(z, jnp.stack([inverse_gain, lesson.learned])), 0)
-
-        sums, waiting = statistics[:2]
-        slot = (lesson.age - 1) % len(waiting)
-        is_due = (slot == 0) & ~seen.is_refresh
-        sums = only_if(is_due, lambda: self._summed(sums, waiting), sums)
-        is_slot = (jnp.arange(len(waiting)) == slot) & lesson.counts
-        waiting = jnp.where(is_slot[:, None], row[None], waiting)
-        evidence = self._sighted(
-            self._doubted(statistics.evidence, seen, lesson), seen, lesson.counts
+    def accumulate(
+        self,
+        statistics: Statistics,
+        now: Iterate,
+        pair: SecantPair,
+        is_usable: jax.Array,
+        num_pairs: jax.Array,
+        accepted_gradient: Packed,
+    ) -> Statistics:
+        (z,), (mean_z,) = centred_z((statistics.mean_z,), pair.y, pair.s_dot_y, is_usable)
+        slope = trees.inner(now.mapping, pair.s) - pair.s_dot_y
+        inverse_reduction = trees.safe_divide(
+            trees.safe_divide(jnp.abs(pair.s_dot_y), slope), slope
         )
-        return Statistics(sums, waiting, mean_z, evidence, statistics.exact_pairs)
+        inverse_reduction = jnp.minimum(inverse_reduction, jnp.finfo(self._dtype).max ** 0.75)
+        row = jnp.where(is_usable, jnp.append(z, jnp.stack([inverse_reduction, num_pairs])), 0)
 
-    def _summed(self, sums: Sums, waiting: jax.Array) -> Sums:
-        """Weights rise with time, so that the pairs of a poor start soon fade."""
-        z, inverse_gains, numbers = waiting[:, :-2], waiting[:, -2], waiting[:, -1]
-        latest = jnp.maximum(jnp.max(numbers), sums.learned)
-        memory = constants.MEMORY * self._sizes.period + constants.PAIRS_PER_PARAM * self._size
+        sums, buffer = statistics.sums, statistics.buffer
+        slot = (now.step_in_epoch - 1) % len(buffer)
+        sums = only_if((slot == 0) & ~now.is_refresh, lambda: self._summed(sums, buffer), sums)
+        is_slot = (jnp.arange(len(buffer)) == slot) & is_usable
+        buffer = jnp.where(is_slot[:, None], row[None], buffer)
+        floors = self._tested_for_rounding(
+            statistics.floors, pair, is_usable, num_pairs, accepted_gradient
+        )
+        floors = self._with_features_counted(floors, now, pair, is_usable)
+        return Statistics(sums, buffer, mean_z, floors, statistics.exact_pairs)
+
+    def _summed(self, sums: Sums, buffer: jax.Array) -> Sums:
+        """Adds the buffer's new rows. Weights rise with time, so that a poor start soon fades."""
+        z, inverse_reductions, numbers = buffer[:, :-2], buffer[:, -2], buffer[:, -1]
+        latest = jnp.maximum(jnp.max(numbers), sums.num_pairs)
+        memory = self._sizes.period + constants.PAIRS_PER_PARAM * self._size
 
         def weight_of(number: jax.Array) -> jax.Array:
             return trees.safe_divide(number, latest) * jnp.exp((number - latest) / memory)
 
-        weights = jnp.where(numbers > sums.learned, weight_of(numbers), 0)
-        new = product(z.T * weights[None], z), jnp.sum(weights * inverse_gains), jnp.sum(weights)
-        return Sums._make([*trees.add(trees.scale(weight_of(sums.learned), sums[:3]), new), latest])
+        weights = jnp.where(numbers > sums.num_pairs, weight_of(numbers), 0)
+        decay = weight_of(sums.num_pairs)
+        return Sums(
+            scatter=decay * sums.scatter + product(z.T * weights[None], z),
+            inverse_reductions=decay * sums.inverse_reductions
+            + jnp.sum(weights * inverse_reductions),
+            weight=decay * sums.weight + jnp.sum(weights),
+            num_pairs=latest,
+        )
 
-    def _doubted(self, evidence: Evidence, seen: Observation, lesson: Lesson) -> Evidence:
+    def _tested_for_rounding(
+        self,
+        floors: FloorStatistics,
+        pair: SecantPair,
+        is_usable: jax.Array,
+        num_pairs: jax.Array,
+        accepted_gradient: Packed,
+    ) -> FloorStatistics:
         """Tells a param that the loss does not depend on from a real one in tiny units.
 
         Both start with a negligible gradient. Rounding then changes by its own size at every
         step, however short, while a real gradient is steady. A sequential probability ratio test
         sums the log-odds for that, and the entry stays damped until they reach zero.
         """
-        gradient, change = jnp.abs(lesson.gradient[0]), jnp.abs(seen.y[0])
-        is_negligible = (lesson.learned == 1) & (gradient <= self._epsilon**0.5 * jnp.max(gradient))
-        odds = jnp.where(is_negligible, -constants.STEADY_LOG_ODDS, evidence.sightings)
-        steadiness = trees.safe_divide(constants.STEADY_SHARE * gradient, change, 1.0)
-        steadiness = jnp.maximum(jax.lax.stop_gradient(steadiness), constants.STEADY_SHARE)
+        gradient, y = jnp.abs(accepted_gradient[0]), jnp.abs(pair.y[0])
+        is_negligible = (num_pairs == 1) & (gradient <= self._epsilon**0.5 * jnp.max(gradient))
+        odds = jnp.where(is_negligible, -constants.STEADY_LOG_ODDS, floors.feature_counts)
+        steadiness = trees.safe_divide(constants.STEADY_FRACTION * gradient, y, 1.0)
+        steadiness = jnp.maximum(jax.lax.stop_gradient(steadiness), constants.STEADY_FRACTION)
         tested = jnp.minimum(odds + jnp.log(steadiness), 0)
-        sightings = jnp.where(lesson.counts & (odds < 0), tested, evidence.sightings)
-        return evidence._replace(sightings=sightings)
+        counts = jnp.where(is_usable & (odds < 0), tested, floors.feature_counts)
+        return floors._replace(feature_counts=counts)
 
-    def _sighted(self, evidence: Evidence, seen: Observation, counts: jax.Array) -> Evidence:
-        s, y, shared = jnp.abs(seen.s[0]), jnp.abs(seen.y[0]), evidence.shared_curvature
-        rounding = (
-            constants.ROUNDINGS * jnp.finfo(self._dtype).eps * jnp.abs(seen.estimate[0] - seen.y[0])
-        )
-        is_sighted = (shared >= 0) & (y > (1 + constants.AGREEMENT) * shared * s + rounding)
-        is_sighted &= evidence.sightings >= 0
+    def _with_features_counted(
+        self, floors: FloorStatistics, now: Iterate, pair: SecantPair, is_usable: jax.Array
+    ) -> FloorStatistics:
+        s, y, shared = jnp.abs(pair.s[0]), jnp.abs(pair.y[0]), floors.shared_curvature
+        previous_estimate = jnp.abs(now.estimate[0] - pair.y[0])
+        rounding = constants.ROUNDINGS * jnp.finfo(self._dtype).eps * previous_estimate
+        is_present = y > shared * s + rounding
+        is_present &= is_usable & (shared >= 0) & (floors.feature_counts >= 0)
         ratio = trees.safe_divide(y + rounding, s)
-        is_least = counts & (s > 0) & ((shared < 0) | (ratio < shared))
-        return evidence._replace(
+        is_least = is_usable & (s > 0) & ((shared < 0) | (ratio < shared))
+        return floors._replace(
             shared_curvature=jnp.where(is_least, ratio, shared),
-            sightings=evidence.sightings + (counts & is_sighted).astype(self._dtype),
+            feature_counts=floors.feature_counts + is_present.astype(self._dtype),
         )
 
-    def _held_up(self, sums: Sums, evidence: Evidence, epoch: Epoch) -> jax.Array:
+    def _regularised(
+        self, sums: Sums, floors: FloorStatistics, now: Iterate, epoch: Epoch
+    ) -> jax.Array:
         """The mean of z·zᵀ, with more on the diagonal where the pairs do not yet say enough."""
         (samples, batch_size, _), size, (gradient,) = self._sizes, self._size, epoch.gradient
         mean = sums.scatter / jnp.maximum(sums.weight, 1)
-        too_few_pairs = (size / (size + sums.weight)) ** 2 * jnp.exp(-sums.learned / (2 * size))
-        # Until it is seen, a feature may promise no more than one row's share of the gain.
-        worth = constants.SIGHTING + constants.SIGHTING_PER_SHARE * batch_size / samples
-        unseen = samples * jnp.exp(-jnp.maximum(evidence.sightings, 0) * worth)
-        unseen *= gradient * trees.safe_divide(gradient, evidence.gain)
-        # An entry that has hardly moved only seems to have such curvature, and the floor would keep
-        # it from moving for ever. So the floor ends once the pairs span all directions.
-        fading = jnp.exp(-((sums.learned / (constants.PAIRS_PER_PARAM * size)) ** 2))
-        floor = constants.SHARED_WEIGHT * fading * jnp.maximum(evidence.shared_curvature, 0)
-        floor += jnp.where(evidence.is_explained, 0, unseen)
-        # The mean is about H/b, so a floor under H is divided by b.
+        too_few_pairs = (size / (size + sums.weight)) ** 2 * jnp.exp(-sums.num_pairs / (2 * size))
         shrinkage = constants.SHRINKAGE * too_few_pairs * jnp.diag(mean)
-        damping = damping_floor(epoch.gradient, epoch.point, self._sizes)
-        damping = jnp.where(evidence.sightings < 0, damping, 0)
-        return mean + jnp.diag(shrinkage + floor / batch_size + damping)
+        # Until batches have held a feature, its step may predict only one row's share of the gain.
+        decay = (
+            constants.FLOOR_DECAY + constants.FLOOR_DECAY_PER_BATCH_FRACTION * batch_size / samples
+        )
+        unseen = samples * jnp.exp(-jnp.maximum(floors.feature_counts, 0) * decay)
+        unseen *= gradient * trees.safe_divide(gradient, floors.best_reduction)
+        # An entry that has hardly moved only seems to have shared curvature, and a lasting floor
+        # would keep it from moving. So this floor fades once the pairs span all directions.
+        fading = jnp.exp(-((sums.num_pairs / (constants.PAIRS_PER_PARAM * size)) ** 2))
+        shared = constants.SHARED_WEIGHT * fading * jnp.maximum(floors.shared_curvature, 0)
+        damping = damping_floor(epoch.gradient, now.point, self._sizes)
+        damping = jnp.where(floors.feature_counts < 0, damping, 0)
+        # The mean is about H/b, so a floor under the Hessian H is divided by b.
+        return mean + jnp.diag(shrinkage + (shared + unseen) / batch_size + damping)
 
     def factorise(
-        self, statistics: Statistics, epoch: Epoch
+        self, statistics: Statistics, now: Iterate, epoch: Epoch
     ) -> tuple[Statistics, Roots, jax.Array]:
-        """The statistics with the epoch's pair, the metric's roots, and whether they are usable."""
-        (path,), (change,) = epoch.path, epoch.change
-        sums, evidence = self._summed(*statistics[:2]), statistics.evidence
-        pushed = jnp.concatenate([statistics.exact_pairs[1:], jnp.stack([path, change])[None]])
-        pairs = jnp.where(jnp.sum(path * change) > 0, pushed, statistics.exact_pairs)
-        surprise = jnp.abs(change - evidence.shared_curvature * path)
-        evidence = evidence._replace(
-            is_explained=evidence.is_explained | (surprise < constants.AGREEMENT * jnp.abs(change)),
-            gain=jnp.maximum(evidence.gain, trees.safe_divide(sums.weight, sums.inverse_gains)),
-        )
-        statistics = statistics._replace(sums=sums, evidence=evidence, exact_pairs=pairs)
-        metric = self._held_up(sums, evidence, epoch)
+        """The statistics with the epoch's pair, the metric's roots, and whether those are valid."""
+        (s,), (y,) = epoch.s, epoch.y
+        sums, floors = self._summed(statistics.sums, statistics.buffer), statistics.floors
+        appended = jnp.concatenate([statistics.exact_pairs[1:], jnp.stack([s, y])[None]])
+        pairs = jnp.where(jnp.sum(s * y) > 0, appended, statistics.exact_pairs)
+        reduction = trees.safe_divide(sums.weight, sums.inverse_reductions)
+        floors = floors._replace(best_reduction=jnp.maximum(floors.best_reduction, reduction))
+        statistics = statistics._replace(sums=sums, floors=floors, exact_pairs=pairs)
+        metric = self._regularised(sums, floors, now, epoch)
         roots = _with_exact_pairs(roots_of(metric, jnp.diag(metric) > 0), pairs)
-        return statistics, roots, (sums.learned > 0) & jnp.all(jnp.isfinite(roots.whitening))
+        return statistics, roots, (sums.num_pairs > 0) & jnp.all(jnp.isfinite(roots.whitening))

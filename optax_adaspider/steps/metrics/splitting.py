@@ -1,34 +1,38 @@
 """The dense metric under any penalty, by a splitting that needs only the Euclidean proximal map.
 
-The step minimizes u·M·u/2 − push·u + gain·r(x + u) by the alternating direction method. Each step
-goes on from the last one's subgradient, so a solution is a fixed point however early it stops.
+The update u minimizes uᵀMu/2 − cᵀu + rate·r(x + u), where r is the penalty and the linear term c is
+M times the update with no penalty. The solver is the alternating direction method of multipliers
+(ADMM). It starts from the last step's subgradient, so a solution is a fixed point however early it
+stops.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.packing import Packed, Packing
 from optax_adaspider._core.trees import product
 from optax_adaspider.penalties.packed import PackedPenalty
 from optax_adaspider.steps import constants
-from optax_adaspider.steps.metrics.dense import OnScatter, finite_or_still
+from optax_adaspider.steps.metrics.dense import DenseBase, finite_or_unmoved
 from optax_adaspider.steps.metrics.interface import (
+    Coefficients,
     Epoch,
-    Move,
-    Observation,
-    Reading,
+    Iterate,
+    Norms,
+    SecantPair,
     Sizes,
 )
 from optax_adaspider.steps.metrics.scatter import Roots, Statistics, roots_of
 
 
-class Coupling(NamedTuple):
-    """A diagonal ρ, tied as the penalty needs, and a root of (M + ρ)⁻¹."""
+class AdmmSystem(NamedTuple):
+    """ADMM's diagonal ρ, equal wherever the penalty needs that, and a square root of (M + ρ)⁻¹."""
 
-    stiffness: jax.Array
+    rho: jax.Array
     whitening: jax.Array
 
 
@@ -37,97 +41,106 @@ class SplittingState(NamedTuple):
 
     statistics: Statistics
     roots: Roots
-    coupling: Coupling
+    admm_system: AdmmSystem
     subgradient: jax.Array
     update: Packed
 
 
-class _Iterate(NamedTuple):
-    """`force` is the gain times a subgradient at `target`."""
+class _AdmmIterate(NamedTuple):
+    """`dual` is the step's rate times a subgradient of the penalty at `target`."""
 
     target: jax.Array
-    force: jax.Array
+    dual: jax.Array
     rounds: jax.Array
     is_close: jax.Array
 
 
-class SplittingMetric(OnScatter):
+class SplittingMetric(DenseBase):
     def __init__(self, packing: Packing, sizes: Sizes, penalty: PackedPenalty) -> None:
         super().__init__(packing, sizes)
         self._penalty = penalty
 
     def init(self) -> SplittingState:
         roots, zeros = Roots(self._identity(), self._identity()), self._packing.zeros
-        coupling = Coupling(zeros()[0] + 1, self._identity() / 2**0.5)
-        return SplittingState(self._scatter.init(), roots, coupling, zeros()[0], zeros())
+        admm_system = AdmmSystem(zeros()[0] + 1, self._identity() / 2**0.5)
+        return SplittingState(self._scatter.init(), roots, admm_system, zeros()[0], zeros())
 
-    def _size(self, state: SplittingState, seen: Observation) -> jax.Array:
-        """Any subgradient bounds what is left to gain, so the better of two is taken."""
-        residuals = jnp.stack([seen.estimate[0] + state.subgradient, *seen.mapping], axis=1)
+    def _decrement(self, state: SplittingState, now: Iterate) -> jax.Array:
+        """The smaller decrement of two subgradients. Each one bounds the reduction that remains."""
+        residuals = jnp.stack([now.estimate[0] + state.subgradient, *now.mapping], axis=1)
         return jnp.min(jnp.sum(product(state.roots.whitening, residuals) ** 2, axis=0))
 
-    def measure(self, state: SplittingState, seen: Observation) -> tuple[SplittingState, Reading]:
-        whitened = product(state.roots.root, *seen.s), product(state.roots.whitening, *seen.y)
-        s_in_metric, y_in_metric = map(trees.squared_norm, whitened)
-        return state, Reading(self._size(state, seen), s_in_metric, y_in_metric, seen.y)
+    def measure(
+        self, state: SplittingState, now: Iterate, pair: SecantPair
+    ) -> tuple[SplittingState, Norms]:
+        whitened = product(state.roots.root, *pair.s), product(state.roots.whitening, *pair.y)
+        of_s, of_y = map(trees.squared_norm, whitened)
+        return state, Norms(self._decrement(state, now), of_s, of_y, pair.y)
 
-    def _coupling(self, roots: Roots, update: jax.Array) -> Coupling:
-        """The method converges fastest where ρ is the curvature that the steps meet."""
+    def _admm_system(self, roots: Roots, update: jax.Array) -> AdmmSystem:
+        """Sets ρ to the curvature along the last update, at which ADMM converges fastest."""
         metric = product(roots.root.T, roots.root)
         (diagonal,) = self._penalty.tie((jnp.diag(metric),))
         unit = jnp.sqrt(diagonal)
-        pull, length = trees.norm(product(metric, update) / unit), trees.norm(unit * update)
-        stiffness = trees.safe_divide(pull, length, 1.0) * diagonal
-        return Coupling(stiffness, roots_of(metric + jnp.diag(stiffness), stiffness > 0).whitening)
+        image, length = trees.norm(product(metric, update) / unit), trees.norm(unit * update)
+        rho = trees.safe_divide(image, length, 1.0) * diagonal
+        return AdmmSystem(rho, roots_of(metric + jnp.diag(rho), rho > 0).whitening)
 
-    def rebuild(
-        self, state: SplittingState, seen: Observation, epoch: Epoch, pairs: jax.Array
+    def refactorise(
+        self, state: SplittingState, now: Iterate, epoch: Epoch, num_pairs: jax.Array
     ) -> tuple[SplittingState, jax.Array]:
-        statistics, roots, is_usable = self._scatter.factorise(state.statistics, epoch)
-        coupling = self._coupling(roots, *trees.select(seen.is_refresh, epoch.path, state.update))
-        is_usable &= jnp.all(jnp.isfinite(coupling.whitening))
-        roots, coupling = trees.select(is_usable, (roots, coupling), (state.roots, state.coupling))
-        state = state._replace(statistics=statistics, roots=roots, coupling=coupling)
-        return state, self._size(state, seen)
+        statistics, roots, is_valid = self._scatter.factorise(state.statistics, now, epoch)
+        (direction,) = optax.tree.where(now.is_refresh, epoch.s, state.update)
+        system = self._admm_system(roots, direction)
+        is_valid &= jnp.all(jnp.isfinite(system.whitening))
+        old = state.roots, state.admm_system
+        roots, system = optax.tree.where(is_valid, (roots, system), old)
+        state = state._replace(statistics=statistics, roots=roots, admm_system=system)
+        return state, self._decrement(state, now)
 
-    def move(
-        self, state: SplittingState, seen: Observation, reading: Reading, move: Move
+    def update(
+        self,
+        state: SplittingState,
+        now: Iterate,
+        pair: SecantPair,
+        norms: Norms,
+        step: Coefficients,
     ) -> tuple[SplittingState, Packed]:
-        (x,), (whitening, root), (stiffness, coupled) = seen.point, state.roots, state.coupling
-        dual = product(product(root, *state.update), root)
-        (push,) = move.after((dual,), move.ahead(seen.estimate, seen.y))
+        (x,), (whitening, root), (rho, system) = now.point, state.roots, state.admm_system
+        previous = product(product(root, *state.update), root)
+        (linear,) = step.next_update((previous,), step.gradient_ahead(now.estimate, pair.y))
 
-        def alternate(_: jax.Array, now: _Iterate) -> _Iterate:
-            pull = push - now.force + stiffness * (now.target - x)
-            trial = x + product(product(coupled, pull), coupled) + now.force / stiffness
-            (target,) = self._penalty.prox((trial,), (move.gain / stiffness,))
-            return now._replace(target=target, force=stiffness * (trial - target))
+        def alternate(_: jax.Array, admm: _AdmmIterate) -> _AdmmIterate:
+            right_side = linear - admm.dual + rho * (admm.target - x)
+            trial = x + product(product(system, right_side), system) + admm.dual / rho
+            (target,) = self._penalty.prox((trial,), (step.rate / rho,))
+            return admm._replace(target=target, dual=rho * (trial - target))
 
-        def one_round(now: _Iterate) -> _Iterate:
-            now = jax.lax.fori_loop(0, constants.SPLITTINGS_PER_ROUND, alternate, now)
+        def one_round(admm: _AdmmIterate) -> _AdmmIterate:
+            admm = jax.lax.fori_loop(0, constants.ADMM_ITERATIONS_PER_ROUND, alternate, admm)
             # In M's norm, this residual bounds the distance to the minimum.
-            step = product(root, now.target - x)
-            residual = step + product(whitening, now.force - push)
-            allowed = constants.SPLITTING_ERROR**2 * jnp.sum(step**2)
-            return now._replace(rounds=now.rounds + 1, is_close=~(jnp.sum(residual**2) > allowed))
+            change = product(root, admm.target - x)
+            residual = change + product(whitening, admm.dual - linear)
+            allowed = constants.ADMM_TOLERANCE**2 * jnp.sum(change**2)
+            return admm._replace(rounds=admm.rounds + 1, is_close=~(jnp.sum(residual**2) > allowed))
 
-        (guess,) = move.after(state.update, self._packing.zeros())
+        (guess,) = step.next_update(state.update, self._packing.zeros())
         found = jax.lax.while_loop(
-            lambda now: ~now.is_close & (now.rounds < constants.MAX_SPLITTING_ROUNDS),
+            lambda admm: ~admm.is_close & (admm.rounds < constants.MAX_ADMM_ROUNDS),
             one_round,
-            _Iterate(x + guess, move.gain * state.subgradient, jnp.int32(0), move.gain == 0),
+            _AdmmIterate(x + guess, step.rate * state.subgradient, jnp.int32(0), step.rate == 0),
         )
-        subgradient = trees.safe_divide(found.force, move.gain)
+        subgradient = trees.safe_divide(found.dual, step.rate)
         subgradient = jnp.where(
-            jnp.isfinite(subgradient) & (move.gain > 0), subgradient, state.subgradient
+            jnp.isfinite(subgradient) & (step.rate > 0), subgradient, state.subgradient
         )
-        # A search that was cut short may have overshot, so it goes back to the model's least.
-        step, rise = found.target - x, self._penalty.change((x,), (found.target,), seen.estimate)
-        share = trees.safe_divide(
-            jnp.sum(push * step) - move.gain * rise, jnp.sum(product(root, step) ** 2)
+        # A search that was cut short may have overshot, so it goes back to the model's minimum.
+        change, rise = found.target - x, self._penalty.change((x,), (found.target,), now.estimate)
+        fraction = trees.safe_divide(
+            jnp.sum(linear * change) - step.rate * rise, jnp.sum(product(root, change) ** 2)
         )
         target = jnp.where(
-            found.is_close | (share > 1 / 2), found.target, x + jnp.maximum(share, 0) * step
+            found.is_close | (fraction > 1 / 2), found.target, x + jnp.maximum(fraction, 0) * change
         )
-        (target,) = finite_or_still(target, seen)
+        (target,) = finite_or_unmoved(target, now)
         return state._replace(subgradient=subgradient, update=(target - x,)), (target,)
