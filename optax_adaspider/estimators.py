@@ -47,7 +47,7 @@ class DriftState(NamedTuple):
 
 
 class EstimatorState(NamedTuple):
-    """The anchor and the refresh schedule.
+    """The state of an estimator: its anchor, and the schedule of its full gradients.
 
     Attributes:
         estimator: the anchor gradient, in at least float32.
@@ -56,7 +56,7 @@ class EstimatorState(NamedTuple):
             overflow.
         problem_size: `(num_samples, batch_size)`, which `minimize` checks against its data.
         refresh_key: raw key data for random refreshes, or None.
-        drift: what early refreshes track, or None.
+        drift: with `max_drift`, the sums that trigger an early refresh; otherwise None.
     """
 
     estimator: optax.Updates
@@ -116,7 +116,10 @@ def _draw_wait(key_data: jax.Array, probability: Scalar) -> tuple[jax.Array, jax
 def _track_drift(
     estimate: Tree, mapping: Tree, state: EstimatorState, drift: DriftState, max_drift: Scalar
 ) -> tuple[DriftState, jax.Array]:
-    """Lemma 1 bounds the estimate's squared error by the expected sum of squared changes."""
+    """Adds this step's change to the drift, and says whether a refresh is due.
+
+    The paper's Lemma 1 bounds the estimate's squared error by the expected sum of squared changes.
+    """
     is_refresh = state.steps_until_refresh == 0
     squared_norm = trees.squared_norm(mapping)
     change = trees.squared_norm(trees.subtract(estimate, state.estimator))
@@ -124,7 +127,7 @@ def _track_drift(
         squared_changes=jnp.where(is_refresh, 0, drift.squared_changes + change),
         squared_norm_at_refresh=jnp.where(is_refresh, squared_norm, drift.squared_norm_at_refresh),
     )
-    # An estimate that blows up must not raise its own allowance.
+    # An estimate that blows up must not raise its own limit.
     signal = jnp.minimum(squared_norm, drift.squared_norm_at_refresh)
     return drift, drift.squared_changes > trees.as_real(max_drift, signal.dtype) ** 2 * signal
 
@@ -179,7 +182,7 @@ def make_estimator(
         old_anchor = (state.estimator, state.previous_params)
         anchor = trees.copy_like((estimate, params), old_anchor)
         if not recursive:
-            anchor = trees.select(is_refresh, anchor, old_anchor)
+            anchor = optax.tree.where(is_refresh, anchor, old_anchor)
 
         refresh_key, wait = state.refresh_key, _as_count(period) - 1
         if refresh_key is not None and refresh_probability is not None:
@@ -217,16 +220,17 @@ def spider_estimator(
     key: jax.Array | None = None,
     max_drift: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Records the SPIDER anchor, which moves at every step, and passes `updates` on.
+    """The state of the SPIDER estimator, as the first transformation of a chain.
+
+    It records the params and the estimate at every step, and passes `updates` on unchanged. From
+    that record, `value_and_grad_from_state` computes the next estimate on a batch B:
 
         v_t = ∇f_B(x_t) − ∇f_B(x_{t−1}) + v_{t−1}
 
-    It must come first in its chain.
-
     Args:
-        num_samples: the number of samples n.
-        batch_size: the samples per step b.
-        refresh_every: steps from one full gradient to the next; ⌈n/b⌉ by default.
+        num_samples: the number of samples n in the data.
+        batch_size: the number of samples b in each step.
+        refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
         refresh_probability: in place of `refresh_every`, make each step a refresh with this
             probability (PAGE; Li, Bao, Zhang and Richtárik, 2021).
         key: seeds the random refreshes.
@@ -234,7 +238,7 @@ def spider_estimator(
             exceeds this multiple of ‖v‖ (now or at that refresh, whichever is smaller). At 1,
             the bound on the estimate's error has reached the estimate's size.
 
-    Example:
+    Examples:
         >>> tx = optax.chain(
         ...     oa.spider_estimator(1000, 32),
         ...     optax.clip_by_global_norm(1.0),
@@ -244,7 +248,7 @@ def spider_estimator(
         >>> bool(oa.needs_full_gradient(tx.init(jnp.zeros(3))))
         True
 
-    Reference:
+    References:
         Fang, Li, Lin and Zhang, "SPIDER", 2018.
     """
     return as_transformation(
@@ -268,16 +272,19 @@ def svrg_estimator(
     refresh_probability: Scalar | None = None,
     key: jax.Array | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Records the SVRG anchor w, which moves at refreshes only, and passes `updates` on.
+    """The state of the SVRG estimator, as the first transformation of a chain.
+
+    It records the params w and the full gradient at each refresh, and passes `updates` on
+    unchanged. From that record, `value_and_grad_from_state` computes the estimate on a batch B:
 
         v_t = ∇f_B(x_t) − ∇f_B(w) + ∇f(w)
 
-    It must come first in its chain. The arguments are those of `spider_estimator`.
+    The arguments are those of `spider_estimator`.
 
-    Example:
+    Examples:
         >>> variance_reduced_adam = optax.chain(oa.svrg_estimator(1000, 32), optax.adam(1e-3))
 
-    Reference:
+    References:
         Johnson and Zhang, "Accelerating stochastic gradient descent using predictive variance
         reduction", 2013.
     """

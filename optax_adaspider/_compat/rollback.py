@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.trees import Tree
@@ -34,5 +35,5 @@ def judge_epoch(
     point, caution = trees.cast_like(context.params, state.good_params), 2**0.25 * state.caution
     accepted = point, estimate_norm, step_size, jnp.minimum(caution, 1), False
     rejected = *state[:2], state.good_step_size / 2, state.caution / 2, True
-    judged = trees.select(is_rejected, rejected, accepted)
-    return RollbackState(*trees.select(context.is_refresh, judged, (*state[:4], False)))
+    judged = optax.tree.where(is_rejected, rejected, accepted)
+    return RollbackState(*optax.tree.where(context.is_refresh, judged, (*state[:4], False)))

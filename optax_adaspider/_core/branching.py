@@ -5,17 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from optax_adaspider._core import trees
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced
 
 
 @jax.custom_batching.custom_vmap
 def any_across_vmap(condition: jax.Array) -> jax.Array:
-    """The identity; under `vmap`, whether any member holds.
+    """Returns `condition`; under `vmap`, returns whether it holds for any member.
 
-    `lax.cond` on a batched condition runs both branches. On this one it stays a branch.
+    `lax.cond` runs both branches if its condition is batched. This result is never batched, so only
+    one branch runs.
     """
     return condition
 
@@ -31,7 +32,7 @@ def only_if(condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) 
         return compute() if condition else otherwise
     return jax.lax.cond(
         any_across_vmap(condition),
-        lambda: trees.select(condition, compute(), otherwise),
+        lambda: optax.tree.where(condition, compute(), otherwise),
         lambda: otherwise,
     )
 
@@ -50,16 +51,17 @@ def one_at_a_time(function: Callable[[jax.Array], jax.Array], stack: jax.Array) 
 
 
 def _stacked(size: int, is_batched: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Every leaf with the members' axis."""
+    """The arguments, with the `vmap` axis added to each leaf that lacks it."""
     axes = jax.tree.map(lambda batched: 0 if batched else None, is_batched)
     return jax.vmap(lambda *each: each, tuple(axes), axis_size=size)(*arguments)
 
 
 @jax.custom_batching.custom_vmap
 def unless_finished(is_running: jax.Array, new: Tree, old: Tree) -> Tree:
-    """`new`, in a loop on `any_across_vmap(is_running)`; `old` for members that have finished.
+    """Returns `new`; under `vmap`, returns `old` for the members that have finished.
 
-    Such a loop's counters stay unbatched, so all members share one batch of data.
+    It is meant for a loop on `any_across_vmap(is_running)`. That loop's counters stay unbatched, so
+    all members share one batch of data.
     """
     return new
 
@@ -70,5 +72,5 @@ def _(size: int, is_batched: list[Any], is_running: jax.Array, new: Tree, old: T
         stacked = _stacked(size, is_batched[1:], (new, old))
         return unless_finished(is_running, *stacked), jax.tree.map(lambda _: True, new)
     axes = jax.tree.map(lambda batched: 0 if batched else None, is_batched)
-    chosen = jax.vmap(trees.select, tuple(axes))(is_running, new, old)
+    chosen = jax.vmap(optax.tree.where, tuple(axes))(is_running, new, old)
     return chosen, jax.tree.map(lambda _: True, new)

@@ -77,24 +77,12 @@ def scale(factor: Scalar, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, widen(tree))
 
 
-def multiply(left: Tree, right: Tree) -> Tree:
-    return jax.tree.map(jnp.multiply, left, right)
-
-
-def divide(left: Tree, right: Tree) -> Tree:
-    return jax.tree.map(jnp.divide, left, right)
-
-
 def blend(old: Tree, new: Tree, rate: Scalar) -> Tree:
     return add(scale(1 - rate, old), scale(rate, new))
 
 
 def scale_in_dtype(factor: Scalar, tree: Tree) -> Tree:
     return cast_like(scale(factor, tree), tree)
-
-
-def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def zero_unless(condition: jax.Array, tree: Tree) -> Tree:

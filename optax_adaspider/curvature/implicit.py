@@ -1,4 +1,4 @@
-"""The linear solve of implicit differentiation. What it cannot vouch for comes out as NaN."""
+"""The linear solve of implicit differentiation. An inaccurate solution is returned as NaN."""
 
 import functools
 from collections.abc import Callable
@@ -13,12 +13,10 @@ from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.hessians import Operator, on_columns
 from optax_adaspider._core.layout import from_vector, to_vector
 from optax_adaspider._core.trees import Tree, product
-from optax_adaspider.curvature.scaling import (
-    balancing_units,
-    whitening_of,
-)
+from optax_adaspider.curvature.scaling import balancing_units, whitening_of
 
-# Up to the first size the matrix is always formed; up to the second, if iterating has failed.
+# Up to the first size, the matrix is always formed. Up to the second, it is formed if the iterative
+# solve fails.
 _MAX_DENSE_SIZE, _MAX_FALLBACK_SIZE = 1024, 4096
 _MAX_PRODUCTS, _RESTART, _MAX_WHITENED_PRODUCTS = 1000, 40, 80
 
@@ -32,12 +30,13 @@ def _krylov(
     return gmres(operator, target, tol=0, atol=allowed, solve_method="incremental", **limits)[0]
 
 
-def _vouched_for(
+def _checked_solution(
     solver: Callable[..., jax.Array], operator: Operator, target: jax.Array, noise: float
 ) -> jax.Array:
-    """Solves, and solves again for what is left. `noise` is the share of it that is rounding.
+    """Solves with one step of iterative refinement, and returns NaN if the error is too large.
 
-    The correction's energy over the solution's is the squared error, in any units.
+    The squared relative error is measured in the operator's own norm, so it does not depend on
+    units. `noise` is the fraction of the target that may be rounding error.
     """
     size = trees.norm(target)
     target = trees.safe_divide(target, size)
@@ -53,13 +52,16 @@ def _vouched_for(
 
 
 def _directly(is_symmetric: bool, operator: Operator, target: jax.Array) -> jax.Array:
-    """The matrix has lost twice the digits that its products have, so it only preconditions."""
+    """Forms the matrix and uses it as a preconditioner for GMRES.
+
+    Solving with the matrix itself would lose twice as many digits.
+    """
     matrix = on_columns(operator, jnp.eye(len(target), dtype=target.dtype))
     left, right = whitening_of(matrix, is_symmetric)
     solver = functools.partial(_krylov, False, _MAX_WHITENED_PRODUCTS)
     # A flat direction does no harm unless the derivative depends on it. Its rounding is now √ε.
     noise = float(jnp.finfo(target.dtype).eps) ** 0.5
-    whitened = _vouched_for(
+    whitened = _checked_solution(
         solver, lambda x: product(left, operator(product(right, x))), product(left, target), noise
     )
     return product(right, whitened)
@@ -69,7 +71,9 @@ def _iteratively(is_symmetric: bool, operator: Operator, target: jax.Array) -> j
     unit = balancing_units(operator, target)
     solver = functools.partial(_krylov, is_symmetric, _MAX_PRODUCTS)
     noise = 8 * float(jnp.finfo(target.dtype).eps)
-    return unit * _vouched_for(solver, lambda x: unit * operator(unit * x), unit * target, noise)
+    return unit * _checked_solution(
+        solver, lambda x: unit * operator(unit * x), unit * target, noise
+    )
 
 
 def _solved(is_symmetric: bool, operator: Operator, target: jax.Array) -> jax.Array:
@@ -95,7 +99,7 @@ def solve_linear(function: Callable[[Tree], Tree], target: Tree, is_symmetric: b
 
 @jax.custom_jvp
 def at_rest(tree: Tree) -> Tree:
-    """Like `stop_gradient` to first derivatives, but second ones see the tree move."""
+    """Acts as `stop_gradient` in a first derivative, but as the identity in higher ones."""
     return tree
 
 

@@ -76,14 +76,14 @@ def read_anchor(location: Location, params: Tree) -> Anchor:
     if accumulation is not None:
         needs_data = is_refresh & (accumulation.mini_step == 0)
         accumulated = match_structure(accumulation.acc_grads, params, "the optimizer state")
-        gradient = trees.select(is_refresh, trees.cast_like(accumulated, gradient), gradient)
+        gradient = optax.tree.where(is_refresh, trees.cast_like(accumulated, gradient), gradient)
     return Anchor(gradient, point, is_refresh, needs_data)
 
 
 def _estimate(
     objective: Objective, params: Tree, anchor: Anchor, batch: Tree, data: Tree, chunk_size: int
 ) -> tuple[tuple[jax.Array, Any], tuple[jax.Array, Tree]]:
-    """The batch's loss and aux; and the full value and the estimate.
+    """Returns `((batch loss, aux), (full loss, estimate))`.
 
     With no `data`, the caller does the refresh.
     """
@@ -97,7 +97,7 @@ def _estimate(
             scaled = dataclasses.replace(objective, mean_weight=full.mean_weight(whole, batches))
         output, difference = mean_value_and_difference(scaled, params, anchor.point, batch)
         estimate = trees.add(difference, anchor.gradient)
-        return output, trees.select(anchor.is_refresh, anchor.gradient, estimate)
+        return output, optax.tree.where(anchor.is_refresh, anchor.gradient, estimate)
 
     def only_evaluate() -> tuple[tuple[jax.Array, Any], Tree]:
         loss, aux = whole.value(sharding.make_varying(params, whole.axes), batch)
@@ -106,7 +106,7 @@ def _estimate(
     def refresh(found: Tree) -> Tree:
         # Traced anew, like the steps: an inner cache would outlive the caller's own jit.
         exact = full.exact_mean(whole, params, data, chunk_size, is_traced_anew=True)
-        return trees.select(anchor.needs_data, exact, found)
+        return optax.tree.where(anchor.needs_data, exact, found)
 
     any_recurses = sharding.any_across_vmap(~anchor.is_refresh)
     output, estimate = jax.lax.cond(any_recurses, recurse, only_evaluate)
@@ -131,7 +131,7 @@ _compiled_corrected = filtered_jit(_corrected)
 def _without_refresh(
     objective: Objective, params: Tree, location: Location | None, batch: Tree
 ) -> tuple[tuple[jax.Array, Any], tuple[jax.Array, Tree]]:
-    """As `_estimate`. With no location it is the plain gradient."""
+    """`_estimate` for MARS and STORM. With no `location`, it gives the plain gradient."""
     correction = Correction()
     if location is not None:
         check_not_flattened(location, params)
@@ -162,8 +162,12 @@ def value_and_grad_from_state(
 ) -> Callable[..., tuple[Any, ...]]:
     """Like `jax.value_and_grad`, but gives the estimate that the optimizer's state asks for.
 
-    That is the full gradient on a refresh, and otherwise
-    ∇f_B(x) − ∇f_B(anchor point) + anchor gradient. Pass it to `tx.update` as it is.
+    At a refresh, the estimate v is the full gradient. At any other step it uses the batch B, and an
+    earlier point w and its gradient estimate v_w, which the state holds:
+
+        v = ∇f_B(x) − ∇f_B(w) + v_w
+
+    Pass v to `tx.update` as it is.
 
     Called outside `jit`, it compiles its own work. As with `jax.jit`, the globals and closed-over
     values of `loss_fn` are then read only once: pass what changes in `args`.
@@ -174,23 +178,23 @@ def value_and_grad_from_state(
         has_aux: `loss_fn` returns `(loss, aux)`.
         chunk_size: the most rows that a refresh differentiates at once.
         axis_name: the mesh axis over which batch and data are split. It is required inside
-            `shard_map`. Under `jit` it is optional, and halves what a step sends.
+            `shard_map`. Under `jit` it is optional, and halves the communication of a step.
         weight_fn: for a loss that divides by its batch's own weight or token count,
             `weight_fn(batch)` is that denominator. Refreshes are then exact, and a step's
             difference is scaled by its batch's weight per row over the data's.
         mean_weight: the data's weight per row, `weight_fn(data) / n`. It saves summing the
             weights at each step, or for a loader at each refresh.
         with_full_value: return a third item, for `tx.update(v, state, params, full_value=...)`.
-            At a refresh it is the exact mean loss, by which a self-tuning method judges the
-            epoch. At other steps it is the batch's, and is not read.
+            At a refresh it is the exact mean loss, with which a self-tuning method tests its
+            progress. At other steps it is the batch's loss, and is ignored.
 
     Returns:
-        `fn(params, batch, *args, state, data)`, giving `(loss, v)` or `((loss, aux), v)`. Loss and
-        aux are those of `batch` at `params`. `params` may be an NNX model, and `state` a Flax
-        `TrainState` or an `nnx.Optimizer`. Outside `jit`, `data` may be a loader or
-        memory-mapped. MARS and STORM have no refresh, and need no `data`.
+        A function `fn(params, batch, *args, state, data)`, which returns `(loss, v)` or
+        `((loss, aux), v)`. The loss and aux are those of `batch` at `params`. `params` may be an
+        NNX model, and `state` a Flax `TrainState` or an `nnx.Optimizer`. Outside `jit`, `data` may
+        be a loader or memory-mapped. MARS and STORM have no refresh, and need no `data`.
 
-    Example:
+    Examples:
         >>> def loss_fn(x, batch):
         ...     return jnp.mean((x - batch) ** 2)
         >>> data, x = jnp.arange(4.0), jnp.zeros(())
@@ -214,7 +218,9 @@ def value_and_grad_from_state(
     ) -> tuple[tuple[jax.Array, Any], tuple[jax.Array, Tree]]:
         nonlocal streamed_weight
         if data is None:
-            raise ValueError("data is empty, but this method refreshes on it. Pass it as data=.")
+            raise ValueError(
+                "This method needs full gradients, but data is empty. Pass it as data=."
+            )
         # Inside the caller's own jit, Python floats among the args stay Python floats.
         is_compiling = has_tracers((params, anchor, batch))
         is_traced = is_compiling or has_tracers(data)

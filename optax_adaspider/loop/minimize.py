@@ -10,9 +10,7 @@ from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_positive
 from optax_adaspider.gradients import nnx_models
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
-from optax_adaspider.gradients.terms import (
-    make_objective,
-)
+from optax_adaspider.gradients.terms import make_objective
 from optax_adaspider.loop import report, start
 from optax_adaspider.loop.early_stopping import EarlyStopping, held_out_loss
 from optax_adaspider.loop.method import as_method
@@ -68,7 +66,7 @@ def minimize(
         method: a factory, called with `(num_samples, batch_size)`, or a ready optax
             transformation. Set a factory's keywords with `functools.partial`.
         batch_size: by default that of the loader or of a ready transformation, else
-            min(⌈n/128⌉, 128), and more for wide sparse data. Above its dense limit,
+            min(⌈n/128⌉, 128), and more for wide sparse data. For many params,
             `preconditioned_spider` takes up to 256. At n, each batch is all the data.
         max_passes: the budget, in units of n single-sample gradients. On resume it includes
             the passes already made. It is 100 by default, and for `newton` that of 200 steps.
@@ -80,13 +78,15 @@ def minimize(
         args: passed on to `loss_fn`. Each step gets its own version of any PRNG key.
         has_aux: `loss_fn` returns `(loss, aux)`; the aux is dropped.
         reshuffle: go through random permutations, and do not sample with replacement.
-        random_iterate: also keep Algorithm 1's output, an iterate drawn uniformly.
-        callback: called with the result so far at each measurement. Returning True stops.
+        random_iterate: also keep one iterate drawn uniformly from the run, which is the output of
+            the paper's Algorithm 1. It takes one more copy of the params.
+        callback: called with the result so far whenever the exact loss is measured, which is about
+            once per epoch. If it returns True, the run stops.
         resume: an earlier result, to continue as if that call had not stopped. The run goes on
             from its params, not from `params`.
         num_samples: the number of samples that the data must have.
         chunk_size: the most rows that a full gradient differentiates at once. By default 1024,
-            or all of them if that takes under 32 MiB.
+            or all of them if that takes under 32 MiB, or as many as fit a CPU's cache.
         check_inputs: look for NaNs in the data and for a loss that sums over the batch.
         weight_fn: for a loss that divides by its batch's own weight or token count,
             `weight_fn(batch)` is that denominator.
@@ -106,10 +106,11 @@ def minimize(
         converged gives the best such point.
 
     Raises:
-        ValueError: if `tol` was met only by chunks that do not average to the whole, for want of
-            `weight_fn`. The error's `result` holds the run.
+        ValueError: if the run seemed to converge, but the losses of the chunks do not average to
+            that of all the data. That happens for a weighted mean with no `weight_fn`. The error's
+            `result` holds the run.
 
-    Example:
+    Examples:
         >>> def loss_fn(x, batch):
         ...     return jnp.mean((x - batch) ** 2)
         >>> result = oa.minimize(loss_fn, 0.0, jnp.linspace(0.0, 2.0, 100))
@@ -122,9 +123,7 @@ def minimize(
     counts = {"batch_size": batch_size, "num_samples": num_samples, "chunk_size": chunk_size}
     start.check_settings(max_passes, tol, method, patience=patience, **counts)
     if patience is not None and validation is None:
-        raise ValueError(
-            "patience counts measurements of the validation loss: pass validation too."
-        )
+        raise ValueError("patience applies to the validation loss, so pass validation too.")
     if max_distance is not None:
         check_positive(max_distance=max_distance)
     model = StatefulModel(objective, params) if nnx_models.has_state(params) else None

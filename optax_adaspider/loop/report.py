@@ -53,7 +53,10 @@ _KINK = (
     "The gradient jumps close to this point, as at a kink of an L1 term in the loss. Pass such a "
     "term as penalty, as in penalty=penalties.l1(strength), or smooth it."
 )
-_ON_UNITS = "tol has the gradient's units: lower it, or leave it unset to stop by the distance."
+_ON_UNITS = (
+    "tol has the gradient's units. Lower it, or leave it unset to stop by the distance to the "
+    "minimum."
+)
 _NO_STEP = f"No step was taken, because the start already met tol. {_ON_UNITS}"
 _TOL_MET_FAR_AWAY = f"So tol was met far from the minimum. {_ON_UNITS}"
 _FAR_FROM_MINIMUM = 0.1
@@ -72,7 +75,7 @@ _NOT_A_MEAN = (
 
 
 def refuse_overflowing_start(result: MinimizeResult) -> None:
-    """The self-tuning rule squares the gradient."""
+    """Raises if the first gradient's square, which the self-tuning rule needs, would overflow."""
     dtype = trees.real_dtype(result.params)
     if result.gradient_norm > float(jnp.finfo(dtype).max) ** 0.5 / 10:
         raise ValueError(
@@ -85,7 +88,7 @@ def refuse_overflowing_start(result: MinimizeResult) -> None:
 def _advice_on_long_steps(test: StoppingTest, result: MinimizeResult) -> str:
     if test.run.is_safeguarded or test.run.is_newton:
         return (
-            "Going back did not cure it, so look at the data and at the loss's domain: keep a "
+            "Shorter steps did not help, so check the data and the loss's domain. Keep a "
             "variance or a rate positive by fitting its logarithm, or with penalties.box."
         )
     is_adaspider = trees.nodes_of(ScaleByAdaSpiderState, result.state)

@@ -26,12 +26,7 @@ from optax_adaspider.gradients import full, sharding
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn, precise_matmuls
 from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.gradients.state_lookup import find_estimator
-from optax_adaspider.gradients.terms import (
-    by_term,
-    each_of,
-    has_terms,
-    make_objective,
-)
+from optax_adaspider.gradients.terms import by_term, each_of, has_terms, make_objective
 from optax_adaspider.loop import driver, start
 from optax_adaspider.loop.method import Method, as_method
 from optax_adaspider.loop.terms import shared_out, split_batch_size
@@ -41,16 +36,19 @@ from optax_adaspider.penalties.base import mapping_under, short_step
 from optax_adaspider.steps.newton import is_newton
 from optax_adaspider.steps.self_tuning import is_safeguarded
 
-# Sets the epochs' step numbers far apart, for the keys among a loss's arguments.
+# Each epoch's step numbers are offset by this, so that no two steps give a loss the same PRNG key.
 _EPOCH_STRIDE = np.uint32(2654435761)
-# With no `tol`, Newton's method stops after so many steps in a row that gain nothing.
+# With no `tol`, Newton's method stops after this many steps in a row that gain nothing.
 _IDLE_NEWTON_STEPS = 3
-# A gradient norm that was met too far from the minimum is lowered by a factor in this range.
+# If the target norm is met too far from the minimum, it is multiplied by a factor in this range.
 _TIGHTENING = (1e-3, 0.1)
 
 
 class Solution(NamedTuple):
-    """The last finite point that was measured; the best, if a self-tuning method did not converge.
+    """The result of `solve`.
+
+    It describes the last finite point at which the exact loss was measured. If a self-tuning method
+    has not converged, it describes the best such point instead.
 
     Attributes:
         params: that point.
@@ -80,6 +78,8 @@ class SolutionWithTerms(NamedTuple):
 
 
 class _Task(NamedTuple):
+    """The arguments of `solve`, checked and with their defaults filled in."""
+
     method: Method
     objective: Objective
     data: Tree
@@ -94,10 +94,24 @@ class _Task(NamedTuple):
         return full.mean_over_arrays(objective, params, self.data, self.chunk_size, True)
 
 
-class _Progress(NamedTuple):
-    """`found` is the point to return with its loss and gradient norm; `passes` is the work.
+class _Measured(NamedTuple):
+    params: Tree
+    loss: jax.Array
+    gradient_norm: jax.Array
 
-    `tol` is the norm at which to stop, and `idle` counts the last epochs that gained nothing.
+
+class _Progress(NamedTuple):
+    """The state of the compiled loop over epochs.
+
+    Attributes:
+        params, state: where the next epoch starts.
+        refreshes, steps: the full gradients so far, and the steps between them.
+        may_overflow: the method can recover if the next measurement is not finite.
+        answer: the point to return if the run stops now.
+        passes: the work up to the last finite measurement.
+        tol: the gradient norm at which to stop.
+        idle_steps: how many of the last Newton steps gained nothing.
+        first_norm: the gradient norm at the start.
     """
 
     params: Tree
@@ -105,10 +119,10 @@ class _Progress(NamedTuple):
     refreshes: jax.Array
     steps: jax.Array
     may_overflow: jax.Array
-    found: tuple[Tree, jax.Array, jax.Array]
+    answer: _Measured
     passes: jax.Array
     tol: jax.Array
-    idle: jax.Array
+    idle_steps: jax.Array
     first_norm: jax.Array
 
 
@@ -119,8 +133,34 @@ def _drawn(key: jax.Array, data: Tree, size: int) -> Tree:
     return sharding.take_batch(with_room_for_any(data, size), rows)
 
 
+def _judged(
+    task: _Task, epoch: jax.Array, now: _Progress, loss: jax.Array, norm: jax.Array
+) -> tuple[_Progress, jax.Array]:
+    """The progress after measuring this loss and gradient norm, and whether they end the run."""
+    answer, epsilon = now.answer, trees.coarsest_epsilon(now.params)
+    tol, idle_steps = now.tol, now.idle_steps
+    first_norm = jnp.where(epoch == 0, norm, now.first_norm)
+    if task.tol is None and obstacle_to(task.objective, now.params):
+        tol = jnp.minimum(tol, driver.LEAST_FALL * first_norm)
+    is_kept, is_met = jnp.isfinite(loss) & jnp.isfinite(norm), norm <= tol
+    if task.tol is None and is_newton(now.state):
+        rounding = 8 * epsilon * jnp.abs(loss)
+        is_idle = (loss >= answer.loss - rounding) & (norm >= answer.gradient_norm / 2)
+        idle_steps = jnp.where(is_idle, idle_steps + 1, 0)
+        is_met |= idle_steps >= _IDLE_NEWTON_STEPS
+    if is_safeguarded(now.state):
+        best = optax.tree.where(epoch == 0, (loss, norm), (answer.loss, answer.gradient_norm))
+        if not task.objective.is_random:
+            is_met = driver.has_converged((loss, norm), best, tol, epsilon)
+        is_kept &= is_met | driver.is_better((loss, norm), best, epsilon)
+    answer = optax.tree.where(is_kept, _Measured(now.params, loss, norm), answer)
+    return now._replace(
+        answer=answer, tol=tol, idle_steps=idle_steps, first_norm=first_norm
+    ), is_met
+
+
 def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _Progress]:
-    """Measures, and unless that ends the run, steps to the next measurement."""
+    """Measures the loss and, unless that ends the run, takes steps until the next measurement."""
     samples, size = task.method.sizes
     dtype, has_estimator = trees.real_dtype(now.params), find_estimator(now.state) is not None
     terms = each_of(task.objective, task.data), each_of(task.objective, task.batch_sizes)
@@ -131,28 +171,7 @@ def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _P
     exact = task.exact(now.params, epoch)
     loss, norm = driver.loss_and_norm(task.method, now.params, *exact)
     is_finite = jnp.isfinite(loss) & jnp.isfinite(norm)
-    tol, idle, first_norm = now.tol, now.idle, jnp.where(epoch == 0, norm, now.first_norm)
-    if task.tol is None and obstacle_to(task.objective, now.params):
-        tol = jnp.minimum(tol, driver.LEAST_FALL * first_norm)
-    is_kept, is_met = is_finite, norm <= tol
-    if task.tol is None and is_newton(now.state):
-        rounding = 8 * trees.coarsest_epsilon(now.params) * jnp.abs(loss)
-        idle = jnp.where(
-            (loss >= now.found[1] - rounding) & (norm >= now.found[2] / 2), idle + 1, 0
-        )
-        is_met |= idle >= _IDLE_NEWTON_STEPS
-    if is_safeguarded(now.state):
-        epsilon, best = (
-            trees.coarsest_epsilon(now.params),
-            trees.select(epoch == 0, (loss, norm), now.found[1:]),
-        )
-        if not task.objective.is_random:
-            is_met = driver.has_converged((loss, norm), best, tol, epsilon)
-        is_kept &= is_met | driver.is_better((loss, norm), best, epsilon)
-    found = (
-        trees.select(is_kept, (now.params, loss, norm), now.found),
-        jnp.where(is_finite, passes, now.passes),
-    )
+    now, is_met = _judged(task, epoch, now, loss, norm)
 
     # The measurement that ends the run must fit the budget too.
     spare = (task.max_passes - passes - has_estimator) / step_cost * (1 + 4 * jnp.finfo(dtype).eps)
@@ -175,9 +194,14 @@ def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _P
     # A run that stops here and then goes on repeats this measurement, which counts once.
     has_refreshed = (stop > 0).astype(jnp.uint32)
     steps = now.steps + taken - has_refreshed * jnp.uint32(has_estimator)
-    may_overflow = is_finite & is_safeguarded(state)
-    counts = now.refreshes + has_refreshed, steps
-    return stop > 0, _Progress(params, state, *counts, may_overflow, *found, tol, idle, first_norm)
+    return stop > 0, now._replace(
+        params=params,
+        state=state,
+        refreshes=now.refreshes + has_refreshed,
+        steps=steps,
+        may_overflow=is_finite & is_safeguarded(state),
+        passes=jnp.where(is_finite, passes, now.passes),
+    )
 
 
 def _repeated(advance: Callable[..., Any], count: jax.Array, first: Tree) -> tuple[jax.Array, Tree]:
@@ -193,7 +217,7 @@ def _repeated(advance: Callable[..., Any], count: jax.Array, first: Tree) -> tup
 
 
 def _is_near_minimum(task: _Task, params: Tree, start: Tree) -> tuple[jax.Array, jax.Array]:
-    """And the distance to it, which is NaN if it cannot be measured."""
+    """Whether the params are near a minimum, and the distance; NaN if it cannot be measured."""
     dtype, size = trees.real_dtype(params), min(task.chunk_size, MOST_ROWS_AT_ONCE)
     parts = by_term(
         lambda own, rows: Part(own, lambda: [rows], count_rows(rows), size),
@@ -216,17 +240,28 @@ def _is_near_minimum(task: _Task, params: Tree, start: Tree) -> tuple[jax.Array,
 
 
 def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
-    """Under `vmap` all members measure together, so an epoch costs one full gradient."""
+    """Runs the method, and returns the params with their gradient norm, passes and verdict.
+
+    Under `vmap` all members are measured together, so an epoch costs one full gradient.
+    """
     start, dtype = params, trees.real_dtype(params)
     params = driver.projected(task.method, params)
     zero, unknown = jnp.uint32(0), jnp.full((), jnp.nan, dtype)
-    state, found = task.method.build().init(params), (params, unknown, unknown)
+    state = task.method.build().init(params)
     uses_distance = task.tol is None and not obstacle_to(task.objective, params)
     default = 0 if uses_distance and is_newton(state) else driver.DEFAULT_TOL
     tol = jnp.asarray(default if task.tol is None else task.tol, dtype)
-    passes, idle = jnp.ones((), dtype), jnp.int32(0)
     first = _Progress(
-        params, state, zero, zero, jnp.array(False), found, passes, tol, idle, unknown
+        params=params,
+        state=state,
+        refreshes=zero,
+        steps=zero,
+        may_overflow=jnp.array(False),
+        answer=_Measured(params, unknown, unknown),
+        passes=jnp.ones((), dtype),
+        tol=tol,
+        idle_steps=jnp.int32(0),
+        first_norm=unknown,
     )
 
     def one_epoch(epoch: jax.Array, now: _Progress) -> tuple[Any, ...]:
@@ -236,8 +271,11 @@ def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
     def one_attempt(epoch: jax.Array, carry: tuple[_Progress, jax.Array]) -> tuple[Any, ...]:
         """Runs to the gradient norm, and asks for a lower one if that was far from a minimum."""
         epoch, now = _repeated(one_epoch, epoch, carry[0])
-        is_near, distance = _is_near_minimum(task, now.found[0], start)
-        norm, factor = now.found[2], jnp.clip(jnp.nan_to_num(NEAR / 3 / distance), *_TIGHTENING)
+        is_near, distance = _is_near_minimum(task, now.answer.params, start)
+        norm, factor = (
+            now.answer.gradient_norm,
+            jnp.clip(jnp.nan_to_num(NEAR / 3 / distance), *_TIGHTENING),
+        )
         has_met_tol = norm <= now.tol
         has_fallen = norm <= jnp.minimum(driver.DEFAULT_TOL, driver.LEAST_FALL * now.first_norm)
         is_near |= jnp.isnan(distance) & has_fallen
@@ -248,8 +286,8 @@ def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
         last, converged = _repeated(one_attempt, zero, (first, jnp.array(False)))[1]
     else:
         last = _repeated(one_epoch, zero, first)[1]
-        converged = last.found[2] <= last.tol
-    return last.found[0], (last.found[2], last.passes, converged.astype(dtype))
+        converged = last.answer.gradient_norm <= last.tol
+    return last.answer.params, (last.answer.gradient_norm, last.passes, converged.astype(dtype))
 
 
 def _solve(task: _Task, params: Tree) -> Solution | SolutionWithTerms:
@@ -280,7 +318,10 @@ def _solve(task: _Task, params: Tree) -> Solution | SolutionWithTerms:
 
 
 def _least_loss(task: _Task, params: Tree) -> jax.Array:
-    """By the envelope theorem its derivative needs only how a bound moves the params: no solve."""
+    """The loss at the solution, in a form whose derivative needs no linear solve.
+
+    By the envelope theorem, the derivative depends on the params only where a bound moves them.
+    """
     params, penalty = at_rest(params), task.method.penalty
     if penalty is None:
         return task.exact(params)[0]
@@ -320,7 +361,7 @@ def solve(
     for NaNs. It draws other batches than `minimize` does. By default a full gradient takes all rows
     at once; with a `chunk_size`, a weighted mean needs `weight_fn`.
 
-    Example:
+    Examples:
         >>> def loss_fn(x, batch, strength):
         ...     return jnp.mean((x - batch) ** 2) + strength * x**2
         >>> def fitted(strength):
