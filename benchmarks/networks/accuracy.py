@@ -63,7 +63,7 @@ class Case:
         """The best rate's exponent, and how many rates were tried."""
         if method not in rivals.WITH_A_RATE:
             return None, 0
-        errors, best, centre = {}, -2.0, None
+        errors, best, centre = {}, self.problem.rate_exponent, None
         while best != centre:
             centre = best
             for exponent in (best, best - 0.5, best + 0.5):

@@ -20,13 +20,17 @@ SAMPLES = 4096
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Surrogate:
-    """`predict(apply, inputs)` is compared with `test[1]`, and `errors(apply, batch)` with zero."""
+    """`predict(apply, inputs)` is compared with `test[1]`, and `errors(apply, batch)` with zero.
+
+    The search for a rival's learning rate begins at 10 to the power `rate_exponent`.
+    """
 
     model: nn.Module
     train: tuple
     test: tuple
     predict: Callable
     errors: Callable | None = None
+    rate_exponent: float = -2.0
 
     def start(self, seed):
         return self.model.init(jax.random.key(seed), self.train[0][:1])
@@ -59,6 +63,31 @@ def regression(function, inputs, activation, widths):
     points = _points(inputs)
     model = perceptron(activation, (*widths, 1))
     return Surrogate(model, *_halves(points, function(*points.T)), _first_output)
+
+
+class Siren(nn.Module):
+    """Sine activations, with the frequency and the initialisation of Sitzmann et al. (2020)."""
+
+    widths: tuple[int, ...]
+    frequency: float = 30.0
+
+    @nn.compact
+    def __call__(self, x):
+        for index, width in enumerate((*self.widths, 1)):
+            # These variances are those of U(±1/fan-in), and then of U(±√(6/fan-in)/frequency).
+            scale = 2 / self.frequency**2 if index else 1 / (3 * x.shape[-1])
+            initializer = nn.initializers.variance_scaling(scale, "fan_in", "uniform")
+            x = nn.Dense(width, kernel_init=initializer)(x)
+            x = jnp.sin(self.frequency * x) if index < len(self.widths) else x
+        return x
+
+
+def chirp():
+    """Rings that narrow outwards, which is the kind of detail that sine networks are used for."""
+    points = _points(2)
+    targets = np.sin(12 * (points**2).sum(1)) * np.exp(-(points[:, 0] ** 2))
+    # All rates near 0.01 fail alike, so a search from there has no slope to follow.
+    return Surrogate(Siren((48, 48)), *_halves(points, targets), _first_output, rate_exponent=-3.0)
 
 
 def _derivatives(function, points, axis):
@@ -166,6 +195,7 @@ SET_ASIDE = {
     "Burgers": burgers,
     "pendulum": pendulum,
     "diamonds": diamonds,
+    "chirp, sine 2-48-48-1": chirp,
 }
 BELOW_THE_DENSE_LIMIT = {
     "ripple, tanh 2-24-24-1": lambda: regression(ripple, 2, nn.tanh, (24, 24)),
