@@ -48,9 +48,10 @@ def test_links_to_sections(page):
     ] == []
 
 
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in oa.__all__ if not re.search(rf"`{name}\b", reference)] == []
+def test_the_api_pages_show_every_public_name():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.parent.name == "api")
+    names = {*oa.__all__, *(f"penalties.{name}" for name in oa.penalties.__all__)} - {"penalties"}
+    assert set(re.findall(r"^::: optax_adaspider\.(.+)", text, flags=re.MULTILINE)) == names
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
