@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import is_traced
 from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.objective import Objective
@@ -32,6 +32,13 @@ def means_of_chunk(objective: Objective, params: Tree, chunk: Tree) -> RowMeans:
     unscaled = dataclasses.replace(objective, mean_weight=None)
     loss, gradient = unscaled.weigh((loss.astype(dtype), gradient), chunk)
     return RowMeans(loss, gradient, objective.weight_per_row(chunk).astype(dtype))
+
+
+def share_of_chunk(
+    objective: Objective, params: Tree, chunk: Tree, index: Any, fraction: Scalar
+) -> RowMeans:
+    """What chunk number `index` adds to a mean, if it holds this fraction of the rows."""
+    return trees.scale(fraction, means_of_chunk(objective.with_keys_folded(index), params, chunk))
 
 
 def loss_and_gradient(objective: Objective, means: RowMeans) -> tuple[jax.Array, Tree]:

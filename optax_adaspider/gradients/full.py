@@ -19,6 +19,7 @@ from optax_adaspider.gradients.chunks import (
     check_mean_weight,
     loss_and_gradient,
     means_of_chunk,
+    share_of_chunk,
     zero_means,
 )
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
@@ -50,10 +51,8 @@ def mean_over_arrays(
             part = jax.lax.dynamic_slice_in_dim(leaf, index * width, size, axis=1)
             return part.reshape(groups * size, *leaf.shape[2:])
 
-        mean = means_of_chunk(
-            objective.with_keys_folded(index), params, jax.tree.map(take, grouped)
-        )
-        return trees.add(total, trees.scale(groups * size / rows, mean))
+        chunk, fraction = jax.tree.map(take, grouped), groups * size / rows
+        return trees.add(total, share_of_chunk(objective, params, chunk, index, fraction))
 
     total = sharding.make_varying(
         zero_means(params), (*objective.axes, *sharding.varying_axes(params))
@@ -76,8 +75,8 @@ _compiled_mean_over_arrays = filtered_jit(mean_over_arrays)
 def _add_to_mean(
     objective: Objective, params: Tree, chunk: Tree, index: jax.Array, mean: Tree, weight: float
 ) -> Tree:
-    part = means_of_chunk(objective.with_keys_folded(index), params, chunk)
-    return trees.add(trees.scale(1 - weight, mean), trees.scale(weight, part))
+    share = share_of_chunk(objective, params, chunk, index, weight)
+    return trees.add(trees.scale(1 - weight, mean), share)
 
 
 def mean_over_stream(

@@ -38,20 +38,19 @@ _MOST_KNOWN_VERSIONS = 32
 _known_versions: dict[Hashable, str] = {}
 
 
-def _share_of_chunk(
+def _share_of_slice(
     objective: Objective, params: Tree, data: Tree, chunk_size: int, index: Any, rows: int
 ) -> chunks.RowMeans:
     """What the first `rows` rows of this chunk add to the mean over all the data."""
     chunk = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, index * chunk_size, rows), data)
-    means = chunks.means_of_chunk(objective.with_keys_folded(index), params, chunk)
-    return trees.scale(rows / count_rows(data), means)
+    return chunks.share_of_chunk(objective, params, chunk, index, rows / count_rows(data))
 
 
 def _share_of_segment(
     objective: Objective, params: Tree, data: Tree, chunk_size: int, bounds: jax.Array
 ) -> chunks.RowMeans:
     def add_chunk(index: jax.Array, total: chunks.RowMeans) -> chunks.RowMeans:
-        share = _share_of_chunk(objective, params, data, chunk_size, index, chunk_size)
+        share = _share_of_slice(objective, params, data, chunk_size, index, chunk_size)
         return trees.add(total, share)
 
     return jax.lax.fori_loop(bounds[0], bounds[1], add_chunk, chunks.zero_means(params))
@@ -63,7 +62,7 @@ def _total(
     index, rows_left = divmod(count_rows(data), chunk_size)
     total = chunks.zero_means(params)
     if rows_left:
-        total = _share_of_chunk(objective, params, data, chunk_size, index, rows_left)
+        total = _share_of_slice(objective, params, data, chunk_size, index, rows_left)
     for share in shares:
         total = trees.add(total, share)
     return chunks.loss_and_gradient(objective, total)
