@@ -43,10 +43,13 @@ class Separable(LeafwisePenalty):
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields)
-        if self._static is None:  # Release 0.3.0 pickled a box, or a sum with its terms.
-            is_sum = isinstance(self._settings[0], Penalty)
-            same = functools.reduce(Separable.__add__, self._settings) if is_sum else None
-            vars(self).update(vars(same) if same else {"_static": ("lower", "upper")})
+        if self._static is not None:
+            return
+        # Release 0.3.0 pickled a sum with its terms, and a box without its settings' names.
+        if isinstance(self._settings[0], Penalty):
+            vars(self).update(vars(functools.reduce(Separable.__add__, self._settings)))
+        else:
+            self._static = ("lower", "upper")
 
     def _named(self, name: str, settings: tuple[Any, ...]) -> list[Any]:
         return [each for own, each in zip(self._names, settings, strict=True) if own == name]
