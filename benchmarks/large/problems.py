@@ -1,0 +1,234 @@
+"""Models of 1100 to 200 000 params on real data.
+
+`SET_ASIDE` was written down before anything was tuned, and no constant was chosen on it.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from sklearn.preprocessing import OneHotEncoder
+
+import optax_adaspider as oa
+from benchmarks.large import data as sources
+from benchmarks.large.data import levels, random_features, word_weights
+from benchmarks.linear.raw_tables import LOSSES, design
+
+FOLDER = Path("results/large")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """`l1` and `lower` are prefixes of the params. A linear model also has `family` and `ridge`."""
+
+    loss_fn: Callable
+    start: Any
+    data: tuple
+    l1: Any = None
+    lower: Any = None
+    family: str | None = None
+    ridge: float = 0.0
+    is_convex: bool = True
+
+    @property
+    def penalty(self):
+        if self.lower is not None:
+            return oa.penalties.box(self.lower)
+        return None if self.l1 is None else oa.penalties.l1(self.l1)
+
+    @property
+    def rows(self):
+        return len(self.data[-1])
+
+    def in_dtype(self, dtype):
+        def cast(leaf):
+            return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+
+        start, data = jax.tree.map(cast, (self.start, self.data))
+        return dataclasses.replace(self, start=start, data=data)
+
+
+def linear(family, features, targets, ridge=0.0, l1=None, lower=None, has_bias=True):
+    """`ridge` and `l1` are strengths against the sum of the rows' losses. The bias has neither."""
+    rows, classes = len(targets), (targets.max() + 1,) if family == "softmax" else ()
+
+    def loss_fn(params, batch):
+        scores = batch[0] @ params["w"] + params.get("b", 0)
+        squares = jnp.sum(params["w"] ** 2)
+        return jnp.mean(LOSSES[family](scores, batch[1])) + ridge / (2 * rows) * squares
+
+    def by_leaf(of_weights, of_bias):
+        return {"w": of_weights, "b": of_bias} if has_bias else {"w": of_weights}
+
+    start = by_leaf(np.zeros((features.shape[1], *classes)), np.zeros(classes))
+    l1, lower = l1 and by_leaf(l1 / rows, 0.0), None if lower is None else by_leaf(lower, None)
+    return Problem(loss_fn, start, (features, targets), l1, lower, family, ridge / rows)
+
+
+def mixed(family, columns, groups, targets, ridges, rank=0, factor_ridge=0.0):
+    """Fixed effects, a table of effects for each grouping, and factors for the first two."""
+
+    def loss_fn(params, batch):
+        features, ids, outcomes = batch
+        scores = features @ params["fixed"]
+        scores += sum(table[own] for table, own in zip(params["effects"], ids, strict=True))
+        squares = sum(r * table @ table for r, table in zip(ridges, params["effects"], strict=True))
+        if rank:
+            left, right = params["factors"]
+            scores += jnp.sum(left[ids[0]] * right[ids[1]], axis=1)
+            squares += factor_ridge * (jnp.sum(left**2) + jnp.sum(right**2))
+        return jnp.mean(LOSSES[family](scores, outcomes)) + squares / (2 * len(targets))
+
+    sizes = [own.max() + 1 for own in groups]
+    start = {"fixed": np.zeros(columns.shape[1]), "effects": list(map(np.zeros, sizes))}
+    if rank:
+        generator = np.random.default_rng(0)
+        start["factors"] = [generator.normal(0, 0.1, (size, rank)) for size in sizes[:2]]
+    return Problem(loss_fn, start, (columns, tuple(groups), targets), is_convex=not rank)
+
+
+def _signs(condition):
+    return np.where(condition, 1.0, -1.0)
+
+
+def _diamond_features(rows, count):
+    frame, grades = sources.diamonds().sample(rows, random_state=0), ["cut", "color", "clarity"]
+    columns = design(frame[["carat", "depth", "table", *grades]], grades)[:, 1:]
+    return random_features(columns, count, 6), np.log(frame.price.to_numpy())
+
+
+def price_features():
+    return linear("squares", *_diamond_features(6000, 1100), ridge=0.1, has_bias=False)
+
+
+def pixels():
+    return linear("softmax", *sources.images("mnist", 5000), ridge=1.0)
+
+
+def letter_features():
+    frame = sources.letters()[:4000]
+    features = random_features(frame.drop(columns="lettr"), 1200, 3)
+    return linear("softmax", features, levels(frame.lettr), ridge=0.01)
+
+
+def intents():
+    frame = sources.questions()
+    return linear("softmax", word_weights(frame.text, min_df=2), levels(frame.label), ridge=0.1)
+
+
+def card_lasso():
+    frame = sources.questions()
+    features, is_card = (
+        word_weights(frame.text, ngram_range=(1, 2)),
+        frame.label.str.contains("card"),
+    )
+    return linear("logistic", features, _signs(is_card), l1=0.3, has_bias=False)
+
+
+def lecturers(rank=0, factor_ridge=12.0):
+    frame = sources.ratings()
+    columns = design(frame[["studage", "lectage", "service", "dept"]], ["dept"])
+    groups, scores = (levels(frame.s), levels(frame.d)), frame.y.to_numpy(float)
+    return mixed("squares", columns, groups, scores, (13, 5), rank, factor_ridge)
+
+
+def _flight_effects(frame):
+    frame = frame.assign(year=2013 + frame.month / 12)
+    groups = [(frame.dest, frame.month), (frame.carrier, frame.dest), (frame.sched_dep_time,)]
+    return design(frame[["distance", "year", "origin"]], ["origin"]), [levels(*x) for x in groups]
+
+
+def delays():
+    frame = sources.flights().sample(60_000, random_state=0)
+    minutes = frame.arr_delay.to_numpy(float)
+    return mixed("squares", *_flight_effects(frame), minutes, (40, 60, 100))
+
+
+def sparse_pixels():
+    return linear("softmax", *sources.images("mnist", 3000), ridge=0.5, l1=0.5)
+
+
+def positive_words():
+    frame = sources.questions()
+    features, is_fee = word_weights(frame.text), frame.label.str.contains("fee|charge")
+    return linear("logistic", features, _signs(is_fee), ridge=0.1, lower=0.0)
+
+
+def raw_dummies():
+    """One long vector for sparse indicators and for two columns in raw units."""
+    frame = sources.flights().sample(40_000, random_state=1)
+    indicators = OneHotEncoder().fit_transform(
+        frame[["sched_dep_time", "dest", "carrier", "month"]]
+    )
+    features = scipy.sparse.hstack([indicators, frame[["distance", "air_time"]].to_numpy()], "csr")
+    return linear("logistic", features, _signs(frame.arr_delay > 15), ridge=3.0)
+
+
+def sentence_probe():
+    embeddings = sources.sentence_embeddings(FOLDER / "embeddings.npy").astype(float)
+    return linear("softmax", embeddings, levels(sources.questions().label), ridge=0.1)
+
+
+def clothes():
+    return linear("softmax", *sources.images("fashion-mnist", 20_000), ridge=10.0)
+
+
+def visit_counts():
+    """An elastic net."""
+    frame = sources.visits()
+    names = ["lncoins", "idp", "lpi", "fmde", "physlm", "disea", "hlthg", "hlthf", "hlthp"]
+    features = sources.crossed_bins(frame[names], 24)
+    return linear("poisson", features, frame.mdvis.to_numpy(float), ridge=20.0, l1=20.0)
+
+
+def late_flights():
+    """All the flights, with an effect for each aircraft."""
+    frame = sources.flights()
+    columns = design(frame[["distance", "sched_dep_time", "origin"]], ["origin"])
+    groups = [(frame.tailnum,), (frame.month, frame.day), (frame.carrier, frame.dest)]
+    groups = [levels(*each) for each in groups]
+    return mixed("logistic", columns, groups, _signs(frame.arr_delay > 15), (30, 2, 10))
+
+
+def transfer_spelling():
+    frame = sources.questions()
+    features = word_weights(frame.text, analyzer="char_wb", ngram_range=(2, 5))
+    return linear("logistic", features, _signs(frame.label.str.contains("transfer")), ridge=0.03)
+
+
+def top_up_lasso():
+    frame = sources.questions()
+    features = word_weights(frame.text, ngram_range=(1, 3), min_df=2)
+    return linear("logistic", features, _signs(frame.label.str.contains("top")), l1=0.2)
+
+
+def positive_prices():
+    frame = sources.diamonds().sample(20_000, random_state=1)
+    features = sources.crossed_bins(
+        frame[["carat", "depth", "table", "cut", "color", "clarity"]], 20
+    )
+    return linear("squares", features, np.log(frame.price.to_numpy()), ridge=1.0, lower=0.0)
+
+
+def _by_name(*functions):
+    return {function.__name__: function for function in functions}
+
+
+# The seven convex problems and the factor model on which the method was designed.
+MAIN = {
+    **_by_name(price_features, pixels, letter_features, intents, card_lasso, lecturers, delays),
+    "lecturer_factors": functools.partial(lecturers, 4),
+}
+TUNING = MAIN | _by_name(sparse_pixels, positive_words, raw_dummies)
+SET_ASIDE = {
+    **_by_name(sentence_probe, clothes, visit_counts, late_flights, transfer_spelling),
+    **_by_name(top_up_lasso, positive_prices),
+    "wide_factors": functools.partial(lecturers, 50, 15.0),
+}
+PROBLEMS = TUNING | SET_ASIDE
