@@ -34,7 +34,7 @@ from optax_adaspider.steps.rule import chain_with_anchor
 from optax_adaspider.steps.scheduled import scale_by_step_size
 from optax_adaspider.steps.self_tuning import self_tuning_rule
 
-_MAX_FACTOR_SIZE = 1024
+MAX_FACTOR_SIZE = 1024
 # One object serves all calls, so that code compiled for it is found again.
 _PLAIN_NEWTON = optax.GradientTransformationExtraArgs(newton_steps.init, newton_steps.update)
 
@@ -216,7 +216,7 @@ def preconditioned_spider(
             "max_factor_size sets the state's shapes, so it cannot be traced. Under "
             "optax.inject_hyperparams, pass static_args='max_factor_size'."
         )
-    limit = _MAX_FACTOR_SIZE if max_factor_size is None else max_factor_size
+    limit = MAX_FACTOR_SIZE if max_factor_size is None else max_factor_size
     check_count(max_factor_size=limit)
     return _self_tuning(num_samples, batch_size, refresh_every, penalty, int(limit))
 

@@ -1,7 +1,7 @@
 """What a traced program does, read from its jaxpr."""
 
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -28,6 +28,20 @@ def intermediate_bytes(program: Any) -> int:
 
 def operation_names(program: Any) -> set[str]:
     return {equation.primitive.name for equation in equations(program)}
+
+
+def readers_of(program: Any, variables: Sequence[Any]) -> set[str]:
+    """The names of the operations that read these variables, also inside jitted functions."""
+    wanted = set(map(id, variables))
+    names = {"output" for variable in program.outvars if id(variable) in wanted}
+    for equation in program.eqns:
+        places = [place for place, each in enumerate(equation.invars) if id(each) in wanted]
+        if places and equation.primitive.name == "jit":
+            (called,) = programs_called_by(equation)
+            names |= readers_of(called, [called.invars[place] for place in places])
+        elif places:
+            names.add(equation.primitive.name)
+    return names
 
 
 def key_of_derivative(program: Any) -> Hashable | None:

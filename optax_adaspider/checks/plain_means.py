@@ -49,6 +49,15 @@ def _counts_rows(variable: Any) -> bool:
     return 0 < value < 1e12 and value % ROWS == 0
 
 
+def _is_lookup_by_row(equation: Any) -> bool:
+    """Whether each row reads from a table, or from itself, as a class's logit is read."""
+    if equation.primitive.name != "gather":
+        return False
+    own = equation.params["dimension_numbers"].operand_batching_dims
+    shape, taken = equation.invars[0].aval.shape, equation.params["slice_sizes"]
+    return all(size % ROWS or axis in own or taken[axis] == size for axis, size in enumerate(shape))
+
+
 def _kind_of_result(equation: Any, kinds: list[_Kind]) -> _Kind:
     name, result = equation.primitive.name, equation.outvars[0]
     varying = [kind for kind in kinds if kind is not _Kind.CONSTANT]
@@ -58,7 +67,7 @@ def _kind_of_result(equation: Any, kinds: list[_Kind]) -> _Kind:
         raise _NotPlainError
     if not varying and not _row_axes(result) and not any(map(_row_axes, equation.invars)):
         return _Kind.CONSTANT
-    if set(varying) <= {_Kind.ROWS} and name in _BY_ROW:
+    if set(varying) <= {_Kind.ROWS} and (name in _BY_ROW or _is_lookup_by_row(equation)):
         if _row_axes(result) == 1:
             return _Kind.ROWS if varying else _Kind.CONSTANT
         if name == "reduce_sum" and not _row_axes(result):

@@ -36,10 +36,12 @@ class Dataset(Protocol):
     Attributes:
         arrays: all the rows, if compiled code may take them at once; else None.
         has_own_batches: the data fixes the size and order of its batches.
+        ragged: all the rows, if they are in memory and some are ragged; else None.
         sparse_entries: the numbers that sparse leaves store for a row, if known; else zero.
     """
 
     arrays: Tree | None
+    ragged: Tree | None
     has_own_batches: bool
     sparse_entries: float
 
@@ -54,7 +56,7 @@ class Dataset(Protocol):
 
 
 class InMemory:
-    has_own_batches = False
+    ragged, has_own_batches = None, False
 
     def __init__(self, arrays: Tree) -> None:
         self.arrays, self.sparse_entries = arrays, entries_per_row(arrays)
@@ -76,6 +78,7 @@ class OnHost:
 
     def __init__(self, mapped: Tree) -> None:
         self._mapped, self.sparse_entries = mapped, entries_per_row(mapped)
+        self.ragged = None if is_memory_mapped(mapped) else mapped
 
     def for_many_sweeps(self) -> Dataset:
         def place_pool(node: RaggedRows) -> RaggedRows:
@@ -92,7 +95,7 @@ class OnHost:
 
 
 class Loader:
-    arrays, has_own_batches, sparse_entries = None, True, 0.0
+    arrays, ragged, has_own_batches, sparse_entries = None, None, True, 0.0
 
     def __init__(self, batches: Iterable[Tree]) -> None:
         self._batches = batches

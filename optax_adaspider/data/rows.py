@@ -54,6 +54,10 @@ def count_rows(data: Tree, name: str = "data") -> int:
     return rows
 
 
+def bytes_of(data: Tree) -> int:
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(data))
+
+
 def is_ragged(data: Tree) -> bool:
     return any(isinstance(node, RaggedRows) for node in jax.tree.leaves(data, is_sparse))
 

@@ -13,6 +13,8 @@ from optax_adaspider.data.values import as_plain_array
 
 # Padded rows are several times faster than ragged ones, so some waste is worth it.
 _MAX_PADDING, _FREE_PADDING, _FREE_PADDING_OF_BATCH = 4, 2**21, 2**16
+# A long run gains by dropping the padding once it takes this many times the entries' room.
+_WORTHWHILE_PADDING = 2
 _STATIC = {"static": True}
 
 
@@ -47,7 +49,8 @@ class RaggedRows:
 
     Row i has `counts[i]` entries, from position `starts[i]` of `values` and `columns`. All slices
     of the rows share those two arrays. `capacity` is the size of the BCOO, which must hold all the
-    rows' entries. `longest` is the largest count, where that is needed.
+    rows' entries. `longest` is the largest count, where that is needed. If only consecutive rows
+    will be taken, `rows` holds each entry's row, and a slice of the entries is all the work.
     """
 
     starts: Any
@@ -57,22 +60,57 @@ class RaggedRows:
     num_columns: int = dataclasses.field(metadata=_STATIC)
     capacity: int = dataclasses.field(metadata=_STATIC)
     longest: int = dataclasses.field(default=0, metadata=_STATIC)
+    rows: Any = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return len(self.starts), self.num_columns
 
     def as_bcoo(self) -> Any:
-        ends, slots = jnp.cumsum(self.counts), jnp.arange(self.capacity, dtype=jnp.int32)
-        # Past the last entry, the row is out of range, which marks padding.
-        rows = jnp.cumsum(jnp.zeros_like(slots).at[ends].add(1, mode="drop"), dtype=jnp.int32)
-        places = slots + (self.starts + self.counts - ends).at[rows].get(mode="clip")
-        values, columns = (jnp.take(x, places, mode="clip") for x in (self.values, self.columns))
-        is_entry = slots < ends[-1]
+        slots = jnp.arange(self.capacity, dtype=jnp.int32)
+        rows, values, columns = self._gathered(slots) if self.rows is None else self._sliced()
+        is_entry = slots < jnp.sum(self.counts)
+        rows = jnp.where(is_entry, rows, len(self.starts))  # An index out of range marks padding.
         indices = jnp.stack([rows, jnp.where(is_entry, columns, self.num_columns)], axis=1)
         return _bcoo(
             (jnp.where(is_entry, values, jnp.zeros_like(values)), indices), self.shape, True
         )
+
+    def _gathered(self, slots: jax.Array) -> tuple[jax.Array, ...]:
+        ends = jnp.cumsum(self.counts)
+        rows = jnp.cumsum(jnp.zeros_like(slots).at[ends].add(1, mode="drop"), dtype=jnp.int32)
+        places = slots + (self.starts + self.counts - ends).at[rows].get(mode="clip")
+        return rows, *(jnp.take(x, places, mode="clip") for x in (self.values, self.columns))
+
+    def _sliced(self) -> tuple[jax.Array, ...]:
+        pools = self.rows, self.values, self.columns
+        rows, *others = (jax.lax.dynamic_slice(x, self.starts[:1], [self.capacity]) for x in pools)
+        return rows - rows[0] + jnp.argmax(self.counts > 0).astype(rows.dtype), *others
+
+    def in_chunks_of(self, size: int) -> "RaggedRows":
+        """All the rows of a matrix, on the host, ready to be sliced into chunks of this size."""
+        counts = np.asarray(self.counts)
+        capacity = max(int(np.add.reduceat(counts, range(0, len(counts), size)).max()), 1)
+        rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        pools = (np.asarray(x)[: len(rows)] for x in (self.values, self.columns, rows))
+        values, columns, rows = (np.pad(pool, (0, capacity)) for pool in pools)
+        return dataclasses.replace(
+            self, values=values, columns=columns, rows=rows, capacity=capacity
+        )
+
+
+def without_padding(node: PaddedRows) -> PaddedRows | RaggedRows:
+    """Ragged rows on the host, if this is a matrix with unique indices that is mostly padding."""
+    if len(node.row_shape) != 1 or node.values.ndim != 2 or not node.is_unique:
+        return node
+    indices = np.asarray(node.indices)[..., 0]
+    is_entry = indices < node.row_shape[0]
+    counts = is_entry.sum(1, dtype=np.int32)
+    if not 0 < _WORTHWHILE_PADDING * counts.sum() <= is_entry.size or indices.min() < 0:
+        return node
+    starts, values = np.cumsum(counts, dtype=np.int32) - counts, np.asarray(node.values)[is_entry]
+    columns = indices[is_entry].astype(np.int32)
+    return RaggedRows(starts, counts, values, columns, node.row_shape[0], power_of_two(len(values)))
 
 
 def is_jax_sparse(node: Any) -> bool:

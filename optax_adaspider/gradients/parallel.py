@@ -21,14 +21,15 @@ from optax_adaspider._core.fingerprint import hash_program
 from optax_adaspider._core.threads import map_on_cores
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import has_tracers, is_under_jit
-from optax_adaspider.data.rows import count_rows, is_indivisible
+from optax_adaspider.data.rows import bytes_of, count_rows, is_indivisible, is_ragged, map_rows
 from optax_adaspider.gradients import chunks, sharding
 from optax_adaspider.gradients.objective import Objective
 
-# A segment must hold enough data to be worth the overhead of a call.
-_SEGMENT_BYTES, _MOST_SEGMENTS = 2**22, 8
+# A segment must hold enough data to be worth the overhead of a call. Sparse entries take longer.
+_SEGMENT_BYTES, _RAGGED_SEGMENT_BYTES, _MOST_SEGMENTS = 2**22, 2**19, 8
 _CACHE_BYTES, _FEWEST_ROWS = 2**18, 64
-# Each thread holds a chunk's intermediate values. XLA itself spreads a heavier one over the cores.
+# Each thread holds a chunk's intermediate values. XLA itself spreads a heavier one over the cores,
+# unless its products are sparse.
 _MOST_CHUNK_BYTES = 2**24
 # Python callbacks may not be thread-safe, and batched factorisations that run at once can deadlock.
 _RUN_ALONE = {"pure_callback", "ffi_call"} | {
@@ -42,7 +43,7 @@ def _share_of_slice(
     objective: Objective, params: Tree, data: Tree, chunk_size: int, index: Any, rows: int
 ) -> chunks.RowMeans:
     """What the first `rows` rows of this chunk add to the mean over all the data."""
-    chunk = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, index * chunk_size, rows), data)
+    chunk = map_rows(lambda x: jax.lax.dynamic_slice_in_dim(x, index * chunk_size, rows), data)
     return chunks.share_of_chunk(objective, params, chunk, index, rows / count_rows(data))
 
 
@@ -72,20 +73,17 @@ _compiled_share_of_segment = filtered_jit(_share_of_segment, ONE_THREAD)
 _compiled_total = filtered_jit(_total, ONE_THREAD)
 
 
-def _bytes_of(data: Tree) -> int:
-    return sum(leaf.nbytes for leaf in jax.tree.leaves(data))
-
-
 def rows_that_fit_the_cache(data: Tree) -> int:
     """The rows of a chunk that stays in the cache between the forward and the backward pass."""
-    return max(_CACHE_BYTES * count_rows(data) // max(_bytes_of(data), 1), _FEWEST_ROWS)
+    return max(_CACHE_BYTES * count_rows(data) // max(bytes_of(data), 1), _FEWEST_ROWS)
 
 
 def _count_segments(data: Tree, chunk_size: int) -> int:
-    return min(_bytes_of(data) // _SEGMENT_BYTES, count_rows(data) // chunk_size, _MOST_SEGMENTS)
+    size = _RAGGED_SEGMENT_BYTES if is_ragged(data) else _SEGMENT_BYTES
+    return min(bytes_of(data) // size, count_rows(data) // chunk_size, _MOST_SEGMENTS)
 
 
-def _is_on_one_cpu(tree: Tree) -> bool:
+def is_on_one_cpu(tree: Tree) -> bool:
     if jax.default_backend() != "cpu" or has_tracers(tree):
         return False
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
@@ -94,7 +92,7 @@ def _is_on_one_cpu(tree: Tree) -> bool:
 
 def prepared(objective: Objective, params: Tree, data: Tree, chunk_size: int) -> Objective | None:
     """`objective` with its current `version`, for `mean_on_cores`; None if that is unsuitable."""
-    if is_under_jit() or is_indivisible(data) or not _is_on_one_cpu((objective, params, data)):
+    if is_under_jit() or is_indivisible(data) or not is_on_one_cpu((objective, params, data)):
         return None
     if objective.axes or _count_segments(data, chunk_size) < 2:
         return None
@@ -103,10 +101,10 @@ def prepared(objective: Objective, params: Tree, data: Tree, chunk_size: int) ->
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
         return jax.ShapeDtypeStruct((chunk_size, *leaf.shape[1:]), dtype)
 
-    chunk = jax.tree.map(shape_in_chunk, data)
+    chunk = map_rows(shape_in_chunk, data)
     # Tracing the gradient takes several times as long as tracing the loss, so it is remembered.
     program = trace(_loss_and_weight, objective, params, chunk)
-    if not _is_on_one_cpu(program.consts):
+    if not is_on_one_cpu(program.consts):
         return None
     key = key_of_derivative(program)
     version = _known_versions.get(key) or _version_for_cores(objective, params, chunk)
@@ -128,7 +126,8 @@ def _version_for_cores(objective: Objective, params: Tree, chunk: Tree) -> str |
     program = trace(chunks.means_of_chunk, objective, params, chunk)
     if program.effects or operation_names(program.jaxpr) & _RUN_ALONE:
         return None
-    if intermediate_bytes(program.jaxpr) > _MOST_CHUNK_BYTES or not _is_on_one_cpu(program.consts):
+    is_heavy = intermediate_bytes(program.jaxpr) > _MOST_CHUNK_BYTES and not is_ragged(chunk)
+    if is_heavy or not is_on_one_cpu(program.consts):
         return None
     return hash_program(program)
 

@@ -1,6 +1,7 @@
 """The loss and data of a `minimize` call, checked, behind one interface for all kinds of data."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -17,15 +18,22 @@ from optax_adaspider.checks import averaging
 from optax_adaspider.checks.inputs import check_finite_data, check_loss_is_mean
 from optax_adaspider.checks.plain_means import is_plainly_a_mean
 from optax_adaspider.curvature.surface import MOST_ROWS_AT_ONCE, Part
-from optax_adaspider.data.rows import count_rows
+from optax_adaspider.data.kinds import OnHost
+from optax_adaspider.data.placement import on_device
+from optax_adaspider.data.rows import bytes_of, count_rows, map_ragged
 from optax_adaspider.data.sources import Source
 from optax_adaspider.gradients import chunks, full, parallel, sharding
 from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.gradients.profile import Profile, profile_of
 from optax_adaspider.gradients.shapes import warn_of_broadcast
+from optax_adaspider.gradients.unpadded import unpadded
 from optax_adaspider.loop import driver
 from optax_adaspider.loop.result import Position
+from optax_adaspider.optimizers import MAX_FACTOR_SIZE
 
 _UNCHUNKED_BYTES, _LIGHT_BYTES = 2**25, 2**22
+# A chunk's rows should compute at least this many values for each param.
+_WORK_PER_PARAM = 4
 
 _take_batch = jax.jit(sharding.take_batch)
 
@@ -41,6 +49,7 @@ class Problem:
         num_samples: the rows that the data has.
         loader_batch_size: None for arrays.
         is_light: a full gradient computes few values and has no loop, so it takes little time.
+        profile: gives the loss's `Profile`.
         rows_worth_the_params: the sparse rows that hold as many numbers as the params, or zero.
             On fewer, a gradient's time goes to the params.
     """
@@ -66,7 +75,8 @@ class Problem:
         self._checks_averaging = not couples_rows and (check_inputs or objective.weight_fn is None)
 
         self.is_light = False
-        self._rows_per_thread: int | None = None  # The chunk size, if refreshes use all cores.
+        self._for_cores: tuple[Tree, int] | None = None  # The data and chunk size of a refresh.
+        self._for_steps = self._dataset
         self.num_samples = self._batches_per_sweep = 0
         total_weight = 0.0
         for batch in self._dataset.sweep(self._rows_per_read):
@@ -74,9 +84,12 @@ class Problem:
             if check_inputs:
                 check_finite_data(batch if given.arrays is None else given.arrays, self.num_samples)
             if self.num_samples == 0:
+                self.profile: Callable[[], Profile] = functools.cache(
+                    functools.partial(profile_of, objective, params, batch, rows)
+                )
                 objective = self._inspect(objective, params, batch, may_join=chunk_size is None)
                 is_plain_mean = is_plainly_a_mean(objective, params, batch)
-                self._choose_threads(objective, params, is_plain_mean and chunk_size is None)
+                self._choose_layouts(objective, params, is_plain_mean and chunk_size is None)
                 self._checks_averaging &= not is_plain_mean
                 if check_inputs and not is_plain_mean:
                     warn_of_broadcast(objective, params, batch)
@@ -109,23 +122,38 @@ class Problem:
         program = trace(_on_all_rows, objective, params, first)
         size, loops = intermediate_bytes(program.jaxpr), {"scan", "while"}
         self.is_light = size <= _LIGHT_BYTES and not operation_names(program.jaxpr) & loops
-        if size <= _UNCHUNKED_BYTES:
+        # XLA spreads a large model's products over the cores, and chunks would only copy the rows.
+        allowed = bytes_of(first) if real_size(params) > MAX_FACTOR_SIZE else 0
+        if size <= max(_UNCHUNKED_BYTES, allowed):
             self._rows_per_read = count_rows(first)
+        self._rows_per_read = max(self._rows_per_read, self._fewest_rows(params))
         return dataclasses.replace(objective, version=hash_program(program))
 
-    def _choose_threads(self, objective: Objective, params: Tree, has_free_chunks: bool) -> None:
-        """Decides whether refreshes run on all cores, and in chunks of what size.
+    def _choose_layouts(self, objective: Objective, params: Tree, has_free_chunks: bool) -> None:
+        """Decides whether sparse rows lose their padding, and whether refreshes run on all cores.
 
         `has_free_chunks` means that the loss is known not to depend on the size of the chunks.
         """
-        if (arrays := self._dataset.arrays) is None:
+        arrays, ragged, rows = self._dataset.arrays, self._dataset.ragged, self._rows_per_read
+        is_large = self.rows_worth_the_params and real_size(params) > MAX_FACTOR_SIZE
+        if arrays is not None and is_large and parallel.is_on_one_cpu((params, arrays)):
+            ragged = unpadded(objective, params, arrays)
+            self._for_steps = self._dataset if ragged is None else OnHost(ragged).for_many_sweeps()
+        if (data := arrays if ragged is None else ragged) is None:
             return
-        rows = self._rows_per_read
-        if has_free_chunks:
-            rows = min(parallel.rows_that_fit_the_cache(arrays), full.DEFAULT_CHUNK_SIZE)
-            rows = max(rows, self.rows_worth_the_params)
-        if parallel.prepared(objective, params, arrays, rows) is not None:
-            self._rows_per_thread = rows
+        has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(params))
+        if has_free_chunks and (ragged is not None or not has_matrices):
+            rows = min(parallel.rows_that_fit_the_cache(data), full.DEFAULT_CHUNK_SIZE)
+            rows = max(rows, self._fewest_rows(params))
+        data = map_ragged(lambda node: node.in_chunks_of(rows), data)
+        if parallel.prepared(objective, params, data, rows) is not None:
+            self._for_cores = jax.tree.map(on_device, data), rows
+
+    def _fewest_rows(self, params: Tree) -> int:
+        """In a chunk with fewer rows, the time would go to the params."""
+        if real_size(params) <= MAX_FACTOR_SIZE:
+            return self.rows_worth_the_params
+        return int(_WORK_PER_PARAM * real_size(params) / self.profile().work_per_row)
 
     def whole_gradient_norm(self, params: Tree, mapping: Callable[[Tree], Tree]) -> float | None:
         """The gradient norm on all rows at once; None if the chunks average correctly."""
@@ -148,10 +176,9 @@ class Problem:
 
     def loss_and_gradient(self, params: Tree, step: int) -> tuple[jax.Array, Tree]:
         index = np.uint32(step % 2**32)
-        if self._rows_per_thread is not None:
+        if self._for_cores is not None:
             objective = self.objective.with_keys_folded(index)
-            arrays = self._dataset.arrays
-            return parallel.mean_on_cores(objective, params, arrays, self._rows_per_thread)
+            return parallel.mean_on_cores(objective, params, *self._for_cores)
         if self._dataset.arrays is not None:
             return driver.loss_and_gradient(
                 self.objective, params, self._dataset.arrays, self._rows_per_read, index
@@ -167,7 +194,7 @@ class Problem:
     def use_whole_batches(self) -> None:
         """Measures the loss on all rows at once, as a full-batch step does."""
         if not self._is_loader:
-            self._rows_per_read, self._rows_per_thread = self.num_samples, None
+            self._rows_per_read, self._for_cores = self.num_samples, None
 
     def parts(self, rows: int) -> list[Part]:
         """A random sample of about this many rows, on which to measure the curvature."""
@@ -185,4 +212,4 @@ class Problem:
         return [Part(self.objective, batches, self.num_samples, size)]
 
     def source(self, position: Position) -> Source:
-        return self._dataset.source(position, self._batches_per_sweep)
+        return self._for_steps.source(position, self._batches_per_sweep)

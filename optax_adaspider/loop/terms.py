@@ -14,6 +14,7 @@ from optax_adaspider._core.validation import check_count
 from optax_adaspider.curvature.surface import Part
 from optax_adaspider.data.sources import Block, Source
 from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.gradients.profile import Profile
 from optax_adaspider.gradients.terms import by_term, check_keys, has_terms
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.result import Position
@@ -78,7 +79,7 @@ class TermsProblem(Problem):
         if num_samples not in (None, self.num_samples):
             self._refuse_total(str(self.num_samples), num_samples)
         self.loader_batch_size = None
-        self.is_light = all(term.is_light for term in terms)
+        self.is_light, self.profile = all(term.is_light for term in terms), self._heaviest_profile
         self.rows_worth_the_params = max(term.rows_worth_the_params for term in terms)
         version = "".join(term.objective.version for term in terms)
         self.objective = dataclasses.replace(objective, version=version)
@@ -91,6 +92,10 @@ class TermsProblem(Problem):
                     f"{term.loader_batch_size} rows. Make them agree."
                 )
         return given or shared_out(batch_size, {k: v.num_samples for k, v in self._terms.items()})
+
+    def _heaviest_profile(self) -> Profile:
+        """That of the heaviest term in each respect."""
+        return Profile(*map(max, zip(*(x.profile() for x in self._terms.values()), strict=True)))
 
     def whole_gradient_norm(self, params: Tree, mapping: Callable[[Tree], Tree]) -> float | None:
         norms = [term.whole_gradient_norm(params, mapping) for term in self._terms.values()]

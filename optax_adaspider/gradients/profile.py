@@ -1,0 +1,101 @@
+"""Reads from a loss's jaxpr what a row costs, and whether the model has hidden layers."""
+
+import enum
+import functools
+import math
+import operator
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend import core
+
+from optax_adaspider._compat.versions import programs_called_by
+from optax_adaspider._core.trees import Tree
+from optax_adaspider.gradients.objective import Objective
+
+# A comparison marks a piecewise activation, such as a leaky ReLU.
+_ACTIVATIONS = frozenset(
+    "cos erf erfc exp expm1 ge gt integer_pow le log1p logistic lt max sin square tanh".split()  # noqa: SIM905
+)
+_PRODUCTS = ("dot_general", "conv_general_dilated")
+# A matrix product does about this many multiplications in the time that one value takes otherwise.
+_PRODUCTS_PER_VALUE = 16
+
+
+class Profile(NamedTuple):
+    """`work_per_row` counts the values that the loss computes for one row."""
+
+    has_hidden_layers: bool
+    is_random: bool
+    work_per_row: float
+
+
+class _Source(enum.Flag):
+    """What a value depends on. An `ACTIVATION` is a non-linear function of params and rows."""
+
+    NOTHING = 0
+    PARAMS, ROWS, ACTIVATION = 1, 2, 4
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+class _Reader:
+    def __init__(self, rows: int) -> None:
+        self._rows, self.work, self.has_hidden_layers = rows, 0.0, False
+
+    def follow(self, program: Any, inputs: list[_Source]) -> list[_Source]:
+        known = dict(zip(program.invars, inputs, strict=True))
+
+        def sources_of(variables: Any) -> list[_Source]:
+            nothing = _Source.NOTHING
+            return [
+                known.get(v, nothing) if isinstance(v, core.Var) else nothing for v in variables
+            ]
+
+        for equation in program.eqns:
+            results = self._results(equation, sources_of(equation.invars))
+            known.update(zip(equation.outvars, results, strict=True))
+        return sources_of(program.outvars)
+
+    def _results(self, equation: Any, inputs: list[_Source]) -> list[_Source]:
+        name, every = (
+            equation.primitive.name,
+            functools.reduce(operator.or_, inputs, _Source.NOTHING),
+        )
+        called = list(programs_called_by(equation))
+        for program in called:
+            # A loop's carry comes to depend on everything, whatever it starts as.
+            own = [x or every for x in inputs] if name in ("scan", "while") else inputs
+            count = len(program.invars)
+            outputs = self.follow(program, ([every] * count + own)[len(own) :])
+            every = functools.reduce(operator.or_, outputs, every)
+            if name == "jit":
+                return outputs
+        if _Source.ROWS in every and not called:
+            self.work += self._work_of(equation)
+        if name in _PRODUCTS and _Source.PARAMS in inputs and _Source.ACTIVATION in every:
+            self.has_hidden_layers = True
+        if name in _ACTIVATIONS and (_Source.PARAMS | _Source.ROWS) in every:
+            every |= _Source.ACTIVATION
+        return [every] * len(equation.outvars)
+
+    def _work_of(self, equation: Any) -> float:
+        values = sum(map(_size, equation.outvars))
+        if equation.primitive.name == "bcoo_dot_general":
+            return values * _size(equation.invars[0]) / self._rows
+        if equation.primitive.name in _PRODUCTS:  # For matrices, this is the product of three axes.
+            multiplications = math.sqrt(values * math.prod(map(_size, equation.invars)))
+            return values + multiplications / _PRODUCTS_PER_VALUE
+        return values
+
+
+def profile_of(objective: Objective, params: Tree, batch: Tree, rows: int) -> Profile:
+    """A layer is hidden if its activations are multiplied by more params."""
+    program = jax.make_jaxpr(lambda *both: objective.value(*both)[0])(params, batch).jaxpr
+    count, reader = len(jax.tree.leaves(params)), _Reader(rows)
+    reader.follow(
+        program, [_Source.PARAMS] * count + [_Source.ROWS] * (len(program.invars) - count)
+    )
+    return Profile(reader.has_hidden_layers, objective.is_random, max(reader.work / rows, 1))
