@@ -115,6 +115,7 @@ def _self_tuning(
     refresh_every: int | None,
     penalty: Penalty | None,
     max_factor_size: int | None = None,
+    full_batch: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     half_pass = -(-batches_per_pass(num_samples, batch_size) // 2)
     period = half_pass if refresh_every is None else refresh_every
@@ -123,7 +124,9 @@ def _self_tuning(
         make_estimator(
             num_samples, batch_size, recursive=True, refresh_every=period, penalty=penalty
         )._replace(penalty=None),
-        self_tuning_rule(Settings(num_samples, batch_size, period, penalty, max_factor_size)),
+        self_tuning_rule(
+            Settings(num_samples, batch_size, period, penalty, max_factor_size, full_batch)
+        ),
     )
 
 
@@ -174,6 +177,7 @@ def preconditioned_spider(
     refresh_every: int | None = None,
     max_factor_size: int | None = None,
     penalty: Penalty | None = None,
+    full_batch: bool | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SPIDER with a self-tuning step size and a preconditioner that estimates the Hessian.
 
@@ -194,10 +198,14 @@ def preconditioned_spider(
         batch_size: the number of samples b in each step. Some tens of batches per pass work best.
         refresh_every: the most steps from one full gradient to the next; ⌈n/2b⌉ by default.
         max_factor_size: the size of the largest matrix to factorise; 1024 by default. With at most
-            this many params in all, P is dense. Otherwise, an axis that is longer than this gets no
-            basis. A matrix of size k keeps 2k² numbers, and is factorised at each full gradient.
+            this many params in all, P is dense. Otherwise no axis's basis holds more numbers than
+            a matrix of this size. Each matrix is factorised at each full gradient.
         penalty: a non-smooth term or constraint from `penalties`. With a penalty and more than
-            `max_factor_size` params, P is diagonal.
+            `max_factor_size` params, P is diagonal on the penalised entries.
+        full_batch: above `max_factor_size` params, take L-BFGS steps in P whenever SPIDER has
+            slowed down. Each costs a full gradient, and ignores its batch. By default they are off
+            in your own loop, and on in `fit`, `minimize` and `solve` unless the loss is random or
+            has hidden layers. Under a penalty they need L1 terms and bounds.
 
     Examples:
         >>> def loss_fn(w, batch):
@@ -218,7 +226,11 @@ def preconditioned_spider(
         )
     limit = MAX_FACTOR_SIZE if max_factor_size is None else max_factor_size
     check_count(max_factor_size=limit)
-    return _self_tuning(num_samples, batch_size, refresh_every, penalty, int(limit))
+    if not isinstance(full_batch, bool | None):
+        raise TypeError(f"full_batch must be True, False or None, not {full_batch!r}.")
+    return _self_tuning(
+        num_samples, batch_size, refresh_every, penalty, int(limit), bool(full_batch)
+    )
 
 
 def _widened(inner: optax.GradientTransformation) -> optax.GradientTransformation:

@@ -34,7 +34,9 @@ _MOVED = {
 _RETIRED = {
     "steps.metrics.active_set": ("ActiveSetFactors",),
     "steps.metrics.dense": ("DenseFactors", "DenseStatistics"),
+    "steps.metrics.eigenbasis": ("EigenbasisState",),
     "steps.metrics.scatter": ("ScatterState",),
+    "steps.safeguard": ("SafeguardState",),
     "steps.self_tuning": ("AutoSpiderState", "SelfTuningState"),
 }
 # Classes that pickles know by an earlier name.

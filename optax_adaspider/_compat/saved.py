@@ -29,16 +29,14 @@ _NAMES_IN_0_3 = {
     "num_averaged": "averaged",
     "num_backtracks": "retreats",
     "num_pairs": "learned",
-    "predicted_reduction": "promised",
     "rho": "stiffness",
     "slope_sum": "path_sum",
     "step_control": "pace",
     "step_in_epoch": "age",
-    "trust_bound": "allowance",
     "y_share": "change_profile",
 }
 # Earlier states have these, and the rule no longer reads them.
-_UNUSED_FIELDS = {"is_explained"}
+_UNUSED_FIELDS = {"is_explained", "predicted_reduction", "promised", "trust_bound", "allowance"}
 
 
 def _children(node: Any) -> dict[str, Any]:
@@ -63,6 +61,10 @@ class Saved:
 
     def __getitem__(self, name: Any) -> "Saved":
         return Saved(self.children.get(str(name)), f"{self.place}[{name!r}]")
+
+    def field(self, name: str) -> "Saved":
+        """The part that has this name today, or had another in 0.3.0."""
+        return self[self._saved_name(name)]
 
     def refuse(self, fault: str) -> ValueError:
         return ValueError(

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from optax_adaspider._compat.eigenbasis import packing_like, with_todays_eigenbasis
+from optax_adaspider._compat.layouts import CURRENT_LAYOUT, LAYOUT_FIELD
 from optax_adaspider._compat.saved import Saved, placed_like
 from optax_adaspider._core import trees
 from optax_adaspider._core.layout import real_shape
@@ -25,9 +27,11 @@ class _Upgrade:
         self._old, self._like = old, like["metric"]
         self._params, self._estimate = anchor["previous_params"].node, anchor["estimator"].node
         self._is_dense = "statistics" in self._like
-        bases = jax.tree.leaves(self._like["bases"].node)
-        longest_basis = max((basis.shape[-1] for basis in bases), default=0)
-        self._packing = Packing(self._params, self._is_dense, longest_basis)
+        self._packing = Packing(self._params, self._is_dense)
+        if "floors" in self._like:
+            factors = jax.tree.leaves(old["metric"]["statistics"].node)
+            longest_basis = max((len(x) for x in factors if jnp.ndim(x) == 2), default=0)
+            self._packing = packing_like(self._like, self._params, longest_basis)
 
     def _packed(self, saved: Saved) -> Packed:
         def leaf(path: Any, like: jax.Array) -> jax.Array:
@@ -121,16 +125,13 @@ class _Upgrade:
             return self._splitting(weight, energy[0], mean_z[0], old["seen"].array())
         scatters = {
             index: {
-                axis: joined([scatters_of(member)[int(axis)][None] for member in members])
-                for axis in self._like["scatters"][index].children
-                if axis in self._like["scatters"][index]
+                axis: joined([scatters_of(member)[axis][None] for member in members])
+                for axis, own in enumerate(scatters_of(members[0]))
+                if own.ndim == 2
             }
             for index, members in enumerate(self._packing.members)
         }
-        bases = jax.tree.map(
-            lambda like: jnp.broadcast_to(jnp.eye(like.shape[-1]), like.shape),
-            self._like["bases"].node,
-        )
+        bases = jax.tree.map(lambda x: jnp.broadcast_to(jnp.eye(x.shape[-1]), x.shape), scatters)
         vectors = {"energy": energy, "mean_z": mean_z}
         estimate = self._packing.pack(self._estimate)
         return {"bases": bases, "scatters": scatters, "estimate": estimate, **vectors}
@@ -164,17 +165,39 @@ def _filled(fields: Saved, like: Any) -> Any:
     return placed_like(array, like)
 
 
+def _zeros(like: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: placed_like(jnp.zeros(leaf.shape), leaf), like)
+
+
+def _rule(saved: Saved, anchor: Saved, like: Saved) -> Any:
+    """The rule's state from that of any release. L-BFGS pairs are kept if both states have some."""
+    is_first_layout = "rollback" in saved
+    rule = Saved(_Upgrade(saved, anchor, like).fields(), saved.place) if is_first_layout else saved
+    fields, is_translated = rule.children, is_first_layout
+    if (
+        "floors" in like["metric"]
+        and LAYOUT_FIELD not in rule
+        and "bases" in rule["metric"].children
+    ):
+        fields = with_todays_eigenbasis(rule, like["metric"], anchor["previous_params"].node)
+        is_translated = True
+    if "full_batch" not in rule or "full_batch" not in like:
+        fields = fields | {"full_batch": _zeros(like["full_batch"].node)}
+    layout = like[LAYOUT_FIELD].leaf()
+    rule = Saved(fields | {LAYOUT_FIELD: placed_like(CURRENT_LAYOUT, layout)}, saved.place)
+    return rule.restored(like.node, _filled) if is_translated else rule.restored(like.node)
+
+
 def _self_tuning_method(saved: Saved, like: Any) -> Any:
-    """The upgraded state of a self-tuning method of 0.1.0 or 0.2.0; None for any other node."""
+    """The upgraded state of a self-tuning method; None for any other node."""
     today = Saved(like)
-    if len(today.children) != 2 or "safeguard" not in today[1] or "rollback" not in saved[1]:
+    is_self_tuning = "rollback" in saved[1] or "safeguard" in saved[1]
+    if len(today.children) != 2 or "safeguard" not in today[1] or not is_self_tuning:
         return None
-    # `auto_spider` kept its drift beside the anchor, and in another metric.
+    # Until 0.2.0, `auto_spider` kept its drift beside the anchor, and in another metric.
     anchor = Saved({**saved[0].children, "drift": None}, saved[0].place).restored(today[0].node)
-    fields = _Upgrade(saved[1], Saved(anchor), today[1]).fields()
-    rule = Saved(fields, saved[1].place).restored(today[1].node, _filled)
     structure = jax.tree.structure(like, is_leaf=lambda child: child is not like)
-    return jax.tree.unflatten(structure, [anchor, rule])
+    return jax.tree.unflatten(structure, [anchor, _rule(saved[1], Saved(anchor), today[1])])
 
 
 def upgrade_state(saved: Tree, like: Tree) -> Tree:

@@ -31,6 +31,11 @@ def is_box(node: Any) -> bool:
     )
 
 
+def unboxed(params: Tree) -> Tree:
+    """The params with an array in place of each box."""
+    return jax.tree.map(lambda node: jax.tree.leaves(node)[0], params, is_leaf=is_box)
+
+
 def bare(state: Tree) -> Tree:
     """The state without Flax's boxes, and without the empty arrays that 0.3.0 may have saved."""
 

@@ -84,29 +84,35 @@ def is_little_work(rows: int, params: int) -> bool:
 
 
 def filtered_jit(
-    function: Callable[..., Any], cpu_options: Mapping[str, Any] | None = None
+    function: Callable[..., Any],
+    cpu_options: Mapping[str, Any] | None = None,
+    donates_last: bool = False,
 ) -> Callable[..., Any]:
     """Compiles `function`. Arrays and floats are traced; all other leaves are static.
 
     A compiled variant is freed as soon as one of the functions among its arguments is. With
     `cpu_options` for XLA, of which unknown ones are left out, it cannot be called inside `jit`.
+    With `donates_last`, the last argument holds only arrays, and their buffers are given away.
     """
     variants: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 
     def compile_variant(key: Hashable, leaves: list[Any], structure: Any) -> Callable[..., Any]:
         references = [_reference_to(leaf, lambda _: variants.pop(key, None)) for leaf in leaves]
 
-        def rebuild_and_call(traced: list[Any]) -> Any:
+        def rebuild_and_call(traced: list[Any], donated: tuple[Any, ...]) -> Any:
             pairs = zip(traced, references, strict=True)
             whole = [leaf if reference is None else reference() for leaf, reference in pairs]
-            return function(*jax.tree.unflatten(structure, whole))
+            return function(*jax.tree.unflatten(structure, whole), *donated)
 
         rebuild_and_call.__name__ = function.__name__
         known = dict(filter(_is_known_on_cpu, (cpu_options or {}).items()))
-        return jax.jit(rebuild_and_call, compiler_options=known or None)
+        return jax.jit(
+            rebuild_and_call, compiler_options=known or None, donate_argnums=(1,) * donates_last
+        )
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
+        args, donated = (args[:-1], args[-1:]) if donates_last else (args, ())
         leaves, structure = jax.tree.flatten(args)
         key = (structure, *map(_key_of, leaves))
         compiled = variants.get(key)
@@ -116,7 +122,9 @@ def filtered_jit(
             variants.move_to_end(key)
         if len(variants) > _MAX_VARIANTS:
             variants.popitem(last=False)
-        return compiled([leaf if isinstance(leaf, _TRACED_TYPES) else None for leaf in leaves])
+        return compiled(
+            [leaf if isinstance(leaf, _TRACED_TYPES) else None for leaf in leaves], donated
+        )
 
     return call
 

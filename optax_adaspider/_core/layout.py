@@ -35,6 +35,17 @@ def contract(subscripts: str, *operands: jax.Array, like: jax.Array | None = Non
     return jnp.einsum(subscripts, *operands, precision="highest", out_sharding=sharding)
 
 
+def with_spare_index(
+    indices: np.ndarray, values: jax.Array | float, size: int
+) -> tuple[np.ndarray, jax.Array]:
+    """For a scatter with `mode="drop"` into a vector of this size, one more index that is dropped.
+
+    If a scatter has only one index and the vector is sharded, XLA applies it to every shard.
+    """
+    values = jnp.broadcast_to(values, indices.shape).ravel()
+    return np.append(indices, size), jnp.pad(values, (0, 1))
+
+
 def real_shape(leaf: jax.Array) -> tuple[int, ...]:
     return (*jnp.shape(leaf), 2) if jnp.iscomplexobj(leaf) else jnp.shape(leaf)
 

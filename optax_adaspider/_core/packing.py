@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import PartitionSpec
 
 from optax_adaspider._core import boxes, trees
@@ -17,7 +18,7 @@ from optax_adaspider._core.trees import Tree
 Packed: TypeAlias = tuple[Any, ...]
 
 # Flattening gathers a sharded leaf, so larger ones are only stacked, which does not.
-_LARGEST_FLATTENED = 2**13
+LARGEST_FLATTENED = 2**13
 # Copying a larger leaf into a stack at every step costs more than compiling for it once.
 _LARGEST_STACKED = 2**20
 # On longer axes, work on the padding costs more than compiling for each shape.
@@ -83,17 +84,31 @@ class Packing:
             members.setdefault(key, []).append(index)
 
         def group(indices: list[int]) -> _Group:
-            leaf = self._leaves[indices[0]]
-            axes = tuple(size for size in real_shape(leaf) if size != 1)
-            is_flattened = as_one_vector or leaf.size <= _LARGEST_FLATTENED
-            return _Group(indices, (len(indices), *axes), is_flattened)
+            is_flattened = as_one_vector or self._leaves[indices[0]].size <= LARGEST_FLATTENED
+            return _Group(indices, (len(indices), *self.axes_of(indices[0])), is_flattened)
 
         groups = sorted(map(group, members.values()), key=lambda g: not g.is_flattened)
         self._bundles = _bundled(groups, min(padded_to, _LONGEST_PADDED))
         self._flat_shapes = [_shape_of(each) for each in self._bundles if each[0].is_flattened]
         self._sizes = list(map(math.prod, self._flat_shapes))
         self.members = [[index for g in each for index in g.members] for each in self._bundles]
+        self.shapes, self.flat_size = list(map(_shape_of, self._bundles)), sum(self._sizes)
         self.size = sum(math.prod(group.shape) for group in groups)
+
+    def axes_of(self, leaf: int) -> tuple[int, ...]:
+        """The shape that this leaf has in its stack, before any padding."""
+        return tuple(size for size in real_shape(self._leaves[leaf]) if size != 1)
+
+    def place_of(self, leaf: int) -> tuple[int, int]:
+        """The number of this leaf's stack, and its row there."""
+        stack = next(index for index, own in enumerate(self.members) if leaf in own)
+        return stack, self.members[stack].index(leaf)
+
+    def flat_indices(self, leaf: int) -> np.ndarray:
+        """Where the entries of this leaf, which must be a flattened one, lie in the flat vector."""
+        stack, row = self.place_of(leaf)
+        indices = np.arange(self._sizes[stack]).reshape(self.shapes[stack])[row]
+        return sum(self._sizes[:stack]) + np.ravel(indices[tuple(map(slice, self.axes_of(leaf)))])
 
     def pack(self, tree: Tree) -> Packed:
         """Packs a tree. A real leaf for a complex param gives its value to both parts."""

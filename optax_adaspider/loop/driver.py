@@ -4,7 +4,6 @@
 loop.
 """
 
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,6 +25,7 @@ from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.state_lookup import find_anchor, find_estimator, needs_full_gradient
 from optax_adaspider.loop.method import Method
 from optax_adaspider.penalties.base import mapping_under
+from optax_adaspider.steps.full_batch import PairRing, rings_of, with_rings
 from optax_adaspider.steps.newton import is_newton
 from optax_adaspider.steps.self_tuning import is_safeguarded
 
@@ -33,7 +33,8 @@ _TIED_ROUNDINGS = 4
 # With no `tol`, the gradient norm must reach `DEFAULT_TOL`. Where the distance to the minimum
 # cannot be measured, the norm must also fall to `LEAST_FALL` times its first value.
 DEFAULT_TOL, LEAST_FALL = 1e-6, 1e-3
-_DEFAULT_PASSES, _DEFAULT_NEWTON_STEPS = 100, 200
+# L-BFGS steps are taken where a minimum is within reach, so such a run may go on for longer.
+_DEFAULT_PASSES, _PASSES_WITH_FULL_BATCH, _DEFAULT_NEWTON_STEPS = 100, 200, 200
 
 
 def newton_passes(params: Tree) -> int:
@@ -52,7 +53,9 @@ def gradients_per_row(state: Any, params: Tree) -> int:
 
 
 def default_budget(state: Any, params: Tree) -> int:
-    return _DEFAULT_NEWTON_STEPS * newton_passes(params) if is_newton(state) else _DEFAULT_PASSES
+    if is_newton(state):
+        return _DEFAULT_NEWTON_STEPS * newton_passes(params)
+    return _PASSES_WITH_FULL_BATCH if rings_of(state) else _DEFAULT_PASSES
 
 
 @filtered_jit
@@ -203,8 +206,7 @@ def run_stretch(
     return jax.lax.while_loop(lambda carry: any_across_vmap(carry[0]), step, carry)[2]
 
 
-@filtered_jit
-def take_steps(
+def take_stretch(
     method: Method,
     objective: Objective,
     params: Tree,
@@ -213,8 +215,13 @@ def take_steps(
     rows: Tree,
     indices: Tree,
     bounds: jax.Array,
+    rings: list[PairRing],
 ) -> tuple[Tree, Any, jax.Array]:
-    """Runs a stretch for `minimize`. `bounds` holds its fields, so that one transfer suffices."""
+    """Runs a stretch for `minimize`. `bounds` holds its fields, so that one transfer suffices.
+
+    The state's `rings` are given apart from it, and are overwritten: a copy would cost a pass.
+    """
+    state = with_rings(state, rings)
 
     def batch_at(index: jax.Array) -> Tree:
         return sharding.take_batch(rows, jax.tree.map(lambda own: own[index], indices))
@@ -223,5 +230,6 @@ def take_steps(
     return run_stretch(method, objective, params, state, exact, batch_at, stretch)
 
 
-take_few_steps = filtered_jit(inspect.unwrap(take_steps), QUICK_BUILD)
-take_small_steps = filtered_jit(inspect.unwrap(take_steps), SMALL_ARRAYS)
+take_steps = filtered_jit(take_stretch, donates_last=True)
+take_few_steps = filtered_jit(take_stretch, QUICK_BUILD, donates_last=True)
+take_small_steps = filtered_jit(take_stretch, SMALL_ARRAYS, donates_last=True)

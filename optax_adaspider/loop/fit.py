@@ -27,8 +27,8 @@ from optax_adaspider.penalties.discovery import check_is_penalty
 _MOST_NEWTON_WORK, _MOST_NEWTON_PARAMS = 2**27, 256
 # Newton's method gets the steps that this many products pay for, within these limits.
 _NEWTON_BUDGET, _NEWTON_STEPS = 2**34, (100, 3000)
-# A run that cannot stop by the distance spends its whole budget, so it gets a smaller one.
-_PASSES, _PASSES_WITH_NO_DISTANCE = 500, 100
+# A run that cannot stop by the distance spends its whole budget, so it keeps the smaller default.
+_PASSES = 500
 _MAX_DISTANCE = 1e-3
 
 
@@ -49,7 +49,7 @@ def fit(
     A small problem is solved by `newton`, and any other by `preconditioned_spider`. The run stops
     once the params are a small fraction of a standard error from a minimum, which does not depend
     on the units of the loss or of the params. Where that distance has no meaning, as for a large
-    network, the run stops after 100 passes, and `converged` is false.
+    model, the run stops after 100 or 200 passes, and `converged` is false.
 
     Args:
         loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch, or a dict of such terms.
@@ -81,10 +81,7 @@ def fit(
     check_is_penalty(penalty)
     objective = make_objective(loss_fn, args, has_aux, weight_fn=weight_fn)
     params_only = None if nnx_models.has_state(params) else start.prepare_params(params)
-    preset: dict[str, Any] = {
-        "method": preconditioned_spider,
-        "max_passes": _PASSES_WITH_NO_DISTANCE,
-    }
+    preset: dict[str, Any] = {"method": preconditioned_spider}
     if params_only is not None and not obstacle_to(objective, params_only):
         preset["max_passes"] = _PASSES
         if not {"method", "batch_size"} & options.keys():

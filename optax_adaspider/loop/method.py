@@ -14,7 +14,7 @@ from optax_adaspider._core.fingerprint import fingerprint
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.estimators import note_as_read
 from optax_adaspider.gradients.state_lookup import find_estimator
-from optax_adaspider.optimizers import newton
+from optax_adaspider.optimizers import newton, preconditioned_spider
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import check_is_penalty, penalty_of
 
@@ -65,6 +65,13 @@ class Method:
         if not is_transformation(built):
             raise TypeError("method(num_samples, batch_size) must return an optax transformation.")
         return optax.with_extra_args_support(built)
+
+    def with_full_batch(self, is_wanted: bool) -> "Method":
+        """Asks `preconditioned_spider` for full-batch steps, unless the caller has chosen."""
+        is_open = self.source is preconditioned_spider and self.keywords.get("full_batch") is None
+        if not (is_wanted and is_open):
+            return self
+        return dataclasses.replace(self, keywords={**self.keywords, "full_batch": True})
 
     def with_penalty(self, penalty: Penalty | None, params: Tree) -> "Method":
         """Hands `penalty` to a factory, or learns the one that the method already has."""

@@ -14,9 +14,10 @@ from optax_adaspider.gradients.terms import make_objective
 from optax_adaspider.loop import report, start
 from optax_adaspider.loop.early_stopping import EarlyStopping, held_out_loss
 from optax_adaspider.loop.method import as_method
+from optax_adaspider.loop.plan import plan_steps
 from optax_adaspider.loop.progress import progress_bar
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
-from optax_adaspider.loop.run import Run
+from optax_adaspider.loop.run import Run, with_own_rings
 from optax_adaspider.loop.stateful_models import LEAST_BATCH_SIZE, StatefulModel, without_models
 from optax_adaspider.loop.stopping import StoppingTest
 from optax_adaspider.loop.terms import TermsProblem, make_problem, split_batch_size
@@ -67,9 +68,10 @@ def minimize(
             transformation. Set a factory's keywords with `functools.partial`.
         batch_size: by default that of the loader or of a ready transformation, else
             min(⌈n/128⌉, 128), and more for wide sparse data. For many params,
-            `preconditioned_spider` takes up to 256. At n, each batch is all the data.
+            `preconditioned_spider` chooses by the cost of a step. At n, each batch is all the data.
         max_passes: the budget, in units of n single-sample gradients. On resume it includes
-            the passes already made. It is 100 by default, and for `newton` that of 200 steps.
+            the passes already made. It is 100 by default, 200 with full-batch L-BFGS steps, and
+            for `newton` that of 200 steps.
         tol: stop once the exact gradient norm is at most this. By default the norm must reach
             1e-6, or stall, and the params must also be near a minimum, in standard errors. With
             `tol=0`, the run spends its budget and the distance is not measured.
@@ -154,9 +156,10 @@ def minimize(
     batch_size = agreed(
         "batch_size", batch_size, transformation=built_batch_size, loader=problem.loader_batch_size
     )
+    rows = problem.num_samples
+    plan = plan_steps(method, params, rows, problem.rows_worth_the_params, problem.profile)
     if batch_size is None:
-        rows = problem.num_samples
-        batch_size = start.default_batch_size(rows, problem.rows_worth_the_params, method, params)
+        batch_size = plan.batch_size
         batch_size = max(batch_size, min(LEAST_BATCH_SIZE, rows)) if has_batch_norm else batch_size
     position = Position(
         seed=agreed("seed", start.seed_of(key)) or (0, 0),
@@ -170,7 +173,7 @@ def minimize(
         term_sizes = problem.term_sizes(position.batch_size, given and dict(given))
         position = position._replace(term_sizes=tuple(term_sizes.items()))
     sizes = (position.num_samples, position.batch_size)
-    method = as_method(method, sizes).with_penalty(penalty, params)
+    method = as_method(method, sizes).with_full_batch(plan.full_batch).with_penalty(penalty, params)
     method, point = start.starting_point(method, params, position, resume)
     run = Run(problem, method, point, max_passes)
     if run.is_newton and chunk_size is None:
@@ -195,9 +198,10 @@ def minimize(
             held_out_loss(evaluated_at, params, validation, options), patience, point
         )
 
-    on_measurement = callback and (lambda result: callback(for_user(result)))
+    on_measurement = callback and (lambda result: callback(for_user(with_own_rings(result))))
     with progress_bar(run.max_passes, progress, unit="passes") as bar:
         result, reason, gradient = _drive(run, test, early, resume and point, on_measurement, bar)
+    result = run.restored(result)
     if early is not None or reason != "converged":
         best = (early or run).at_its_best(result)
         result, gradient = best, gradient if best is result else None

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -31,6 +32,8 @@ from optax_adaspider.loop.result import (
     MinimizeResult,
     Position,
 )
+from optax_adaspider.steps.full_batch import PairRing, rings_of, with_rings
+from optax_adaspider.steps.metrics.eigenbasis import EigenbasisMetricState
 from optax_adaspider.steps.metrics.scatter import Statistics
 from optax_adaspider.steps.newton import is_newton
 from optax_adaspider.steps.self_tuning import is_safeguarded
@@ -52,6 +55,12 @@ def _is_short(problem: Problem, start: MinimizeResult) -> bool:
     return is_newton(start.state) or (is_safeguarded(start.state) and has_cheap_steps)
 
 
+def with_own_rings(result: MinimizeResult) -> MinimizeResult:
+    """A result whose L-BFGS pairs a run's next step cannot overwrite."""
+    copies = jax.tree.map(jnp.copy, rings_of(result.state))
+    return dataclasses.replace(result, state=with_rings(result.state, copies)) if copies else result
+
+
 class Run:
     """A run in progress, which counts its work exactly, in single-sample gradients.
 
@@ -64,6 +73,8 @@ class Run:
     ) -> None:
         self._problem, self._method = problem, method
         self._params, self._state = start.params, start.state
+        if start.measurements:  # The result that is resumed must stay whole.
+            self._state = with_own_rings(start).state
         self._random_iterate = start.random_iterate
         self._position: Position = start.position
         self._source = problem.source(start.position)
@@ -76,6 +87,7 @@ class Run:
         self.method_name = method.source.__name__ if method.is_named else ""
         self._gradients_per_row = driver.gradients_per_row(start.state, start.params)
         has_dense_metric = bool(trees.nodes_of(Statistics, start.state))
+        has_dense_metric &= not trees.nodes_of(EigenbasisMetricState, start.state)
         self._take_steps = driver.take_small_steps if has_dense_metric else driver.take_steps
         if _is_short(problem, start):
             self._take_steps = driver.take_few_steps
@@ -137,6 +149,13 @@ class Run:
     def is_as_low_as_ever(self, result: MinimizeResult) -> bool:
         return self.has_converged(result, math.inf)
 
+    def restored(self, result: MinimizeResult) -> MinimizeResult:
+        """The last good result, with the ring of L-BFGS pairs that later steps have taken over."""
+        rings = rings_of(self._state)
+        if any(leaf.is_deleted() for leaf in jax.tree.leaves(rings)):  # Ctrl-C can strike there.
+            rings = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype, device=x.sharding), rings)
+        return dataclasses.replace(result, state=with_rings(result.state, rings))
+
     def at_its_best(self, result: MinimizeResult) -> MinimizeResult:
         if result.best is None or self._is_best(result):
             return result
@@ -188,16 +207,18 @@ class Run:
 
         first = step - block.start
         bounds = np.array([first, first + steps, block.start % 2**32, is_refresh], np.uint32)
+        rings = rings_of(self._state)
         with self._blas_threads():
             self._params, self._state, reached = self._take_steps(
                 self._method,
                 self._problem.objective,
                 self._params,
-                self._state,
+                with_rings(self._state, [PairRing((), ())] * len(rings)),
                 self._exact,
                 block.rows,
                 block.indices,
                 bounds,
+                rings,
             )
             taken = int(reached) - first
         self._count(taken, (taken - is_refresh) * step_cost)

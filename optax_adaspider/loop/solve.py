@@ -24,11 +24,13 @@ from optax_adaspider.data.rows import count_rows, is_ragged, with_room_for_any
 from optax_adaspider.data.sparse import entries_per_row
 from optax_adaspider.gradients import full, sharding
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn, precise_matmuls
+from optax_adaspider.gradients.profile import profile_of
 from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.gradients.state_lookup import find_estimator
 from optax_adaspider.gradients.terms import by_term, each_of, has_terms, make_objective
 from optax_adaspider.loop import driver, start
 from optax_adaspider.loop.method import Method, as_method
+from optax_adaspider.loop.plan import plan_steps
 from optax_adaspider.loop.terms import shared_out, split_batch_size
 from optax_adaspider.optimizers import adaspider
 from optax_adaspider.penalties import Penalty
@@ -390,11 +392,13 @@ def solve(
     size = start.agreed(
         "batch_size", {"in this call": batch_size, "in the transformation": built_size}
     )
-    size = size or start.default_batch_size(
-        samples, int(real_size(params) / entries) if entries else 0, method, params
-    )
+    profile = functools.partial(profile_of, objective, params, data, samples)
+    sparse_rows = int(real_size(params) / entries) if entries else 0
+    plan = plan_steps(method, params, samples, sparse_rows, profile)
+    size = size or plan.batch_size
 
-    method = as_method(method, (samples, int(size))).with_penalty(penalty, params)
+    method = as_method(method, (samples, int(size))).with_full_batch(plan.full_batch)
+    method = method.with_penalty(penalty, params)
     transformation = method.build()
     state = jax.eval_shape(lambda x: transformation.init(x), params)
     start.check_state(state, params)

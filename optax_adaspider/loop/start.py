@@ -23,15 +23,11 @@ from optax_adaspider.gradients import nnx_models, sharding
 from optax_adaspider.gradients.from_state import check_not_flattened
 from optax_adaspider.gradients.state_lookup import find_anchor, find_estimator
 from optax_adaspider.loop import driver
-from optax_adaspider.loop.method import Method, as_method, check_method, is_transformation
+from optax_adaspider.loop.method import Method, check_method, is_transformation
 from optax_adaspider.loop.pickles import holds_earlier_state
 from optax_adaspider.loop.result import MinimizeResult, Position
-from optax_adaspider.optimizers import newton, preconditioned_spider
-from optax_adaspider.steps.metrics.eigenbasis import EigenbasisState
-from optax_adaspider.steps.newton import NewtonState, is_newton
-
-_DEFAULT_STEPS_PER_EPOCH, _LARGEST_DEFAULT_BATCH = 128, 128
-_EIGENBASIS_BATCHES, _EIGENBASIS_BATCHES_PER_PASS = (64, 256), 16
+from optax_adaspider.steps.full_batch import rings_of
+from optax_adaspider.steps.newton import is_newton
 
 
 def check_settings(max_passes: Any, tol: Any, method: Any, **counts: Any) -> None:
@@ -86,39 +82,6 @@ def agreed(name: str, values: dict[str, Any]) -> Any:
     return next(iter(given.values()), None)
 
 
-def default_batch_size(
-    num_samples: int, rows_worth_the_params: int = 0, method: Any = None, params: Tree = None
-) -> int:
-    """A batch size that is small, to need few passes, but keeps an epoch to few steps.
-
-    The eigenbasis metric gets larger batches, because it relies on momentum, which helps only when
-    a batch's noise is small. It still needs several steps per epoch, unless the data has very few
-    rows.
-    """
-    if _holds(NewtonState, method, (num_samples, num_samples), params):
-        return num_samples
-    largest = max(_LARGEST_DEFAULT_BATCH, rows_worth_the_params)
-    size = min(-(-num_samples // _DEFAULT_STEPS_PER_EPOCH), largest)
-    least = int(np.clip(num_samples // _EIGENBASIS_BATCHES_PER_PASS, *_EIGENBASIS_BATCHES))
-    least = num_samples if num_samples <= _EIGENBASIS_BATCHES[1] else least
-    is_raised = size < least and _holds(EigenbasisState, method, (num_samples, size), params)
-    return least if is_raised else size
-
-
-def _holds(kind: type, method: Any, sizes: tuple[int, int], params: Tree) -> bool:
-    """Whether the method's state has a part of this kind."""
-    if method is None:
-        return False
-    built = as_method(method, sizes)
-    if built.is_named and (kind is NewtonState or built.source is not preconditioned_spider):
-        return kind is NewtonState and built.source is newton
-    try:
-        state = jax.eval_shape(lambda x: built.build().init(x), params)
-    except TypeError:  # A factory may need the penalty. Any other fault is reported later.
-        return False
-    return bool(trees.nodes_of(kind, state))
-
-
 def seed_of(key: jax.Array | int | None) -> tuple[int, ...] | None:
     if key is None:
         return None
@@ -164,7 +127,7 @@ def starting_point(
         iterate = None if position.next_draw is None else params
         return method, MinimizeResult(params, state, iterate, "running", "", (), position)
 
-    if holds_earlier_state(resume.state):
+    if holds_earlier_state(resume.state) or len(rings_of(resume.state)) != len(rings_of(state)):
         resume = dataclasses.replace(resume, state=upgrade_state(resume.state, state))
     if resume.last_params is not None:
         resume = dataclasses.replace(resume, params=resume.last_params, last_params=None)

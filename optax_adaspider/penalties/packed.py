@@ -39,6 +39,16 @@ class PackedPenalty:
     def project(self, point: Packed) -> Packed:
         return self._by_leaf(self._penalty.project, point)
 
+    def is_penalised(self, point: Packed) -> Packed:
+        """1 for each entry that the proximal map may move, and 0 for the others."""
+        if self.pieces is None:
+            return jax.tree.map(jnp.ones_like, point)
+
+        def is_moved(strength: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return ((strength != 0) | (lower > -jnp.inf) | (upper < jnp.inf)).astype(lower.dtype)
+
+        return jax.tree.map(is_moved, *self.pieces)
+
     def tie(self, diagonal: Packed) -> Packed:
         return self._packing.pack(self._penalty.tie(self._real_leaves(diagonal)))
 

@@ -16,9 +16,6 @@ DIVERGENCE = 1e6
 MIN_STEP_FRACTION = 0.01
 # Each backtracking step costs a pass. After this many, the whole epoch is rolled back.
 MAX_BACKTRACKS = 4
-# The next epoch's predicted reduction is at most this multiple of the last one's. That bounds the
-# step where no batch shows any curvature, and still lets a short step grow.
-TRUST_GROWTH = 30.0
 
 # The step size
 
@@ -26,6 +23,8 @@ TRUST_GROWTH = 30.0
 PROBE_LENGTH = 1e-4
 # The step size grows by at most about this factor per step, which gives the metric time to form.
 STEP_GROWTH = 1.5
+# After the first epoch it grows by at most this factor per epoch, so that a retry is shorter.
+EPOCH_GROWTH = 30.0
 # Until they span an epoch, L and C average mostly over the newest 1/RECENCY of the pairs.
 RECENCY = 6
 # After a refactorisation, L and C count as averages of at most this many pairs.
@@ -90,13 +89,38 @@ STEADY_LOG_ODDS = 10.0
 DIAGONAL_EPOCHS = 2
 # Both also average over this many more pairs, in case epochs are very short.
 EXTRA_PAIRS = 8
-# The eigenbasis metric starts as the identity, whose weight falls by e over this many pairs.
-IDENTITY_PAIRS = 20
-# Its floor keeps a Newton step shorter than ‖x‖ over this, or weights grow along flat directions.
-# The dense metric has that floor only where a gradient may be rounding.
+# A leaf's floor keeps its Newton step shorter than the leaf over this, or weights grow along flat
+# directions. The dense metric has such a floor only where a gradient may be rounding.
 DAMPING_FLOOR = 3.0
+# The floor is also this multiple of the curvature along the leaf's last path. That stands in for
+# the curvature that all batches share, such as a ridge's, which z does not show.
+PATH_CURVATURE_FLOOR = 2.0
+# It is at most this multiple of the leaf's mean z², or a leaf that starts at zero would stay there.
+HIGHEST_FLOOR = 300.0
+# A leaf takes the floor of all leaves together, if that is within this factor of its own. A common
+# floor keeps the two sides of a product alike in size, and the limit keeps out other leaves' units.
+FLOOR_SPREAD = 30.0
+# The smallest leaves share a dense metric of at most this size, which needs few pairs to form.
+MOST_SMALL_ENTRIES = 128
+# A longer axis has a thin basis of this rank. Both take about the same work at that length.
+LONGEST_FULL_BASIS, THIN_RANK = 256, 128
+# A batch touches an entry whose y differs from the L2 penalty's by this share of it. An axis
+# indexes a table if batches touch no more than this share of the axis.
+TOUCH_MARGIN, TABLE_SHARE = 0.5, 0.5
 # Keeps the diagonal metric near the identity while s and y are aligned, as no correction is needed.
 ALIGNED_SHRINKAGE = 16.0
+
+# Full-batch steps
+
+# Progress is compared between windows of at least this many passes. That is two whole epochs.
+SPIDER_WINDOW = 3.5
+# L-BFGS gains unevenly, so its windows are longer, and also at least this share of the run so far.
+FULL_BATCH_WINDOW, FULL_BATCH_WINDOW_SHARE = 8.0, 0.25
+# Either kind of step gives way once a window gains this fraction of the last one's gain per pass.
+# SPIDER's is the lower, because its passes take more time.
+SLOW_SPIDER, SLOW_FULL_BATCH = 0.2, 0.5
+# L-BFGS keeps as many pairs as fit in `PAIR_BUDGET` numbers, within these limits.
+FEWEST_PAIRS, MOST_PAIRS, PAIR_BUDGET = 2, 20, 2**26
 
 # Rounding
 

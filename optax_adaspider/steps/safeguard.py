@@ -1,6 +1,6 @@
 """The acceptance test, which keeps the loss at accepted refreshes from rising.
 
-An epoch is treated as one step of a trust-region method. Its path is the straight line from the
+An epoch is treated as one step of a line search. Its path is the straight line from the
 last accepted point to the current one, and a slope is a directional derivative along that path.
 """
 
@@ -19,7 +19,7 @@ from optax_adaspider.steps import constants
 from optax_adaspider.steps.metrics.interface import Iterate, SecantPair
 
 
-class SafeguardState(NamedTuple):
+class AcceptanceState(NamedTuple):
     """The last accepted refresh, and what is known of the steps since.
 
     Attributes:
@@ -32,8 +32,6 @@ class SafeguardState(NamedTuple):
         num_backtracks: how often this epoch's path has been shortened. After a rollback it is 1
             for as long as a second attempt to reach the accepted point is allowed.
         slope_sum: Σ vᵀs over the epoch's steps.
-        predicted_reduction: Σ η·vᵀPv over them.
-        trust_bound: the most that `predicted_reduction` may reach, or zero if there is no bound.
     """
 
     accepted_params: Packed
@@ -44,23 +42,25 @@ class SafeguardState(NamedTuple):
     follows_rollback: jax.Array
     num_backtracks: jax.Array
     slope_sum: jax.Array
-    predicted_reduction: jax.Array
-    trust_bound: jax.Array
 
 
 class Outcome(NamedTuple):
-    """Between tests both flags are false. A rejected epoch keeps `step_fraction` of its path."""
+    """Between tests both flags are false. A rejected epoch keeps `step_fraction` of its path.
+
+    An accepted one has lowered the loss by `reduction`.
+    """
 
     is_accepted: jax.Array
     is_rejected: jax.Array
     step_fraction: jax.Array
+    reduction: jax.Array
 
 
-def init(packing: Packing) -> SafeguardState:
+def init(packing: Packing) -> AcceptanceState:
     def zero(dtype: jnp.dtype | type = packing.dtype) -> jax.Array:
         return jnp.zeros((), dtype)
 
-    return SafeguardState(
+    return AcceptanceState(
         accepted_params=packing.zeros(),
         accepted_gradient=packing.zeros(),
         accepted_loss=zero(),
@@ -69,23 +69,22 @@ def init(packing: Packing) -> SafeguardState:
         follows_rollback=zero(bool),
         num_backtracks=zero(jnp.int32),
         slope_sum=zero(),
-        predicted_reduction=zero(),
-        trust_bound=zero(),
     )
 
 
 def acceptance_test(
-    state: SafeguardState,
+    state: AcceptanceState,
     now: Iterate,
     pair: SecantPair,
     has_diverged: jax.Array,
     loss: jax.Array | None,
     penalty: PackedPenalty | None,
     epsilon: float,
-) -> tuple[SafeguardState, Outcome]:
+) -> tuple[AcceptanceState, Outcome]:
     """Tests the epoch at a refresh, or as soon as the estimate has diverged."""
     state = state._replace(slope_sum=state.slope_sum + pair.slope + pair.s_dot_y)
-    untested = Outcome(jnp.array(False), jnp.array(False), jnp.zeros_like(state.slope_sum))
+    zero = jnp.zeros_like(state.slope_sum)
+    untested = Outcome(jnp.array(False), jnp.array(False), zero, zero)
     return only_if(
         now.is_refresh | (has_diverged & state.is_active),
         lambda: _tested(state, now, pair, has_diverged, loss, penalty, epsilon),
@@ -93,20 +92,20 @@ def acceptance_test(
     )
 
 
-def backtracked(state: SafeguardState, point: Packed, step_fraction: jax.Array) -> Packed:
+def backtracked(state: AcceptanceState, point: Packed, step_fraction: jax.Array) -> Packed:
     path = trees.zero_unless(step_fraction > 0, trees.subtract(point, state.accepted_params))
     return trees.add(state.accepted_params, trees.scale(step_fraction, path))
 
 
 def _tested(
-    state: SafeguardState,
+    state: AcceptanceState,
     now: Iterate,
     pair: SecantPair,
     has_diverged: jax.Array,
     loss: jax.Array | None,
     penalty: PackedPenalty | None,
     epsilon: float,
-) -> tuple[SafeguardState, Outcome]:
+) -> tuple[AcceptanceState, Outcome]:
     path = trees.subtract(now.point, state.accepted_params)
     first_slope = trees.inner(state.accepted_gradient, path)
     last_slope = trees.inner(now.estimate, path)
@@ -131,10 +130,7 @@ def _tested(
     is_rejected |= may_roll_back_again & _missed_accepted_point(state, path, epsilon)
     is_accepted = now.is_refresh & ~is_rejected
     step_fraction = jnp.where(backtracks, _step_fraction(rise, first_slope, last_slope), 0)
-
-    # The actual reduction over the one that the first slope predicted.
-    ratio = jnp.where(first_slope < 0, jnp.minimum(trees.safe_divide(rise, first_slope), 1), 1)
-    growth = jnp.where(is_rejected, constants.MIN_STEP_FRACTION, constants.TRUST_GROWTH * ratio)
+    reduction = jnp.where(is_accepted & state.is_active, -rise, 0)
 
     def if_accepted(new: Tree, old: Tree) -> Tree:
         return optax.tree.where(is_accepted, new, old)
@@ -151,16 +147,12 @@ def _tested(
             backtracks, state.num_backtracks + 1, rolls_back.astype(jnp.int32)
         ),
         slope_sum=jnp.zeros_like(state.slope_sum),
-        predicted_reduction=step_fraction * state.predicted_reduction,
-        trust_bound=jnp.where(
-            state.is_active, growth * state.predicted_reduction, state.trust_bound
-        ),
     )
-    return state, Outcome(is_accepted, is_rejected, step_fraction)
+    return state, Outcome(is_accepted, is_rejected, step_fraction, reduction)
 
 
 def _rise_from_slopes(
-    state: SafeguardState,
+    state: AcceptanceState,
     pair: SecantPair,
     path: Packed,
     first_slope: jax.Array,
@@ -184,7 +176,7 @@ def _rise_from_slopes(
 
 
 def _rise_from_losses(
-    state: SafeguardState,
+    state: AcceptanceState,
     loss: jax.Array,
     epsilon: float,
     first_slope: jax.Array,
@@ -210,7 +202,7 @@ def _step_fraction(rise: jax.Array, first_slope: jax.Array, last_slope: jax.Arra
     return jnp.where((rise < last) & (tangents_meet < minimum), tangents_meet, minimum)
 
 
-def _missed_accepted_point(state: SafeguardState, path: Packed, epsilon: float) -> jax.Array:
+def _missed_accepted_point(state: AcceptanceState, path: Packed, epsilon: float) -> jax.Array:
     """Whether a rollback ended away from the accepted point, in any entry.
 
     An update is added to the params, so a return from far away loses the digits of a small entry.

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_adaspider._compat.layouts import CURRENT_LAYOUT
 from optax_adaspider._core import boxes, trees
 from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.compile import filtered_jit
@@ -21,7 +22,8 @@ from optax_adaspider._core.validation import is_traced, is_under_jit
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.leafwise import LeafwisePenalty
 from optax_adaspider.penalties.packed import ROUNDINGS
-from optax_adaspider.steps import constants, plain_gradients, safeguard, step_size
+from optax_adaspider.steps import constants, full_batch, plain_gradients, safeguard, step_size
+from optax_adaspider.steps.full_batch import FullBatchState
 from optax_adaspider.steps.metrics.choice import Settings, Setup, set_up
 from optax_adaspider.steps.metrics.interface import Coefficients, Epoch, Iterate, SecantPair
 from optax_adaspider.steps.proximal import update_to
@@ -34,16 +36,21 @@ class TuningState(NamedTuple):
     Attributes:
         metric: the metric's own state, which includes the last update.
         step_control: the step size, and the averages that set it.
-        safeguard: the last accepted point, and the trust-region bound.
+        safeguard: the last accepted point.
         num_pairs: the secant pairs that the metric has accumulated.
         step_in_epoch: the steps taken since the last accepted refresh.
+        full_batch: what the L-BFGS steps need, or None if the method takes none.
+        older_checkpoints_need_upgrade_state: the number of this layout. Flax and Orbax list the
+            fields that a checkpoint lacks, so this name puts the cure into their errors.
     """
 
     metric: Any
     step_control: step_size.StepControlState
-    safeguard: safeguard.SafeguardState
+    safeguard: safeguard.AcceptanceState
     num_pairs: jax.Array
     step_in_epoch: jax.Array
+    full_batch: FullBatchState | None = None
+    older_checkpoints_need_upgrade_state: Any = None
 
 
 class StepResult(NamedTuple):
@@ -59,6 +66,8 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
     metric, packing, sizes, penalty = setup = set_up(settings, context.params)
     control, old_guard, epsilon = state.step_control, state.safeguard, packing.epsilon
     where = optax.tree.where
+    # A loop may go on from the state of `minimize` without having asked for full-batch steps.
+    history = state.full_batch if settings.full_batch else None
 
     # 1. Form the secant pair, and measure it in the metric.
     now, pair = _iterate_and_pair(setup, context, state.step_in_epoch)
@@ -75,41 +84,50 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
     # 3. Set the step size from the pair. At a refresh, y also holds the last estimate's error, so
     # it is a true secant only if that estimate was exact too.
     are_both_exact = (sizes.period == 1) & old_guard.is_active & (old_guard.num_backtracks == 0)
+    are_both_exact &= ~full_batch.is_active(history)
     is_secant = (~now.is_refresh | are_both_exact) & ~outcome.is_rejected & (control.step_size > 0)
-    updated = step_size.after_pair(control, now, pair, norms, sizes, metric.constants, epsilon)
+    is_first_epoch = state.num_pairs <= now.step_in_epoch.astype(state.num_pairs.dtype)
+    arguments = now, pair, norms, sizes, metric.constants, epsilon, is_first_epoch
+    updated = step_size.after_pair(control, *arguments)
     control = where(is_secant & (norms.decrement > 0), updated, control)
 
     # 4. Add the pair to the metric's statistics. A diverged pair is left out, except just after a
     # rollback: if even that short step diverges, the metric is at fault, and the pair shows where.
     is_retry = ~now.is_refresh & (now.step_in_epoch == 1) & old_guard.follows_rollback
     is_retry &= (state.num_pairs > 0) & jnp.isfinite(norms.of_y)
-    is_usable = (is_secant | is_retry) & (pair.s_dot_y != 0)
+    # If y is only the estimate's last digit, z = y/√|sᵀy| may have any size.
+    rounding = constants.ROUNDINGS * jnp.finfo(packing.dtype).eps * jnp.abs(pair.slope)
+    is_usable = (is_secant | is_retry) & (jnp.abs(pair.s_dot_y) > rounding)
     num_pairs = state.num_pairs + is_usable.astype(state.num_pairs.dtype)
     metric_state = metric.accumulate(
         metric_state, now, pair, norms, is_usable, num_pairs, guard.accepted_gradient
     )
 
     # 5. Refactorise the metric at an accepted refresh, and sooner while it has few pairs.
-    decrement, is_new_metric = norms.decrement, jnp.array(False)
+    # Full-batch steps leave it as it is.
+    decrement, is_new_metric, epoch = norms.decrement, jnp.array(False), _epoch(old_guard, guard)
     if metric.is_factorised:
         is_new_metric = outcome.is_accepted | (is_usable & _is_early_refactoring(now, num_pairs))
+        is_new_metric &= ~full_batch.is_active(history)
         metric_state, decrement = only_if(
             is_new_metric,
-            lambda: metric.refactorise(metric_state, now, _epoch(old_guard, guard), num_pairs),
+            lambda: metric.refactorise(metric_state, now, epoch, num_pairs),
             (metric_state, decrement),
         )
         rescaled = step_size.in_new_metric(control, norms.decrement, decrement)
         control = where(is_new_metric, rescaled, control)
 
-    # 6. Limit the step size by the trust-region bound, and halve it after a rejection.
+    # 6. Shrink the step size after a rejection. L-BFGS's backtracking says nothing of it.
     control = step_size.with_first_step(control, now, decrement, epsilon)
-    control = step_size.within_trust_bound(control, guard.trust_bound, decrement, sizes)
     control = where(outcome.is_accepted, step_size.after_acceptance(control, decrement), control)
-    control = where(outcome.is_rejected, step_size.after_rejection(control), control)
+    shrinks = outcome.is_rejected & ~(full_batch.is_active(history) & guard.is_active)
+    control = where(shrinks, step_size.after_rejection(control, outcome.step_fraction), control)
 
-    # 7. Take the preconditioned step with Nesterov momentum. There is none after a rejection, or
-    # when the rule pauses to test its input.
-    is_skipped, is_plain_gradient = outcome.is_rejected, jnp.array(False)
+    # 7. Take the preconditioned step with Nesterov momentum. There is none after a rejection, when
+    # the rule pauses to test its input, or when an L-BFGS step takes its place.
+    history = history and full_batch.after_step(history, now, epoch, outcome, sizes)
+    is_full_batch = full_batch.is_active(history)
+    is_skipped, is_plain_gradient = outcome.is_rejected | is_full_batch, jnp.array(False)
     if context.may_be_plain:
         is_skipped |= outcome.is_accepted & plain_gradients.is_test_due(now, pair, num_pairs)
         is_plain_gradient = plain_gradients.is_plain(now, pair)
@@ -124,12 +142,16 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
         look_ahead=jnp.where(now.is_refresh | is_new_metric, 0, beta),
     )
     metric_state, proposal = metric.update(metric_state, now, pair, norms, coefficients)
-    predicted_reduction = guard.predicted_reduction + jnp.where(is_skipped, 0, eta * decrement)
-    guard = guard._replace(predicted_reduction=predicted_reduction)
+    if history is not None:
+        inputs = history, setup, metric_state, now, control.step_size
+        is_due = is_full_batch & outcome.is_accepted
+        proposal = only_if(is_due, lambda: full_batch.proposal(*inputs), proposal)
 
     # 8. Refresh early if the estimate has drifted. After a rejection, backtrack and refresh there.
-    refreshes_next = outcome.is_rejected | step_size.has_drifted(
-        control, metric.constants.max_drift, decrement
+    refreshes_next = (
+        outcome.is_rejected
+        | is_full_batch
+        | step_size.has_drifted(control, metric.constants.max_drift, decrement)
     )
     fallback = safeguard.backtracked(guard, now.point, outcome.step_fraction)
     if penalty is None or settings.penalty is None:
@@ -148,7 +170,8 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
         update = update_to(target, context.params, settings.penalty)
 
     step_in_epoch = jnp.where(outcome.is_accepted, 0, now.step_in_epoch) + 1
-    state = TuningState(metric_state, control, guard, num_pairs, step_in_epoch)
+    added = history or state.full_batch, state.older_checkpoints_need_upgrade_state
+    state = TuningState(metric_state, control, guard, num_pairs, step_in_epoch, *added)
     return StepResult(update, state, refreshes_next, is_plain_gradient)
 
 
@@ -181,7 +204,7 @@ def _is_early_refactoring(now: Iterate, num_pairs: jax.Array) -> jax.Array:
     return is_power_of_two & ~now.ends_epoch & (num_pairs <= first * count.astype(num_pairs.dtype))
 
 
-def _epoch(old: safeguard.SafeguardState, new: safeguard.SafeguardState) -> Epoch:
+def _epoch(old: safeguard.AcceptanceState, new: safeguard.AcceptanceState) -> Epoch:
     s = trees.subtract(new.accepted_params, old.accepted_params)
     y = trees.subtract(new.accepted_gradient, old.accepted_gradient)
     return Epoch(new.accepted_gradient, *trees.zero_unless(old.is_active, (s, y)))
@@ -200,13 +223,15 @@ def _init(settings: Settings, params: Tree) -> TuningState:
     if not jax.tree.leaves(params):
         # `optax.tree.map_params` asks for the state of no params. A leaf stands for any tree.
         return TuningState._make(jnp.zeros(()) for _ in TuningState._fields)
-    metric, packing, _, _ = set_up(settings, params)
+    metric, packing, _, _ = setup = set_up(settings, params)
     state = TuningState(
         metric=metric.init(),
         step_control=step_size.init(packing.dtype),
         safeguard=safeguard.init(packing),
         num_pairs=jnp.zeros((), packing.dtype),
         step_in_epoch=jnp.zeros((), jnp.int32),
+        full_batch=full_batch.init(setup) if settings.full_batch else None,
+        older_checkpoints_need_upgrade_state=jnp.array(CURRENT_LAYOUT, jnp.int32),
     )
     return packing.annotated(state)
 
@@ -237,7 +262,7 @@ def self_tuning_rule(settings: Settings) -> AnchoredRule:
     always_refreshes = not is_traced(settings.refresh_every) and settings.refresh_every == 1
 
     def checked_step(context: StepContext, state: TuningState) -> tuple[Tree, TuningState, Any]:
-        if not isinstance(state, TuningState):
+        if not isinstance(getattr(state, "safeguard", None), safeguard.AcceptanceState):
             raise TypeError(
                 "This optimizer state is from an earlier release, or from another method. Convert "
                 "it with optax_adaspider.upgrade_state(state, tx.init(params))."

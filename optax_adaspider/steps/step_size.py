@@ -46,6 +46,7 @@ def after_pair(
     sizes: Sizes,
     of_metric: constants.MetricConstants,
     epsilon: float,
+    is_first_epoch: jax.Array,
 ) -> StepControlState:
     """Updates L and C, and sets η from them.
 
@@ -74,6 +75,8 @@ def after_pair(
         inverse_step, sizes.period * jnp.abs(curvature) / constants.MAX_NEWTON_STEPS_PER_EPOCH
     )
     largest = state.step_size * (constants.STEP_GROWTH + jnp.sqrt(sizes.batch_size) / sizes.period)
+    ceiling = constants.EPOCH_GROWTH * state.accepted_step_size
+    largest = jnp.where(is_first_epoch | (ceiling == 0), largest, jnp.minimum(largest, ceiling))
     return state._replace(
         step_size=jnp.minimum(trees.safe_divide(1.0, inverse_step, largest), largest),
         num_averaged=count,
@@ -112,25 +115,16 @@ def with_first_step(
     return state._replace(step_size=only_if(state.step_size == 0, probe, state.step_size))
 
 
-def within_trust_bound(
-    state: StepControlState, bound: jax.Array, decrement: jax.Array, sizes: Sizes
-) -> StepControlState:
-    """An epoch of m steps predicts a reduction of m·η·vᵀPv."""
-    is_over = (bound > 0) & (sizes.period * state.step_size * decrement > bound)
-    allowed = trees.safe_divide(bound / sizes.period, decrement)
-    return state._replace(step_size=jnp.where(is_over, allowed, state.step_size))
-
-
 def after_acceptance(state: StepControlState, decrement: jax.Array) -> StepControlState:
     return state._replace(
         accepted_step_size=state.step_size, drift=0 * decrement, decrement_at_refresh=decrement
     )
 
 
-def after_rejection(state: StepControlState) -> StepControlState:
-    """The averages start anew, because a divergence in them would keep the step size small."""
-    accepted = state.accepted_step_size
-    return init(accepted.dtype)._replace(step_size=accepted / 2, accepted_step_size=accepted)
+def after_rejection(state: StepControlState, step_fraction: jax.Array) -> StepControlState:
+    """η shrinks as the path does. The averages start anew, or a divergence would linger in them."""
+    shorter = state.accepted_step_size * jnp.clip(step_fraction, constants.MIN_STEP_FRACTION, 0.5)
+    return init(shorter.dtype)._replace(step_size=shorter, accepted_step_size=shorter)
 
 
 def momentum(state: StepControlState, damping: float, num_pairs: jax.Array) -> jax.Array:

@@ -56,7 +56,7 @@ def test_every_method_has_a_released_checkpoint():
 def is_unchanged(path):
     """`test_upgrades` covers the self-tuning methods' earlier layouts."""
     is_self_tuning = path.stem.startswith(("auto_spider", "preconditioned"))
-    return path.parent.name >= "0.4.0" or not is_self_tuning
+    return path.parent.name >= "0.5.0" or not is_self_tuning
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import orbax.checkpoint as ocp
 import pytest
 from flax import nnx, serialization
 from support import ROOT, earlier_runs, flax_runs
+from support.checkpoints import ADDED_OR_DROPPED
 from support.flax_runs import INDICES, METHODS, STOP, nnx_start, nnx_step, table_start, table_step
 from support.problem import DATA, draw_indices
 
@@ -22,7 +23,8 @@ RELEASED = ROOT / "tests" / "released"
 
 def contents(tree):
     pairs = jax.tree.leaves_with_path(tree)
-    return sorted(np.asarray(x).tobytes() for path, x in pairs if "is_explained" not in str(path))
+    kept = (x for path, x in pairs if not any(name in str(path) for name in ADDED_OR_DROPPED))
+    return sorted(np.asarray(x).tobytes() for x in kept)
 
 
 def restored_nnx(version, name):
@@ -31,7 +33,8 @@ def restored_nnx(version, name):
     like = {"model": nnx.state(model), "optimizer": nnx.state(optimizer)}
     state = oa.upgrade_state(saved, like)
     chex.assert_trees_all_equal(oa.upgrade_state(saved, jax.eval_shape(lambda: like)), state)
-    if version == "0.3.0":  # Renaming fields changes their order, and nothing else.
+    # Renaming fields changes their order, and nothing else.
+    if version != "0.2.0" and name != "eigenbasis":
         assert contents(state) == contents(saved)
     inner = oa.upgrade_state(saved["optimizer"]["opt_state"], optimizer.opt_state)
     nnx.update(model, state["model"])
@@ -40,13 +43,16 @@ def restored_nnx(version, name):
     return model, optimizer
 
 
+@pytest.mark.parametrize("version", ["0.3.0", "0.4.0"])
 @pytest.mark.parametrize("name", METHODS)
-def test_an_nnx_checkpoint_of_0_3_0_does_as_well_as_a_run_that_had_not_stopped(name):
-    restored, whole = restored_nnx("0.3.0", name), nnx_start(name)
-    for run, indices in ((restored, INDICES[STOP:]), (whole, INDICES)):
+def test_an_nnx_checkpoint_does_as_well_as_a_run_that_had_not_stopped(name, version):
+    restored, whole = restored_nnx(version, name), nnx_start(name)
+    # The small leaves' dense metric is new, and needs some epochs to form.
+    batches = draw_indices(60) if name == "eigenbasis" else INDICES
+    for run, indices in ((restored, batches[STOP:]), (whole, batches)):
         for rows in indices:
             nnx_step(*run, rows)
-    if name == "dense":  # It averages over fewer pairs than in 0.3.0.
+    if name != "auto":  # These metrics have changed since.
         resumed, unbroken = (flax_runs.nnx_loss(model, DATA) for model, _ in (restored, whole))
         assert resumed < 1.01 * unbroken
     else:
@@ -64,15 +70,18 @@ def test_an_nnx_checkpoint_of_0_2_0_goes_on_training(name):
     assert flax_runs.nnx_loss(model, DATA) < before / 2
 
 
+@pytest.mark.parametrize("version", ["0.3.0", "0.4.0"])
 @pytest.mark.parametrize(("name", "is_partitioned"), [("auto", False), ("eigenbasis", True)])
-def test_a_train_state_of_0_3_0_with_only_large_leaves_continues(name, is_partitioned):
-    content = gzip.decompress((RELEASED / f"0.3.0/flax/table_{name}.msgpack.gz").read_bytes())
+def test_a_train_state_with_only_large_leaves_continues(name, is_partitioned, version):
+    content = gzip.decompress((RELEASED / f"{version}/flax/table_{name}.msgpack.gz").read_bytes())
     whole = like = table_start(name, is_partitioned)
-    for rows in INDICES:
+    # The eigenbasis has changed since, so the two runs meet only at the minimum.
+    indices = INDICES if name == "auto" else draw_indices(60)
+    for rows in indices:
         whole = table_step(whole, rows)
     state = oa.upgrade_state(serialization.msgpack_restore(content), like)
     assert all(map(np.size, jax.tree.leaves(state)))
-    for rows in INDICES[STOP:]:
+    for rows in indices[STOP:]:
         state = table_step(state, rows)
     chex.assert_trees_all_close(state.params, whole.params, atol=1e-3)
 
@@ -86,9 +95,10 @@ def test_a_result_of_0_3_0_with_only_large_leaves_resumes():
     chex.assert_trees_all_close(resumed.params, whole.params, atol=1e-3)
 
 
+@pytest.mark.parametrize("version", ["0.3.0", "0.4.0"])
 @pytest.mark.parametrize("name", earlier_runs.RUNS)
-def test_results_of_0_3_0_with_penalties_and_wrappers_resume(name):
-    old = pickle.loads((RELEASED / "0.3.0" / "more" / f"{name}.pickle").read_bytes())
+def test_results_with_penalties_and_wrappers_resume(name, version):
+    old = pickle.loads((RELEASED / version / "more" / f"{name}.pickle").read_bytes())
     resumed = earlier_runs.fit(name, tol=1e-9, max_passes=400, resume=old)
     whole = earlier_runs.fit(name, tol=1e-9, max_passes=400)
     assert resumed.converged and resumed.measurements[:2] == old.measurements[:2]
@@ -96,7 +106,7 @@ def test_results_of_0_3_0_with_penalties_and_wrappers_resume(name):
 
 
 MESH = jax.make_mesh((8,), ("model",), axis_types=(jax.sharding.AxisType.Auto,))
-SHARDED_METHODS = [oa.auto_spider(100, 4), oa.preconditioned_spider(100, 4, max_factor_size=64)]
+SHARDED_METHODS = [oa.auto_spider(100, 4), oa.preconditioned_spider(100, 4, max_factor_size=8)]
 
 
 def share_on_one_device(state):

@@ -16,6 +16,7 @@ from support.problem import (
     N,
     X,
     assert_close,
+    gradient,
     loss_fn,
     take,
     to_params,
@@ -50,10 +51,16 @@ def test_dtypes_are_kept_and_iterates_match_to_rounding(method, bias, weights, t
     actual = to_vector(optax.tree.cast(points, jnp.float64))
     if starts_with_a_probe(method):  # It is longer in 16 bits.
         method = method._replace(settings={"epsilon": float(jnp.finfo(weights).eps)})
-    # A learned metric magnifies 16-bit rounding at each refresh, until the two paths part.
-    tolerance *= method.magnification
-    steps = slice(12 if tolerance > 0.4 else None)
-    assert_close(actual[steps], expected(method)[steps], min(tolerance, 0.4))
+    exact, generator = expected(method), np.random.default_rng(0)
+
+    def rounded(x, rows=slice(None)):
+        return gradient(
+            x * (1 + float(jnp.finfo(weights).eps) * generator.uniform(-0.5, 0.5, 9)), rows
+        )
+
+    # A learned metric magnifies rounding, so each step may also differ as the reference's own do.
+    spread = np.max([abs(expected(method, gradient=rounded) - exact) for _ in range(40)], (0, 2))
+    np.testing.assert_array_less(abs(actual - exact).max(1), tolerance + spread)
     # MARS keeps no estimate, but the moments of its AdamW.
     name = "mu" if method.reference is references.mars else "estimator"
     assert optax.tree.get(states, name)["w"].dtype == jnp.float32

@@ -1,5 +1,6 @@
 """The self-tuning states of earlier releases come back whole, and are never misread."""
 
+import gzip
 import pickle
 
 import chex
@@ -8,11 +9,11 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import serialization
-from support import ROOT, earlier_runs
-from support.checkpoints import CASES, advance, fresh
+from flax import nnx, serialization
+from support import ROOT, earlier_runs, flax_runs
+from support.checkpoints import ADDED_OR_DROPPED, CASES, advance, fresh
 from support.loops import make_step
-from support.problem import BATCH, N, assert_close, draw_indices, gradient, to_vector
+from support.problem import BATCH, DATA, N, assert_close, draw_indices, gradient, take, to_vector
 
 import optax_adaspider as oa
 from optax_adaspider.loop import result
@@ -24,7 +25,7 @@ CHECKPOINTS = ["0.1.0/auto_spider", "0.2.0/preconditioned_spider", "0.2.0/precon
 @pytest.mark.parametrize("name", CHECKPOINTS)
 def test_a_flax_checkpoint_fails_as_it_is_and_continues_once_upgraded(name):
     content, tx = (RELEASED / f"{name}.msgpack").read_bytes(), CASES[name[6:]].build()
-    with pytest.raises(ValueError, match="field names"):
+    with pytest.raises(ValueError, match="upgrade_state"):
         serialization.from_bytes(fresh(tx), content)
     saved = serialization.msgpack_restore(content)
     restored = oa.upgrade_state(saved, fresh(tx))
@@ -41,25 +42,51 @@ def test_a_flax_checkpoint_fails_as_it_is_and_continues_once_upgraded(name):
 def in_written_order(saved):
     if not isinstance(saved, dict):
         return [] if saved is None else [saved]
-    return [x for name in saved if name != "is_explained" for x in in_written_order(saved[name])]
+    kept = (name for name in saved if name not in ADDED_OR_DROPPED)
+    return [x for name in kept for x in in_written_order(saved[name])]
 
 
+@pytest.mark.parametrize("version", ["0.3.0", "0.4.0"])
 @pytest.mark.parametrize(
     "name", ["auto_spider", "preconditioned_spider", "preconditioned_kronecker"]
 )
-def test_each_field_of_0_3_0_keeps_its_value_under_its_new_name(name):
-    content, tx = (RELEASED / "0.3.0" / f"{name}.msgpack").read_bytes(), CASES[name].build()
-    with pytest.raises(ValueError, match="field names"):
+def test_each_field_keeps_its_value_and_a_failed_restore_names_the_cure(name, version):
+    content, tx = (RELEASED / version / f"{name}.msgpack").read_bytes(), CASES[name].build()
+    with pytest.raises(ValueError, match="upgrade_state"):
         serialization.from_bytes(fresh(tx), content)
     saved = serialization.msgpack_restore(content)
     restored = oa.upgrade_state(saved, fresh(tx))
     assert jax.tree.map(jax.typeof, restored) == jax.tree.map(jax.typeof, fresh(tx))
+    new, old = serialization.to_state_dict(restored["state"][1]), saved["state"]["1"]
+    if "kronecker" in name:  # The next test covers its metric and step size.
+        new, old = new["safeguard"], old["safeguard"]
     # Fields were renamed but not reordered, so their order checks the table of names.
-    chex.assert_trees_all_equal(
-        jax.tree.leaves(restored["state"][1]), in_written_order(saved["state"]["1"])
-    )
+    chex.assert_trees_all_equal(in_written_order(new), in_written_order(old))
     points, _ = advance(jax.jit(make_step(tx)), restored, draw_indices(400))
     assert_close(gradient(points[-1]), 0, 1e-8)
+
+
+@pytest.mark.parametrize("name", earlier_runs.WITH_BASES)
+def test_an_eigenbasis_of_0_4_0_goes_on_as_it_would_have_or_seeds_a_new_one(name):
+    saved = serialization.msgpack_restore(
+        gzip.decompress((RELEASED / "0.4.0" / "more" / f"{name}.msgpack.gz").read_bytes())
+    )
+    tx, params, loss_fn = earlier_runs.with_bases(name)
+    like = {"params": params, "state": tx.init(params), "next_params": params}
+    restored, step = oa.upgrade_state(saved, like), jax.jit(make_step(tx, loss_fn))
+    params, state = restored["params"], restored["state"]
+    for number, rows in enumerate(draw_indices(300)[earlier_runs.STOP :]):
+        params, state = step(params, state, take(DATA, rows), DATA)
+        if number == 0 and name == "kept_bases":
+            chex.assert_trees_all_close(params, restored["next_params"], atol=1e-12)
+    assert optax.tree.norm(jax.grad(loss_fn)(params, DATA)) < 1e-6
+
+
+def test_orbax_s_error_names_the_cure():
+    model, optimizer = flax_runs.nnx_start("dense")
+    like = {"model": nnx.state(model), "optimizer": nnx.state(optimizer)}
+    with pytest.raises(ValueError, match="upgrade_state"):
+        ocp.StandardCheckpointer().restore(RELEASED / "0.4.0" / "flax" / "nnx_dense", like)
 
 
 def test_an_upgraded_dense_metric_measures_as_the_old_one_did():

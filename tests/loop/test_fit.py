@@ -218,7 +218,7 @@ def test_a_loss_that_couples_rows_converges_with_no_distance():
 
 def test_a_large_model_stops_by_its_budget_and_says_so():
     result = oa.fit(lambda w, batch: squares(w[:4], batch) + 1e-9 * w.sum(), np.zeros(1025), (X, Y))
-    assert result.stop_reason == "max_passes" and 98 < result.passes <= 100
+    assert result.stop_reason == "max_passes" and 198 < result.passes <= 200
     assert math.isnan(result.distance) and "more than 1024 params" in result.message
 
 

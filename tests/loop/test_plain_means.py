@@ -26,6 +26,10 @@ def is_plain(of_errors):
         lambda e, y: jnp.mean(e**2) / 2,
         lambda e, y: 3 * optax.huber_loss(e).mean() - jnp.mean(y * e),
         lambda e, y: jnp.sum(jax.nn.softplus(e)) / len(e),
+        lambda e, y: jnp.mean(e * jnp.arange(3.0)[y.astype(int)]),
+        lambda e, y: optax.softmax_cross_entropy_with_integer_labels(
+            e[:, None] * jnp.ones((1, 3)), y.astype(int)
+        ).mean(),
     ],
 )
 def test_plain(loss):
@@ -51,6 +55,7 @@ def test_plain(loss):
         lambda e, y: jnp.mean(e[:, None] * e[None]),
         lambda e, y: jnp.mean(e * e[::-1]),
         lambda e, y: jnp.mean(e * e[0]),
+        lambda e, y: jnp.mean(e * e[y.astype(int)]),
         lambda e, y: jnp.mean(jnp.cumsum(e)),
         lambda e, y: jnp.mean(e * np.arange(len(e))),
     ],
@@ -71,6 +76,6 @@ def test_a_first_fit_compiles_five_programs(compilations):
     )
     names = {details["fun_name"] for details in compilations}
     names -= {"jit(convert_element_type)", "jit(stage)"}
-    programs = "initial_state", "loss_and_gradient", "summarise", "take_steps", "_of_batch"
-    assert "jit(take_steps)" in names
+    programs = "initial_state", "loss_and_gradient", "summarise", "take_stretch", "_of_batch"
+    assert "jit(take_stretch)" in names
     assert names <= {f"jit({name})" for name in programs}

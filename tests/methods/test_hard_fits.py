@@ -169,8 +169,7 @@ def test_a_metric_that_blows_up_every_step_learns_from_the_retry():
     """One level's gradient cancels to rounding, so the first metric gives it no curvature."""
     problem = problems.make_fit("smooth hinge", "rare levels", 0)
     judge = solvers.Judge(problem, **first_and_least(problem))
-    # With about one seed in sixteen, the step size collapses just short of the gap.
-    assert sum(solvers.with_own_loop(judge, seed)["met"] for seed in range(4)) >= 3
+    assert all(solvers.with_own_loop(judge, seed)["met"] for seed in range(16))
 
 
 def test_features_whose_gradient_cancels_at_the_start():

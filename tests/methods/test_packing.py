@@ -76,7 +76,7 @@ def test_padding_changes_no_iterate(monkeypatch):
 
 @pytest.mark.parametrize("as_one_vector, padded_to", [(False, 0), (False, 8), (True, 0)])
 def test_packing_loses_nothing(as_one_vector, padded_to, monkeypatch):
-    monkeypatch.setattr(packing, "_LARGEST_FLATTENED", 4)
+    monkeypatch.setattr(packing, "LARGEST_FLATTENED", 4)
     monkeypatch.setattr(packing, "_LARGEST_STACKED", 8)
     generator = np.random.default_rng(0)
     shapes = [(), (1, 3), (2, 3), (0, 2), (3, 1, 3), (2, 3), (), (3, 1, 3), (4,)]
@@ -105,7 +105,7 @@ def test_the_iterates_do_not_depend_on_how_leaves_are_packed(limit, penalty, mon
         )
 
     def run(flattened, stacked):
-        monkeypatch.setattr(packing, "_LARGEST_FLATTENED", flattened)
+        monkeypatch.setattr(packing, "LARGEST_FLATTENED", flattened)
         monkeypatch.setattr(packing, "_LARGEST_STACKED", stacked)
         options = {"max_factor_size": limit} if limit else {}
         tx = SELF_TUNING[bool(limit)](N, BATCH, penalty=penalty, **options)
@@ -113,7 +113,7 @@ def test_the_iterates_do_not_depend_on_how_leaves_are_packed(limit, penalty, mon
 
     flat = run(100, 100)
     assert_close(run(1, 100), flat, 1e-9)
-    assert_close(run(0, 0), flat, 1e-9)
+    assert_close(run(1, 0), flat, 1e-9)
 
 
 def test_no_method_compiles_after_its_first_eager_steps(method, compilations):

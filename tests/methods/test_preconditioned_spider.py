@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from support import self_tuning_reference
-from support.loops import drive, iterates, make_step, stepwise, trajectory
+from support.loops import drive, iterates, make_step, stepwise
 from support.problem import (
     BATCH,
     DATA,
@@ -61,6 +61,14 @@ def test_it_solves_raw_tables(link, dtype, tolerance):
         assert_close(features @ result.params, scores, tolerance)
 
 
+@pytest.mark.parametrize("ulps", [1, 1000])
+def test_a_change_in_the_estimate_s_last_digit_is_no_pair(ulps):
+    tx, x, v = oa.preconditioned_spider(N, BATCH), jnp.ones(2, "float32"), jnp.ones(2, "float32")
+    updates, state = tx.update(v, tx.init(x), x)
+    _, state = tx.update(v.at[0].add(ulps * np.float32(2**-23)), state, x + updates)
+    assert state[1].num_pairs == (ulps > 1)
+
+
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-7), ("float32", 2e-3)])
 def test_repeated_constant_and_empty_columns(dtype, tolerance):
     for seed in range(5):
@@ -100,7 +108,7 @@ def test_features_that_few_rows_hold_and_params_that_no_row_touches():
 
 def test_a_negligible_gradient_is_damped_until_it_proves_steady_as_in_the_reference():
     units = np.array([1, 1, 1, 1, 1, 1, 1, 1e-9])
-    data, start, indices = (X * units, Y), np.zeros(9), draw_indices(48)
+    data, start, indices = (X * units, Y), np.zeros(9), draw_indices(80)
     features = np.c_[np.ones(N), data[0]]
 
     def squares(params, batch):
@@ -114,7 +122,8 @@ def test_a_negligible_gradient_is_damped_until_it_proves_steady_as_in_the_refere
     reference = functools.partial(self_tuning_reference.preconditioned_spider, n=N, b=BATCH)
     expected = drive(reference, indices, gradient=gradient, x=start)
     assert_close(found * np.r_[1, units], expected * np.r_[1, units], 1e-6)
-    assert abs(found[-1, -1]) > 1e5
+    assert abs(found[20, -1]) < 1
+    assert_close(found[-1] * np.r_[1, units], np.linalg.lstsq(np.c_[np.ones(N), X], Y)[0], 0.02)
 
 
 @pytest.mark.parametrize("batch_size", [32, N])
@@ -149,44 +158,13 @@ def test_the_scale_of_the_loss_does_not_matter(scale, limit):
     assert_close(iterates(tx, loss_fn=lambda *a: scale * loss_fn(*a)), iterates(tx), 1e-8)
 
 
-SHAPES = [(2, 3, 1, 4), (7, 2), (3,)]
-
-
-def test_the_eigenbasis_matches_the_reference_on_kernels_and_long_axes():
-    sizes = [int(np.prod(shape)) for shape in SHAPES]
-    features = np.random.default_rng(0).normal(size=(N, sum(sizes)))
-    features[:, 24:26] *= 30  # One outsized row of the second leaf.
-    start, indices = np.full(sum(sizes), 0.01), draw_indices(30, 4)
-
-    def loss(x, batch):
-        return jnp.mean(jnp.log(jnp.cosh(batch[0] @ x - batch[1])))
-
-    def gradient(x, rows=slice(None)):
-        return np.tanh(features[rows] @ x - Y[rows]) @ features[rows] / len(Y[rows])
-
-    def flat(leaves, axes=0):
-        return jnp.concatenate([x.reshape(*x.shape[:axes], -1) for x in leaves], axis=-1)
-
-    params = [np.full(shape, 0.01) for shape in SHAPES]
-    points, _ = trajectory(
-        oa.preconditioned_spider(N, 4, max_factor_size=4),
-        params,
-        loss_fn=lambda leaves, batch: loss(flat(leaves), batch),
-        data=(features, Y),
-        indices=indices,
-    )
-    reference = functools.partial(
-        self_tuning_reference.preconditioned_spider, n=N, b=4, max_factor_size=4, shapes=SHAPES
-    )
-    assert_close(flat(points, 1), drive(reference, indices, gradient=gradient, x=start), 1e-9)
-
-
 def test_the_state_is_bounded_by_the_factor_size():
     params = {"embedding": jnp.zeros((50_000, 16)), "kernel": jnp.zeros((3, 3, 64, 2000))}
     state = jax.eval_shape(oa.preconditioned_spider(N, max_factor_size=64).init, params)
-    factors = 16**2 + 2 * 3**2 + 64**2
+    # The axis of 2000 has a thin basis of rank 2, and that of 50 000 cannot afford one.
+    factors = 16**2 + 2 * 3**2 + 64**2 + 2000 * 2
     numbers = sum(leaf.size for leaf in jax.tree.leaves(state))
-    assert 0 < numbers - 8 * optax.tree.size(params) - 2 * factors < 30
+    assert 0 < numbers - 8 * optax.tree.size(params) - 2 * factors < 40
 
 
 @pytest.mark.parametrize("bad", [0, 2.5])

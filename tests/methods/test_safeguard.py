@@ -123,7 +123,7 @@ def test_a_step_that_is_lost_to_rounding_grows(name):
     tx, start = METHODS[name](ROWS, BATCH), np.full(COLUMNS, 5.0)
     value_and_grad = oa.value_and_grad_from_state(lambda x, _: jnp.sum(jnp.cosh(x - 1)))
     state, data = tx.init(start), np.zeros(ROWS)
-    state = optax.tree.set(state, step_size=jnp.float64(1e-30), trust_bound=jnp.float64(1e-25))
+    state = optax.tree.set(state, step_size=jnp.float64(1e-30))
 
     def step(_, carry):
         grads = value_and_grad(carry[0], data[:BATCH], state=carry[1], data=data)[1]

@@ -17,6 +17,11 @@ from support.methods import METHODS, Method
 from support.problem import INDICES, START, to_params
 
 STOP = 8
+# The fields that only some of the layouts since 0.3.0 have, outside the eigenbasis.
+ADDED_OR_DROPPED = (
+    *("is_explained", "promised", "allowance", "predicted_reduction", "trust_bound"),
+    "older_checkpoints_need_upgrade_state",
+)
 CASES = {
     **METHODS,
     "adaspider_early": Method(oa.adaspider, None, {"refresh_probability": 0.2, "max_drift": 1.0}),

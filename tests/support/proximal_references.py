@@ -28,6 +28,9 @@ class Separable:
     def change(self, start, end):
         return np.sum(self.strength * (abs(end) - abs(start)))
 
+    def is_penalised(self, size):
+        return np.broadcast_to((self.strength > 0) | np.isfinite(self.lower), size)
+
     def is_free(self, x):
         return ((x != 0) | (self.strength == 0)) & (x > self.lower)
 

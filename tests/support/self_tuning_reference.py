@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.linalg import norm
 
-from support import metric_references
+from support import eigenbasis_reference, full_batch_reference, metric_references
 from support.references import SMOOTH
 
 
@@ -22,8 +22,8 @@ def share_to_keep(rise, first, last):
 class Safeguard:
     def __init__(self, penalty, value):
         self.penalty, self.value = penalty, value
-        self.is_judging, self.retreats, self.allowance = False, 0, math.inf
-        self.path_sum = self.promised = 0
+        self.is_judging, self.retreats = False, 0
+        self.path_sum = self.reduction = 0
         self.may_try_again = False
 
     def rise(self, x, v, s, y):
@@ -42,18 +42,17 @@ class Safeguard:
 
     def judge(self, x, v, s, y, has_blown_up):
         """None if the epoch is accepted, and otherwise the point to go back to."""
-        promised, self.promised, self.was_undone = self.promised, 0, not self.is_judging
+        self.reduction, self.kept, self.was_undone = 0, 0, not self.is_judging
         if self.is_judging:
             rise, first, last = self.rise(x, v, s, y)
             is_doubtful = self.value is None and last > abs(first) / 5
             if has_blown_up or is_doubtful or not rise <= 0:
                 self.is_judging = not has_blown_up and first < 0 and self.retreats < 4
-                kept = share_to_keep(rise, first, last) if self.is_judging else 0
+                kept = self.kept = share_to_keep(rise, first, last) if self.is_judging else 0
                 self.retreats = self.retreats + 1 if self.is_judging else 0
-                self.allowance, self.promised = promised / 100, kept * promised
                 self.may_try_again = not self.is_judging
                 return self.x + kept * (x - self.x)
-            self.allowance = 30 * promised * (min(rise / first, 1) if first < 0 else 1) or math.inf
+            self.reduction = -rise
         elif self.may_try_again and np.any(abs(x - self.x) > 2**-26 * abs(self.x)):
             self.may_try_again = False
             return self.x
@@ -61,7 +60,7 @@ class Safeguard:
         return None
 
 
-def self_tuning(x, full, sampled, b, m, metric, epsilon=0, penalty=SMOOTH, value=None):
+def self_tuning(x, full, sampled, b, m, metric, epsilon=0, penalty=SMOOTH, value=None, lbfgs=None):
     guard, is_refresh, previous = Safeguard(penalty, value), True, x
     update, v = np.zeros((2, len(x)))
     eta = good_eta = pairs = squared_smoothness = curvature = drift = size_at_refresh = 0
@@ -70,7 +69,11 @@ def self_tuning(x, full, sampled, b, m, metric, epsilon=0, penalty=SMOOTH, value
         old_v, v = v, full(x) if is_refresh else v + sampled(x) - sampled(previous)
         s, y, g, previous = x - previous, v - old_v, penalty.mapping(x, v), x
         size, guard.path_sum = metric.size(g), guard.path_sum + v @ s
+        was_lbfgs = lbfgs is not None and lbfgs.is_active
+        if lbfgs is not None:
+            lbfgs.count(is_refresh)
         is_pair = not is_refresh or (m == 1 and guard.is_judging and not guard.retreats)
+        is_pair = is_pair and not was_lbfgs
         path = change = 0 * x
         has_blown_up = not is_refresh and not size <= 1e6 * size_at_refresh
         is_retry = not is_refresh and age == 1 and guard.was_undone and seen
@@ -80,9 +83,13 @@ def self_tuning(x, full, sampled, b, m, metric, epsilon=0, penalty=SMOOTH, value
             if (retreat := guard.judge(x, v, s, y, has_blown_up)) is not None:
                 if is_retry and s @ y:
                     seen += 1
-                    metric.learn(s, y, old_v, g, seen, age, False, guard.v)
-                eta, is_refresh = good_eta / 2, True
-                pairs = squared_smoothness = curvature = 0
+                    metric.learn(s, y, old_v, g, seen, age, False, guard.v, x)
+                if lbfgs is not None and not guard.is_judging:
+                    lbfgs.pairs = []
+                if not (was_lbfgs and guard.is_judging):
+                    eta = good_eta = good_eta * np.clip(guard.kept, 0.01, 0.5)
+                    pairs = squared_smoothness = curvature = 0
+                is_refresh = True
                 x = yield retreat - x
                 continue
 
@@ -94,14 +101,15 @@ def self_tuning(x, full, sampled, b, m, metric, epsilon=0, penalty=SMOOTH, value
             curvature += rate * ((length and s @ y / length) - curvature)
             cost = max(math.sqrt(m * squared_smoothness) / metric.speed, m * abs(curvature) / 7)
             eta = min(eta * (1.5 + math.sqrt(b) / m), 1 / cost if cost else math.inf)
+            eta = min(eta, 30 * good_eta) if seen > age else eta
         goes_on = m > 1 and (is_refresh or age < m - 1)
-        counts = is_pair and s @ y != 0
+        counts = is_pair and abs(s @ y) > 4 * np.finfo(float).eps * abs(s @ (v - y))
         if counts:
             seen += 1
-            metric.learn(s, y, old_v, g, seen, age, goes_on, guard.v)
+            metric.learn(s, y, old_v, g, seen, age, goes_on, guard.v, x)
 
         is_young = counts and goes_on and age in 4 * 2 ** np.arange(20) and seen <= 4 * age
-        is_rebuilt = metric.is_rebuilt and (is_refresh or is_young)
+        is_rebuilt = metric.is_rebuilt and not was_lbfgs and (is_refresh or is_young)
         if is_rebuilt:
             metric.rebuild(x, g, guard.v, path, change, seen)
             factor, size = size and size / metric.size(g), metric.size(g)
@@ -110,9 +118,13 @@ def self_tuning(x, full, sampled, b, m, metric, epsilon=0, penalty=SMOOTH, value
             squared_smoothness, curvature = squared_smoothness / factor**2, curvature / factor
             drift, size_at_refresh = drift / factor, size_at_refresh / factor
         eta = eta or max(1e-4, 2 * epsilon) * (1 + norm(x)) * norm(g) / size
-        eta = min(eta, guard.allowance / (m * size)) if size else eta
         if is_refresh:
             good_eta, drift, size_at_refresh, age = eta, 0, size, 0
+
+        if lbfgs is not None and is_refresh and lbfgs.accept(path, change, guard.reduction):
+            update, age = 0 * x, 1
+            x = yield lbfgs.step(x, v, metric, eta)
+            continue
 
         most = min(0.99, max(seen - 1, 0) / (seen + 2)) if pairs else 0
         beta = np.clip(1 - metric.damping * eta * abs(curvature), 0, most)
@@ -122,7 +134,7 @@ def self_tuning(x, full, sampled, b, m, metric, epsilon=0, penalty=SMOOTH, value
         if penalty is not SMOOTH:
             update = metric.prox(x + update, eta * (1 - beta)) - x
             metric.moved_to(x + update)
-        guard.promised, age = guard.promised + eta * size, age + 1
+        age += 1
         is_refresh = age == m or drift > metric.max_drift * min(size, size_at_refresh)
         x = yield update
 
@@ -142,6 +154,9 @@ def preconditioned_spider(
     refresh_every=None,
     max_factor_size=1024,
     shapes=None,
+    layers=(),
+    small=(),
+    full_batch=False,
     penalty=SMOOTH,
     **options,
 ):
@@ -149,6 +164,9 @@ def preconditioned_spider(
     if len(x) <= max_factor_size:
         metric = metric_references.Dense(len(x), n, b, m, penalty)
     else:
-        shapes, limit = shapes or [(1,), (len(x) - 1,)], max_factor_size * (penalty is SMOOTH)
-        metric = metric_references.Eigenbasis(shapes, limit, b, m, penalty)
+        if shapes is None:
+            shapes, layers = [(1,), (len(x) - 1,)], [(1, 0, None)]
+        limit = max_factor_size * (penalty is SMOOTH)
+        metric = eigenbasis_reference.Eigenbasis(shapes, layers, small, limit, n, b, m, penalty)
+        options["lbfgs"] = full_batch_reference.Lbfgs(n, b, penalty) if full_batch else None
     return self_tuning(x, full, sampled, b, m, metric, penalty=penalty, **options)

@@ -7,10 +7,12 @@ import jax
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.layout import real_size
+from optax_adaspider._core.leaf_roles import roles_of
 from optax_adaspider._core.packing import Packing
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.packed import PackedPenalty, pack_penalty
+from optax_adaspider.steps import constants
 from optax_adaspider.steps.metrics.active_set import ActiveSetMetric
 from optax_adaspider.steps.metrics.dense import DenseMetric
 from optax_adaspider.steps.metrics.diagonal import DiagonalMetric
@@ -29,6 +31,7 @@ class Settings:
     refresh_every: Any
     penalty: Penalty | None
     max_factor_size: int | None = dataclasses.field(default=None, metadata={"static": True})
+    full_batch: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 class Setup(NamedTuple):
@@ -53,7 +56,8 @@ def set_up(settings: Settings, params: Tree) -> Setup:
     if limit is None:
         metric = DiagonalMetric(packing, sizes, penalty)
     elif not is_dense:
-        metric = EigenbasisMetric(packing, sizes, penalty, longest_basis)
+        roles = roles_of(params, min(limit, constants.MOST_SMALL_ENTRIES))
+        metric = EigenbasisMetric(packing, sizes, penalty, roles, longest_basis)
     elif penalty is None:
         metric = DenseMetric(packing, sizes)
     elif penalty.pieces is None:

@@ -1,20 +1,27 @@
-"""The metric for many params: the mean of z², in the eigenbasis of z's Kronecker factors."""
+"""The metric for many params: the mean of z², in coordinates that make it nearly diagonal.
 
-import string
+A gradient reaches those coordinates in two moves. First the small leaves and the biases are
+eliminated, as in a Cholesky factorisation. Then each axis of each other leaf is rotated into the
+eigenbasis of z's Kronecker factor.
+"""
+
+from collections.abc import Callable
 from operator import itemgetter
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.branching import one_at_a_time, only_if
-from optax_adaspider._core.layout import contract
+from optax_adaspider._core.branching import only_if
+from optax_adaspider._core.leaf_roles import Roles
 from optax_adaspider._core.packing import Packed, Packing
-from optax_adaspider._core.trees import product
 from optax_adaspider.penalties.packed import PackedPenalty
 from optax_adaspider.steps import constants
+from optax_adaspider.steps.metrics import bases
+from optax_adaspider.steps.metrics.bases import Basis, ThinBasis
+from optax_adaspider.steps.metrics.biases import Biases, FeatureMeans
 from optax_adaspider.steps.metrics.diagonal import proximal_update, where_moving
 from optax_adaspider.steps.metrics.interface import (
     Coefficients,
@@ -24,61 +31,53 @@ from optax_adaspider.steps.metrics.interface import (
     SecantPair,
     Sizes,
     centred_z,
-    damping_floor,
     fraction_applied,
 )
+from optax_adaspider.steps.metrics.leaf_floors import Floors, LeafFloors
+from optax_adaspider.steps.metrics.small_leaves import DenseBlock, SmallLeaves
 
-# For each stack of leaves and each axis, a stack of matrices; None stands for the identity.
-ByAxis: TypeAlias = tuple[tuple[jax.Array | None, ...], ...]
+# An item for each axis of each stack of leaves.
+ByAxis: TypeAlias = tuple[tuple[Any, ...], ...]
 
 
-class EigenbasisState(NamedTuple):
-    """All but the bases are in the bases' coordinates.
+class EigenbasisMetricState(NamedTuple):
+    """The scatters, `mean_square` and the three vectors are in the metric's own coordinates.
 
     Attributes:
-        bases: orthogonal matrices.
-        scatters: the means of Z·Zᵀ along each axis.
-        mean_square: each entry's mean z². The metric is 1 + mean_square/floor.
-        inverse_floor: zero until the first refactorisation.
+        bases: for each stack of leaves, a basis for each axis.
+        scatters: the means of Z·Zᵀ along those axes; for a thin basis, their leading columns.
+        mean_square: each entry's mean z². The metric is this plus the leaf's floor.
+        floors: those floors.
         mean_z, estimate, update: the running mean of z, and the last v and u.
+        feature_means: what eliminates the biases.
+        dense_block: the metric of the small leaves, if there are any.
     """
 
     bases: ByAxis
     scatters: ByAxis
     mean_square: Packed
-    inverse_floor: jax.Array
+    floors: Floors
     mean_z: Packed
     estimate: Packed
     update: Packed
+    feature_means: tuple[FeatureMeans, ...]
+    dense_block: DenseBlock | None
 
 
-def _letters(stack: jax.Array, axis: int) -> tuple[str, str]:
-    """For `einsum`: the stack, and the stack with Z in place of a leaf's axis."""
-    letters = string.ascii_lowercase[: stack.ndim]
-    return letters, letters.replace(letters[axis + 1], "Z")
+def _map_axes(function: Callable[..., Any], *items: ByAxis) -> ByAxis:
+    """`function(stack's number, axis, *that axis's items)` for every axis."""
+    return tuple(
+        tuple(function(index, axis, *own) for axis, own in enumerate(zip(*stack, strict=True)))
+        for index, stack in enumerate(zip(*items, strict=True))
+    )
 
 
-def _rotated(stack: jax.Array, bases: tuple[jax.Array | None, ...], is_back: bool) -> jax.Array:
-    for axis, basis in enumerate(bases):
-        if basis is not None:
-            old, new = _letters(stack, axis)
-            matrix = f"aZ{old[axis + 1]}" if is_back else f"a{old[axis + 1]}Z"
-            operands = (basis, stack) if axis == 0 else (stack, basis)
-            inputs = f"{matrix},{old}" if axis == 0 else f"{old},{matrix}"
-            stack = contract(f"{inputs}->{new}", *operands, like=stack)
-    return stack
+def _unzipped(pairs: ByAxis) -> tuple[ByAxis, ByAxis]:
+    return _map_axes(lambda *x: x[-1][0], pairs), _map_axes(lambda *x: x[-1][1], pairs)
 
 
-def _scatter(stack: jax.Array, axis: int) -> jax.Array:
-    old, new = _letters(stack, axis)
-    return contract(f"{old},{new}->a{old[axis + 1]}Z", stack, stack)
-
-
-def _qr_step(scatter: jax.Array) -> jax.Array:
-    """One step of the QR algorithm. Unlike eigenvectors, it is smooth where eigenvalues meet."""
-    shift = constants.QR_SHIFT * jnp.eye(len(scatter), dtype=scatter.dtype)
-    # No entry of a scatter exceeds the largest on its diagonal.
-    return jnp.linalg.qr(trees.safe_divide(scatter, jnp.max(scatter)) + shift)[0]
+def _slow_statistic(index: int, axis: int, basis: Basis, scatter: Any) -> Any:
+    return basis.touched_share if isinstance(basis, ThinBasis) else scatter
 
 
 class EigenbasisMetric:
@@ -87,46 +86,97 @@ class EigenbasisMetric:
     constants, is_factorised, is_near_hessian = constants.EIGENBASIS, True, False
 
     def __init__(
-        self, packing: Packing, sizes: Sizes, penalty: PackedPenalty | None, longest_basis: int
+        self,
+        packing: Packing,
+        sizes: Sizes,
+        penalty: PackedPenalty | None,
+        roles: Roles,
+        basis_limit: int,
     ) -> None:
         self._packing, self._sizes, self._penalty = packing, sizes, penalty
-        self._longest_basis = longest_basis
+        self._limits = [
+            0 if set(members) <= set(roles.small) else basis_limit for members in packing.members
+        ]
+        self._biases, self._small = (
+            Biases(roles.layers, packing),
+            SmallLeaves(roles.small, packing, sizes),
+        )
+        self._floors = LeafFloors(packing, sizes, roles.small)
 
-    def init(self) -> EigenbasisState:
-        def identities(stack: jax.Array) -> tuple[jax.Array | None, ...]:
-            return tuple(
-                jnp.tile(jnp.eye(size, dtype=stack.dtype), (len(stack), 1, 1))
-                if 0 < size <= self._longest_basis and stack.size
-                else None
-                for size in stack.shape[1:]
+    def init(self) -> EigenbasisMetricState:
+        mean_square, mean_z, estimate, update = (self._packing.zeros() for _ in range(4))
+        own, scatters = _unzipped(
+            tuple(
+                tuple(bases.init(stack, axis, limit) for axis in range(stack.ndim - 1))
+                for stack, limit in zip(
+                    self._packing.stacks(mean_square), self._limits, strict=True
+                )
             )
+        )
+        return EigenbasisMetricState(
+            bases=own,
+            scatters=scatters,
+            mean_square=mean_square,
+            floors=self._floors.init(),
+            mean_z=mean_z,
+            estimate=estimate,
+            update=update,
+            feature_means=self._biases.init(),
+            dense_block=self._small.init(),
+        )
 
-        mean_square, *vectors = (self._packing.zeros() for _ in range(4))
-        bases = tuple(map(identities, self._packing.stacks(mean_square)))
-        no_floor = jnp.zeros((), self._packing.dtype)
-        return EigenbasisState(bases, trees.wide_zeros(bases), mean_square, no_floor, *vectors)
-
-    def _rotate(self, packed: Packed, bases: ByAxis, is_back: bool = False) -> Packed:
-        if not jax.tree.leaves(bases):
+    def _rotate(
+        self, state: EigenbasisMetricState, packed: Packed, is_back: bool = False
+    ) -> Packed:
+        if not jax.tree.leaves(state.bases):
             return packed
-        pairs = zip(self._packing.stacks(packed), bases, strict=True)
-        return self._packing.from_stacks([_rotated(*pair, is_back) for pair in pairs])
+        pairs = zip(self._packing.stacks(packed), state.bases, strict=True)
+        return self._packing.from_stacks([bases.rotated(*pair, is_back) for pair in pairs])
 
-    def _diagonal(self, state: EigenbasisState) -> Packed:
-        metric = jax.tree.map(lambda x: 1 + x, trees.scale(state.inverse_floor, state.mean_square))
+    def _eliminated(self, state: EigenbasisMetricState, gradient: Packed) -> Packed:
+        centred = self._biases.centred(state.feature_means, gradient)
+        return self._small.eliminated(state.dense_block, centred)
+
+    def _substituted(
+        self, state: EigenbasisMetricState, step: Packed, is_inverse: bool = False
+    ) -> Packed:
+        step = self._small.substituted(state.dense_block, step, is_inverse)
+        return self._biases.compensated(state.feature_means, step, -1 if is_inverse else 1)
+
+    def _diagonal(self, state: EigenbasisMetricState) -> Packed:
+        metric = self._floors.metric(state.floors, state.mean_square)
         return metric if self._penalty is None else self._penalty.tie(metric)
 
-    def _decrement(self, state: EigenbasisState, now: Iterate) -> jax.Array:
-        mapping = state.estimate if self._penalty is None else now.mapping
+    def _decrement(self, state: EigenbasisMetricState, now: Iterate) -> jax.Array:
+        mapping = state.estimate
+        if self._penalty is not None:
+            own = self._eliminated(state, now.mapping)
+            mapping = jax.tree.map(lambda x, y: jnp.where(x == 0, 0, y), now.mapping, own)
         return trees.inner(mapping, optax.tree.div(mapping, self._diagonal(state)))
 
+    def precondition(
+        self, state: EigenbasisMetricState, gradient: Packed, is_free: Packed | None
+    ) -> Packed:
+        """P·gradient. With `is_free`, the inverse is that of the metric on the free entries."""
+        own = self._rotate(state, self._eliminated(state, gradient))
+        own = optax.tree.div(
+            own if is_free is None else optax.tree.mul(is_free, own), self._diagonal(state)
+        )
+        return self._substituted(state, self._rotate(state, own, is_back=True))
+
+    def followed(self, state: EigenbasisMetricState, target: Packed, change: Packed) -> Packed:
+        """`target`, with the unpenalised entries moved to offset this change of the others."""
+        return trees.add(target, trees.subtract(self._substituted(state, change), change))
+
     def measure(
-        self, state: EigenbasisState, now: Iterate, pair: SecantPair
-    ) -> tuple[EigenbasisState, Norms]:
-        estimate, metric = self._rotate(now.estimate, state.bases), self._diagonal(state)
-        y, s = trees.subtract(estimate, state.estimate), pair.s
+        self, state: EigenbasisMetricState, now: Iterate, pair: SecantPair
+    ) -> tuple[EigenbasisMetricState, Norms]:
+        estimate = self._rotate(state, self._eliminated(state, now.estimate))
+        y, metric = trees.subtract(estimate, state.estimate), self._diagonal(state)
         if jax.tree.leaves(state.bases):  # This spares rotating s.
             s = trees.scale(fraction_applied(pair, state.update, state.estimate), state.update)
+        else:
+            s = self._substituted(state, pair.s, is_inverse=True)
         state = state._replace(estimate=estimate)
         of_s = trees.inner(s, optax.tree.mul(s, metric))
         noise = y if self._penalty is None else where_moving(pair, y)
@@ -135,82 +185,136 @@ class EigenbasisMetric:
 
     def accumulate(
         self,
-        state: EigenbasisState,
+        state: EigenbasisMetricState,
         now: Iterate,
         pair: SecantPair,
         norms: Norms,
         is_usable: jax.Array,
         num_pairs: jax.Array,
         accepted_gradient: Packed,
-    ) -> EigenbasisState:
-        z, mean_z = centred_z(state.mean_z, norms.transformed_y, pair.s_dot_y, is_usable)
+    ) -> EigenbasisMetricState:
+        y = self._small.replaced(norms.transformed_y, 0)
+        z, mean_z = centred_z(state.mean_z, y, pair.s_dot_y, is_usable)
         memory = self._sizes.period + constants.EXTRA_PAIRS
         # Weights rise with time, so that the pairs of a poor start soon fade.
         rate = jnp.where(is_usable, jnp.maximum(2 / (num_pairs + 1), 1 / memory), 0)
+        mean_square = trees.blend(state.mean_square, optax.tree.mul(z, z), rate)
 
-        def scattered() -> ByAxis:
-            new = tuple(
-                tuple(
-                    None if old is None else _scatter(stack, axis) for axis, old in enumerate(own)
-                )
-                for stack, own in zip(self._packing.stacks(z), state.scatters, strict=True)
+        stacks, slow_rate = self._packing.stacks(z), 1 - (1 - rate) ** constants.SCATTER_EVERY
+
+        def observed(index: int, axis: int, basis: Basis, old: Any) -> Any:
+            if not isinstance(basis, ThinBasis):
+                return bases.scattered(old, stacks[index], axis, slow_rate)
+            vectors = pair.s, pair.y, now.point, now.estimate
+            own = tuple(self._packing.stacks(each)[index] for each in vectors)
+            return trees.blend(
+                old, bases.touched_share(own, axis, self._packing.epsilon, old), slow_rate
             )
-            return trees.blend(state.scatters, new, 1 - (1 - rate) ** constants.SCATTER_EVERY)
 
-        is_due = is_usable & ~now.ends_epoch & (now.step_in_epoch % constants.SCATTER_EVERY == 1)
-        is_due |= is_usable & (now.step_in_epoch == 1)
+        def slow_statistics() -> tuple[Floors, ByAxis]:
+            floors = self._floors.tested_for_rounding(
+                state.floors, accepted_gradient, pair.y, num_pairs
+            )
+            return floors, _map_axes(observed, state.bases, slow)
+
+        # What changes slowly takes only some of the pairs.
+        is_due = ~now.ends_epoch & (now.step_in_epoch % constants.SCATTER_EVERY == 1)
+        is_due = is_usable & (is_due | (now.step_in_epoch == 1) | (num_pairs == 1))
+        slow = _map_axes(_slow_statistic, state.bases, state.scatters)
+        floors, slow = only_if(is_due, slow_statistics, (state.floors, slow))
+
+        def merged(index: int, axis: int, basis: Basis, scatter: Any, new: Any) -> Any:
+            if not isinstance(basis, ThinBasis):
+                return basis, new
+            basis = basis._replace(touched_share=new)
+            # A pair of a vector adds only one direction, so a thin basis needs them all.
+            return basis, only_if(
+                is_usable & bases.is_dense(basis).any(),
+                lambda: bases.scattered(scatter, stacks[index], axis, rate),
+                scatter,
+            )
+
+        own, scatters = _unzipped(_map_axes(merged, state.bases, state.scatters, slow))
+        arguments = now, pair, is_usable, num_pairs, accepted_gradient
         return state._replace(
-            scatters=only_if(is_due, scattered, state.scatters),
-            mean_square=trees.blend(state.mean_square, optax.tree.mul(z, z), rate),
+            bases=own,
+            scatters=scatters,
+            mean_square=self._small.kept(mean_square, state.mean_square),
+            floors=floors,
             mean_z=mean_z,
+            feature_means=self._biases.accumulate(state.feature_means, pair, is_usable, rate),
+            dense_block=self._small.accumulate(state.dense_block, *arguments),
+        )
+
+    def _with_new_coordinates(
+        self, state: EigenbasisMetricState, now: Iterate, epoch: Epoch
+    ) -> EigenbasisMetricState:
+        """The three vectors are left in the old coordinates."""
+        squares = self._packing.stacks(state.mean_square)
+
+        def advanced(index: int, axis: int, basis: Basis, scatter: Any) -> Any:
+            basis, scatter, squares[index] = bases.advanced(basis, scatter, squares[index], axis)
+            return basis, scatter
+
+        own, scatters = _unzipped(_map_axes(advanced, state.bases, state.scatters))
+        mean_square, block = self._packing.from_stacks(squares), state.dense_block
+        is_penalised = None if self._penalty is None else self._penalty.is_penalised(now.point)
+        if block is not None:
+            block, mean_square = self._small.refactorise(
+                block, now, epoch, mean_square, is_penalised
+            )
+        means = self._biases.refactorise(state.feature_means, is_penalised)
+        return state._replace(
+            bases=own,
+            scatters=scatters,
+            mean_square=mean_square,
+            feature_means=means,
+            dense_block=block,
         )
 
     def refactorise(
-        self, state: EigenbasisState, now: Iterate, epoch: Epoch, num_pairs: jax.Array
-    ) -> tuple[EigenbasisState, jax.Array]:
-        rotations = jax.tree.map(lambda stack: one_at_a_time(_qr_step, stack), state.scatters)
-        squares = jax.tree.leaves(state.mean_square)
-        overall_mean = sum(jnp.sum(x, dtype=num_pairs.dtype) for x in squares) / self._packing.size
+        self, state: EigenbasisMetricState, now: Iterate, epoch: Epoch, num_pairs: jax.Array
+    ) -> tuple[EigenbasisMetricState, jax.Array]:
+        mean_z, update = self._rotate_together(state, (state.mean_z, state.update), is_back=True)
+        mean_z = self._biases.centred(state.feature_means, mean_z, sign=-1)
+        update = self._substituted(state, update)
+        state = self._with_new_coordinates(state, now, epoch)
+        vectors = (
+            self._biases.centred(state.feature_means, mean_z),
+            self._eliminated(state, now.estimate),
+            self._substituted(state, update, is_inverse=True),
+        )
+        mean_z, estimate, update = self._rotate_together(state, vectors)
         gradient = epoch.gradient if self._penalty is None else now.mapping
-        identity_weight = (
-            jnp.exp(-num_pairs / constants.IDENTITY_PAIRS) + jnp.finfo(num_pairs.dtype).eps ** 2
+        gradient, y = (self._biases.centred(state.feature_means, x) for x in (gradient, epoch.y))
+        floors = self._floors.refactorise(
+            state.floors, now.point, Epoch(gradient, epoch.s, y), state.mean_square
         )
-        floor = damping_floor(gradient, now.point, self._sizes) + identity_weight * overall_mean
-        mean_z, estimate, update = self._rotate_together(
-            (state.mean_z, state.estimate, state.update), rotations
-        )
-        state = EigenbasisState(
-            bases=jax.tree.map(product, state.bases, rotations),
-            scatters=jax.tree.map(
-                lambda s, t: product(t.mT, product(s, t)), state.scatters, rotations
-            ),
-            mean_square=self._rotate(state.mean_square, jax.tree.map(jnp.square, rotations)),
-            inverse_floor=jnp.where(overall_mean > 0, trees.safe_divide(1.0, floor), 0),
-            mean_z=mean_z,
-            estimate=estimate,
-            update=update,
-        )
+        state = state._replace(floors=floors, mean_z=mean_z, estimate=estimate, update=update)
         return state, self._decrement(state, now)
 
-    def _rotate_together(self, vectors: tuple[Packed, ...], rotations: ByAxis) -> list[Packed]:
+    def _rotate_together(
+        self, state: EigenbasisMetricState, vectors: tuple[Packed, ...], is_back: bool = False
+    ) -> list[Packed]:
         """All in one product, which compiles once."""
         together = jax.tree.map(lambda *each: jnp.stack(each), *vectors)
-        together = jax.vmap(lambda each: self._rotate(each, rotations))(together)
+        together = jax.vmap(lambda each: self._rotate(state, each, is_back))(together)
         return [jax.tree.map(itemgetter(index), together) for index in range(len(vectors))]
 
     def update(
         self,
-        state: EigenbasisState,
+        state: EigenbasisMetricState,
         now: Iterate,
         pair: SecantPair,
         norms: Norms,
         step: Coefficients,
-    ) -> tuple[EigenbasisState, Packed]:
+    ) -> tuple[EigenbasisMetricState, Packed]:
         metric = self._diagonal(state)
         direction = optax.tree.div(step.gradient_ahead(state.estimate, norms.transformed_y), metric)
         update = step.next_update(state.update, direction)
         if self._penalty is None:
-            return state._replace(update=update), self._rotate(update, state.bases, is_back=True)
+            own = self._rotate(state, update, is_back=True)
+            return state._replace(update=update), self._substituted(state, own)
         preconditioner = jax.tree.map(jnp.reciprocal, metric)
         update, target = proximal_update(self._penalty, now.point, update, step, preconditioner)
-        return state._replace(update=update), target
+        return state._replace(update=update), self.followed(state, target, update)

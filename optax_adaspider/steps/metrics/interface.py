@@ -138,21 +138,38 @@ class Metric(Protocol):
         """The new state and the update. With a penalty it gives the new point instead."""
 
 
-def damping_floor(gradient: Packed, point: Packed, sizes: Sizes) -> jax.Array:
-    """Levenberg and Marquardt's damping, which keeps a Newton step shorter than the params.
+def odds_of_being_real(
+    log_odds: jax.Array,
+    gradient: jax.Array,
+    change: jax.Array,
+    largest: jax.Array,
+    num_pairs: jax.Array,
+    epsilon: float,
+) -> jax.Array:
+    """Tells a param that the loss does not depend on from a real one in tiny units.
 
-    The mean of z·zᵀ is about H/b, so a floor under the Hessian H is divided by b.
+    Both start with a gradient that is negligible beside the `largest`. Rounding then changes by its
+    own size at every step, however short, while a real gradient is steady. A sequential probability
+    ratio test sums the log-odds for that until they reach zero, and then leaves them as they are.
     """
-    ratio = trees.safe_divide(trees.norm(gradient), trees.norm(point))
-    return constants.DAMPING_FLOOR * ratio / sizes.batch_size
+    is_negligible = (num_pairs == 1) & (gradient <= epsilon**0.5 * largest)
+    odds = jnp.where(is_negligible, -constants.STEADY_LOG_ODDS, log_odds)
+    steadiness = trees.safe_divide(constants.STEADY_FRACTION * gradient, change, 1.0)
+    steadiness = jnp.maximum(jax.lax.stop_gradient(steadiness), constants.STEADY_FRACTION)
+    return jnp.where(odds < 0, jnp.minimum(odds + jnp.log(steadiness), 0), log_odds)
+
+
+def scaled_change(y: Packed, s_dot_y: jax.Array, is_usable: jax.Array) -> Packed:
+    """z = y/√|sᵀy|, or zero if the pair is not usable."""
+    root = trees.safe_sqrt(jnp.abs(jnp.where(is_usable, s_dot_y, 1)))
+    return trees.zero_unless(is_usable, trees.scale(1 / root, y))
 
 
 def centred_z(
     mean: Packed, y: Packed, s_dot_y: jax.Array, is_usable: jax.Array
 ) -> tuple[Packed, Packed]:
-    """z = y/√|sᵀy| less its running mean, or zero if the pair is not usable; and the new mean."""
-    root = trees.safe_sqrt(jnp.abs(jnp.where(is_usable, s_dot_y, 1)))
-    z = trees.zero_unless(is_usable, trees.subtract(trees.scale(1 / root, y), mean))
+    """z less its running mean, or zero if the pair is not usable; and the new mean."""
+    z = trees.zero_unless(is_usable, trees.subtract(scaled_change(y, s_dot_y, is_usable), mean))
     return z, trees.add(mean, trees.scale(constants.CENTRING_RATE, z))
 
 

@@ -4,10 +4,11 @@ It is the scatter matrix Σ z·zᵀ of z = y/√|sᵀy|. Its diagonal is raised 
 say enough, and it is corrected by BFGS updates with the exact secant pairs of recent epochs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from optax_adaspider._core import trees
@@ -21,7 +22,7 @@ from optax_adaspider.steps.metrics.interface import (
     SecantPair,
     Sizes,
     centred_z,
-    damping_floor,
+    odds_of_being_real,
 )
 
 
@@ -70,7 +71,7 @@ class Statistics(NamedTuple):
     buffer: jax.Array
     mean_z: jax.Array
     floors: FloorStatistics
-    exact_pairs: jax.Array
+    exact_pairs: Any
 
 
 class Roots(NamedTuple):
@@ -120,9 +121,18 @@ def _with_exact_pairs(roots: Roots, pairs: jax.Array) -> Roots:
 
 
 class Scatter:
-    def __init__(self, packing: Packing, sizes: Sizes) -> None:
-        self._size, self._dtype, self._sizes = packing.size, packing.dtype, sizes
-        self._epsilon = packing.epsilon
+    """Over all the params, or over these `places` of the flat vector.
+
+    The epochs' exact pairs also hold the effect of the other params, so a part keeps none.
+    """
+
+    def __init__(self, packing: Packing, sizes: Sizes, places: np.ndarray | None = None) -> None:
+        self._size = packing.size if places is None else len(places)
+        self._dtype, self._epsilon = packing.dtype, packing.epsilon
+        self._sizes, self._places = sizes, places
+
+    def _own(self, packed: Packed) -> jax.Array:
+        return packed[0] if self._places is None else packed[0][self._places]
 
     def init(self) -> Statistics:
         def zeros(*shape: int) -> jax.Array:
@@ -134,7 +144,7 @@ class Scatter:
             zeros(constants.BUFFERED_PAIRS, size + 2),
             zeros(size),
             FloorStatistics(zeros(size) - 1, zeros(size), zeros()),
-            zeros(constants.EXACT_PAIRS, 2, size),
+            zeros(constants.EXACT_PAIRS, 2, size) if self._places is None else None,
         )
 
     def accumulate(
@@ -146,7 +156,9 @@ class Scatter:
         num_pairs: jax.Array,
         accepted_gradient: Packed,
     ) -> Statistics:
-        (z,), (mean_z,) = centred_z((statistics.mean_z,), pair.y, pair.s_dot_y, is_usable)
+        (z,), (mean_z,) = centred_z(
+            (statistics.mean_z,), (self._own(pair.y),), pair.s_dot_y, is_usable
+        )
         slope = trees.inner(now.mapping, pair.s) - pair.s_dot_y
         inverse_reduction = trees.safe_divide(
             trees.safe_divide(jnp.abs(pair.s_dot_y), slope), slope
@@ -192,26 +204,18 @@ class Scatter:
         num_pairs: jax.Array,
         accepted_gradient: Packed,
     ) -> FloorStatistics:
-        """Tells a param that the loss does not depend on from a real one in tiny units.
-
-        Both start with a negligible gradient. Rounding then changes by its own size at every
-        step, however short, while a real gradient is steady. A sequential probability ratio test
-        sums the log-odds for that, and the entry stays damped until they reach zero.
-        """
-        gradient, y = jnp.abs(accepted_gradient[0]), jnp.abs(pair.y[0])
-        is_negligible = (num_pairs == 1) & (gradient <= self._epsilon**0.5 * jnp.max(gradient))
-        odds = jnp.where(is_negligible, -constants.STEADY_LOG_ODDS, floors.feature_counts)
-        steadiness = trees.safe_divide(constants.STEADY_FRACTION * gradient, y, 1.0)
-        steadiness = jnp.maximum(jax.lax.stop_gradient(steadiness), constants.STEADY_FRACTION)
-        tested = jnp.minimum(odds + jnp.log(steadiness), 0)
-        counts = jnp.where(is_usable & (odds < 0), tested, floors.feature_counts)
-        return floors._replace(feature_counts=counts)
+        gradient, y = (jnp.abs(self._own(each)) for each in (accepted_gradient, pair.y))
+        largest = jnp.max(jnp.stack([jnp.max(jnp.abs(x)) for x in accepted_gradient]))
+        counts = floors.feature_counts
+        odds = odds_of_being_real(counts, gradient, y, largest, num_pairs, self._epsilon)
+        return floors._replace(feature_counts=jnp.where(is_usable, odds, counts))
 
     def _with_features_counted(
         self, floors: FloorStatistics, now: Iterate, pair: SecantPair, is_usable: jax.Array
     ) -> FloorStatistics:
-        s, y, shared = jnp.abs(pair.s[0]), jnp.abs(pair.y[0]), floors.shared_curvature
-        previous_estimate = jnp.abs(now.estimate[0] - pair.y[0])
+        s, y = (jnp.abs(self._own(each)) for each in (pair.s, pair.y))
+        shared = floors.shared_curvature
+        previous_estimate = jnp.abs(self._own(now.estimate) - self._own(pair.y))
         rounding = constants.ROUNDINGS * jnp.finfo(self._dtype).eps * previous_estimate
         is_present = y > shared * s + rounding
         is_present &= is_usable & (shared >= 0) & (floors.feature_counts >= 0)
@@ -226,7 +230,8 @@ class Scatter:
         self, sums: Sums, floors: FloorStatistics, now: Iterate, epoch: Epoch
     ) -> jax.Array:
         """The mean of z·zᵀ, with more on the diagonal where the pairs do not yet say enough."""
-        (samples, batch_size, _), size, (gradient,) = self._sizes, self._size, epoch.gradient
+        (samples, batch_size, _), size = self._sizes, self._size
+        gradient = self._own(epoch.gradient)
         mean = sums.scatter / jnp.maximum(sums.weight, 1)
         too_few_pairs = (size / (size + sums.weight)) ** 2 * jnp.exp(-sums.num_pairs / (2 * size))
         shrinkage = constants.SHRINKAGE * too_few_pairs * jnp.diag(mean)
@@ -240,22 +245,29 @@ class Scatter:
         # would keep it from moving. So this floor fades once the pairs span all directions.
         fading = jnp.exp(-((sums.num_pairs / (constants.PAIRS_PER_PARAM * size)) ** 2))
         shared = constants.SHARED_WEIGHT * fading * jnp.maximum(floors.shared_curvature, 0)
-        damping = damping_floor(epoch.gradient, now.point, self._sizes)
-        damping = jnp.where(floors.feature_counts < 0, damping, 0)
+        slope = trees.safe_divide(trees.norm(epoch.gradient), trees.norm(now.point))
+        damping = jnp.where(floors.feature_counts < 0, constants.DAMPING_FLOOR * slope, 0)
         # The mean is about H/b, so a floor under the Hessian H is divided by b.
-        return mean + jnp.diag(shrinkage + (shared + unseen) / batch_size + damping)
+        return mean + jnp.diag(shrinkage + (shared + unseen + damping) / batch_size)
+
+    def metric(
+        self, statistics: Statistics, now: Iterate, epoch: Epoch
+    ) -> tuple[Statistics, jax.Array]:
+        """The statistics with their buffer summed, and the matrix that they give."""
+        sums, floors = self._summed(statistics.sums, statistics.buffer), statistics.floors
+        reduction = trees.safe_divide(sums.weight, sums.inverse_reductions)
+        floors = floors._replace(best_reduction=jnp.maximum(floors.best_reduction, reduction))
+        statistics = statistics._replace(sums=sums, floors=floors)
+        return statistics, self._regularised(sums, floors, now, epoch)
 
     def factorise(
         self, statistics: Statistics, now: Iterate, epoch: Epoch
     ) -> tuple[Statistics, Roots, jax.Array]:
         """The statistics with the epoch's pair, the metric's roots, and whether those are valid."""
         (s,), (y,) = epoch.s, epoch.y
-        sums, floors = self._summed(statistics.sums, statistics.buffer), statistics.floors
+        statistics, metric = self.metric(statistics, now, epoch)
         appended = jnp.concatenate([statistics.exact_pairs[1:], jnp.stack([s, y])[None]])
         pairs = jnp.where(jnp.sum(s * y) > 0, appended, statistics.exact_pairs)
-        reduction = trees.safe_divide(sums.weight, sums.inverse_reductions)
-        floors = floors._replace(best_reduction=jnp.maximum(floors.best_reduction, reduction))
-        statistics = statistics._replace(sums=sums, floors=floors, exact_pairs=pairs)
-        metric = self._regularised(sums, floors, now, epoch)
         roots = _with_exact_pairs(roots_of(metric, jnp.diag(metric) > 0), pairs)
-        return statistics, roots, (sums.num_pairs > 0) & jnp.all(jnp.isfinite(roots.whitening))
+        is_valid = (statistics.sums.num_pairs > 0) & jnp.all(jnp.isfinite(roots.whitening))
+        return statistics._replace(exact_pairs=pairs), roots, is_valid
