@@ -29,6 +29,7 @@ METHODS = (OURS, *rivals.WITH_A_RATE, *rivals.WITHOUT_A_RATE)
 VARIANTS = {
     OURS: oa.preconditioned_spider,
     "eigenbasis": functools.partial(oa.preconditioned_spider, max_factor_size=100),
+    "full_batch": functools.partial(oa.preconditioned_spider, full_batch=True),
     "float64": oa.preconditioned_spider,
 }
 
