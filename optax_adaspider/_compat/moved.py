@@ -5,11 +5,12 @@ import sys
 import types
 from typing import Any
 
-from optax_adaspider._compat import layouts
-
 _PACKAGE = __name__.partition(".")[0]
-# Each old module, and the modules that now hold its names.
+# Each old module, and where its names now are: a whole module, or `module:name`, or
+# `module:name:earlier name`. A module that still exists only gains those names.
 _MOVED = {
+    "_compat.programs": ("_core.programs",),
+    "_core.fingerprint": ("_core.programs",),
     "_versions": ("_compat.versions",),
     "anchored_steps": ("steps.rule", "steps.adasvrg", "steps.katyusha"),
     "auto_step": ("steps.self_tuning", "_compat.rollback"),
@@ -29,53 +30,44 @@ _MOVED = {
     "step_sizes": ("steps.adaspider", "steps.scheduled"),
     "steps.pace": ("steps.step_size",),
     "steps.rollback": ("_compat.rollback",),
-}
-# Classes of `layouts` that pickles look for in modules which now hold others.
-_RETIRED = {
-    "steps.metrics.active_set": ("ActiveSetFactors",),
-    "steps.metrics.dense": ("DenseFactors", "DenseStatistics"),
-    "steps.metrics.eigenbasis": ("EigenbasisState",),
-    "steps.metrics.scatter": ("ScatterState",),
-    "steps.safeguard": ("SafeguardState",),
-    "steps.self_tuning": ("AutoSpiderState", "SelfTuningState"),
-}
-# Classes that pickles know by an earlier name.
-_RENAMED = {
-    "penalties.separable": {"_Box": "Separable", "_Sum": "Separable"},
-    "steps.metrics.splitting": {"Coupling": "AdmmSystem"},
-    "steps.step_size": {"PaceState": "StepControlState"},
+    "penalties.separable": (
+        "penalties.separable:Separable:_Box",
+        "penalties.separable:Separable:_Sum",
+    ),
+    "steps.metrics.active_set": ("_compat.layouts:ActiveSetFactors",),
+    "steps.metrics.dense": ("_compat.layouts:DenseFactors", "_compat.layouts:DenseStatistics"),
+    "steps.metrics.eigenbasis": ("_compat.layouts:EigenbasisState",),
+    "steps.metrics.scatter": ("_compat.layouts:ScatterState", "_compat.moved:Evidence"),
+    "steps.metrics.splitting": ("steps.metrics.splitting:AdmmSystem:Coupling",),
+    "steps.safeguard": ("_compat.layouts:SafeguardState",),
+    "steps.self_tuning": ("_compat.layouts:AutoSpiderState", "_compat.layouts:SelfTuningState"),
+    "steps.step_size": ("steps.step_size:StepControlState:PaceState",),
 }
 
 
-def _merged(name: str, modules: list[types.ModuleType]) -> types.ModuleType:
-    merged = types.ModuleType(name)
-    for module in modules:
-        vars(merged).update({k: v for k, v in vars(module).items() if not k.startswith("__")})
-    return merged
+def _module(path: str) -> Any:
+    return importlib.import_module(f"{_PACKAGE}.{path}")
 
 
-def _register_evidence() -> None:
+class Evidence:
     """A pickle of 0.3.0 builds this class from four fields, of which the third is now unused."""
-    module: Any = importlib.import_module(f"{_PACKAGE}.steps.metrics.scatter")
 
-    class Evidence:
-        def __new__(cls, shared_curvature: Any, sightings: Any, _: Any, gain: Any) -> Any:
-            return module.FloorStatistics(shared_curvature, sightings, gain)
+    def __new__(cls, shared_curvature: Any, sightings: Any, _: Any, gain: Any) -> Any:
+        return _module("steps.metrics.scatter").FloorStatistics(shared_curvature, sightings, gain)
 
-    module.Evidence = Evidence
+
+def _names_at(source: str) -> dict[str, Any]:
+    path, *names = source.split(":")
+    if names:
+        return {names[-1]: getattr(_module(path), names[0])}
+    return {name: each for name, each in vars(_module(path)).items() if not name.startswith("__")}
 
 
 def register_old_paths() -> None:
-    _register_evidence()
-    for path, names in _RETIRED.items():
-        module = importlib.import_module(f"{_PACKAGE}.{path}")
-        vars(module).update({name: getattr(layouts, name) for name in names})
-    for path, renamed in _RENAMED.items():
-        module = importlib.import_module(f"{_PACKAGE}.{path}")
-        vars(module).update({old: getattr(module, new) for old, new in renamed.items()})
-    for old_path, new_paths in _MOVED.items():
-        name = f"{_PACKAGE}.{old_path}"
-        modules = [importlib.import_module(f"{_PACKAGE}.{path}") for path in new_paths]
-        sys.modules[name] = modules[0] if len(modules) == 1 else _merged(name, modules)
+    # Names first, so that an old module also has those that its successor gains.
+    for path, sources in sorted(_MOVED.items(), key=lambda item: ":" not in item[1][0]):
+        name = f"{_PACKAGE}.{path}"
+        names = {key: each for source in sources for key, each in _names_at(source).items()}
+        vars(module := sys.modules.setdefault(name, types.ModuleType(name))).update(names)
         parent, _, child = name.rpartition(".")
-        setattr(sys.modules[parent], child, sys.modules[name])
+        setattr(sys.modules[parent], child, module)

@@ -1,7 +1,6 @@
 """All that differs between the supported versions of JAX and Flax."""
 
 import importlib
-from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Any
@@ -30,18 +29,6 @@ def require_jax(version: tuple[int, int], feature: str) -> None:
         raise NotImplementedError(
             f"{feature} needs jax {version[0]}.{version[1]} or later, not {jax.__version__}."
         )
-
-
-def _from_core(name: str) -> Any:
-    return getattr(jax.extend.core if hasattr(jax.extend.core, name) else jax.core, name)
-
-
-def subprograms(program: Any) -> Iterator[Any]:
-    return _from_core("subjaxprs")(program)
-
-
-def programs_called_by(equation: Any) -> Iterator[Any]:
-    return _from_core("jaxprs_in_params")(equation.params)
 
 
 def without_boxes(nnx: ModuleType, state: Tree) -> Tree:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.programs import operation_names
 
 Operator: TypeAlias = Callable[[jax.Array], jax.Array]
 
@@ -26,7 +27,7 @@ def first_that_traces(*candidates: Callable[[], Any]) -> Any:
         compiled = jax.jit(candidate)
         try:
             # Forward mode through a `custom_vjp` traces, and fails only when it is lowered.
-            if "custom_lin" not in str(compiled.trace().jaxpr):
+            if "custom_lin" not in operation_names(compiled.trace().jaxpr.jaxpr):
                 return compiled()
         except (TypeError, ValueError, NotImplementedError, RuntimeError, AssertionError):
             continue

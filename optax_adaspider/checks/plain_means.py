@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from optax_adaspider._compat.programs import equations
+from optax_adaspider._core.programs import equations, follow, programs_called_by
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.rows import is_ragged
 from optax_adaspider.gradients.objective import Objective
@@ -27,7 +27,7 @@ _BY_ROW = frozenset(
 _LINEAR = frozenset(
     ["add", "sub", "neg", "reduce_sum", "convert_element_type", "broadcast_in_dim", "squeeze"]
 )
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = ("jit", "custom_jvp_call")
 
 
 class _Kind(enum.Enum):
@@ -78,24 +78,10 @@ def _kind_of_result(equation: Any, kinds: list[_Kind]) -> _Kind:
     raise _NotPlainError
 
 
-def _follow(program: Any, inputs: list[_Kind]) -> list[_Kind]:
-    known = dict(zip(program.invars, inputs, strict=True))
-
-    def kinds_of(variables: Any) -> list[_Kind]:
-        return [
-            known.get(v, _Kind.CONSTANT) if isinstance(v, core.Var) else _Kind.CONSTANT
-            for v in variables
-        ]
-
-    for equation in program.eqns:
-        kinds = kinds_of(equation.invars)
-        if equation.primitive.name in _CALLS:
-            inner = equation.params[_CALLS[equation.primitive.name]]
-            results = _follow(getattr(inner, "jaxpr", inner), kinds)
-        else:
-            results = [_kind_of_result(equation, kinds)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return kinds_of(program.outvars)
+def _kinds_of_results(equation: Any, kinds: list[_Kind]) -> list[_Kind]:
+    if equation.primitive.name in _CALLS:
+        return follow(programs_called_by(equation)[0], kinds, _Kind.CONSTANT, _kinds_of_results)
+    return [_kind_of_result(equation, kinds)] * len(equation.outvars)
 
 
 def is_plainly_a_mean(objective: Objective, params: Tree, batch: Tree) -> bool:
@@ -105,7 +91,7 @@ def is_plainly_a_mean(objective: Objective, params: Tree, batch: Tree) -> bool:
     try:
         once = traced_on(ROWS, objective, params, batch)
         inputs = [_Kind.ROWS if _row_axes(v) else _Kind.CONSTANT for v in once.jaxpr.invars]
-        if _follow(once.jaxpr, inputs) != [_Kind.MEAN]:
+        if follow(once.jaxpr, inputs, _Kind.CONSTANT, _kinds_of_results) != [_Kind.MEAN]:
             return False
         twice = traced_on(2 * ROWS, objective, params, batch)
     except Exception:  # The loss may also refuse so odd a batch.

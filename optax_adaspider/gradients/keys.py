@@ -6,12 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from optax_adaspider._compat.versions import programs_called_by
+from optax_adaspider._core.programs import becomes_a_key
 from optax_adaspider._core.trees import Tree
-
-_TAKES_RAW_KEYS = ("random_wrap", "threefry2x32")
 
 
 def _is_typed_key(leaf: Any) -> bool:
@@ -20,24 +17,6 @@ def _is_typed_key(leaf: Any) -> bool:
 
 def _may_be_raw_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray) and (leaf.dtype, leaf.shape) == ("uint32", (2,))
-
-
-def _becomes_a_key(program: Any, variables: Sequence[Any]) -> bool:
-    """Whether one of the variables reaches `jax.random` as a key, still as a uint32 array."""
-    reached = set(variables)
-    for equation in program.eqns:
-        is_reached = [isinstance(v, core.Var) and v in reached for v in equation.invars]
-        if not any(is_reached):
-            continue
-        if equation.primitive.name in _TAKES_RAW_KEYS:
-            return True
-        for inner in programs_called_by(equation):
-            # Calls, branches and loop bodies take the equation's last operands.
-            pairs = zip(reversed(inner.invars), reversed(is_reached), strict=False)
-            if _becomes_a_key(inner, [variable for variable, holds in pairs if holds]):
-                return True
-        reached.update(v for v in equation.outvars if getattr(v.aval, "dtype", None) == "uint32")
-    return False
 
 
 def _raw_key_positions(leaves: list[Any], use: Callable[[list[Any]], Any]) -> set[int]:
@@ -50,8 +29,7 @@ def _raw_key_positions(leaves: list[Any], use: Callable[[list[Any]], Any]) -> se
         use([pairs.get(position, leaf) for position, leaf in enumerate(leaves)])
 
     program = jax.make_jaxpr(with_pairs)(pairs).jaxpr
-    inputs = zip(pairs, program.invars, strict=True)
-    return {position for position, variable in inputs if _becomes_a_key(program, [variable])}
+    return {own for own in pairs if becomes_a_key(program, [each == own for each in pairs])}
 
 
 def fold_keys(args: Tree, indices: Sequence[Any], use: Callable[..., Any]) -> Tree:

@@ -13,11 +13,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_adaspider._compat.programs import intermediate_bytes, key_of_derivative, operation_names
 from optax_adaspider._compat.versions import enable_x64
 from optax_adaspider._core import trees
-from optax_adaspider._core.compile import ONE_THREAD, filtered_jit, trace
-from optax_adaspider._core.fingerprint import hash_program
+from optax_adaspider._core.compile import ONE_THREAD, filtered_jit
+from optax_adaspider._core.programs import (
+    current_program,
+    hash_program,
+    intermediate_bytes,
+    key_of_derivative,
+    operation_names,
+)
 from optax_adaspider._core.threads import map_on_cores
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import has_tracers, is_under_jit
@@ -103,7 +108,7 @@ def prepared(objective: Objective, params: Tree, data: Tree, chunk_size: int) ->
 
     chunk = map_rows(shape_in_chunk, data)
     # Tracing the gradient takes several times as long as tracing the loss, so it is remembered.
-    program = trace(_loss_and_weight, objective, params, chunk)
+    program = current_program(_loss_and_weight, objective, params, chunk)
     if not is_on_one_cpu(program.consts):
         return None
     key = key_of_derivative(program)
@@ -123,7 +128,7 @@ def _loss_and_weight(objective: Objective, params: Tree, chunk: Tree) -> tuple[j
 
 def _version_for_cores(objective: Objective, params: Tree, chunk: Tree) -> str | None:
     """The hash of a chunk's gradient; None if several threads should not compute it at once."""
-    program = trace(chunks.means_of_chunk, objective, params, chunk)
+    program = current_program(chunks.means_of_chunk, objective, params, chunk)
     if program.effects or operation_names(program.jaxpr) & _RUN_ALONE:
         return None
     is_heavy = intermediate_bytes(program.jaxpr) > _MOST_CHUNK_BYTES and not is_ragged(chunk)

@@ -7,9 +7,8 @@ import operator
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend import core
 
-from optax_adaspider._compat.versions import programs_called_by
+from optax_adaspider._core.programs import follow, programs_called_by
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.gradients.objective import Objective
 
@@ -46,25 +45,14 @@ class _Reader:
         self._rows, self.work, self.has_hidden_layers = rows, 0.0, False
 
     def follow(self, program: Any, inputs: list[_Source]) -> list[_Source]:
-        known = dict(zip(program.invars, inputs, strict=True))
-
-        def sources_of(variables: Any) -> list[_Source]:
-            nothing = _Source.NOTHING
-            return [
-                known.get(v, nothing) if isinstance(v, core.Var) else nothing for v in variables
-            ]
-
-        for equation in program.eqns:
-            results = self._results(equation, sources_of(equation.invars))
-            known.update(zip(equation.outvars, results, strict=True))
-        return sources_of(program.outvars)
+        return follow(program, inputs, _Source.NOTHING, self._results)
 
     def _results(self, equation: Any, inputs: list[_Source]) -> list[_Source]:
         name, every = (
             equation.primitive.name,
             functools.reduce(operator.or_, inputs, _Source.NOTHING),
         )
-        called = list(programs_called_by(equation))
+        called = programs_called_by(equation)
         for program in called:
             # A loop's carry comes to depend on everything, whatever it starts as.
             own = [x or every for x in inputs] if name in ("scan", "while") else inputs

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from optax_adaspider._compat.programs import equations
 from optax_adaspider._core.compile import trace
+from optax_adaspider._core.programs import equations
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.rows import is_indivisible, is_ragged, map_rows
 from optax_adaspider.data.sparse import is_sparse

@@ -2,7 +2,7 @@
 
 import jax
 
-from optax_adaspider._compat.programs import readers_of
+from optax_adaspider._core.programs import readers_of
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.rows import is_ragged
 from optax_adaspider.data.sparse import (
@@ -36,6 +36,6 @@ def unpadded(objective: Objective, params: Tree, data: Tree) -> Tree | None:
         return None
     pairs = zip(nodes, shapes, strict=True)
     is_changed = [isinstance(x, RaggedRows) for x, shape in pairs for _ in jax.tree.leaves(shape)]
-    buffers = [each for each, is_own in zip(program.invars, is_changed, strict=False) if is_own]
-    is_safe = readers_of(program, buffers) <= {"bcoo_dot_general"}
+    is_changed += [False] * (len(program.invars) - len(is_changed))
+    is_safe = readers_of(program, is_changed) <= {"bcoo_dot_general"}
     return jax.tree.unflatten(structure, nodes) if is_safe else None

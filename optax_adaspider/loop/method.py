@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_adaspider._core.fingerprint import fingerprint
+from optax_adaspider._core.programs import fingerprint
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.estimators import note_as_read
 from optax_adaspider.gradients.state_lookup import find_estimator

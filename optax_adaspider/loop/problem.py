@@ -9,10 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_adaspider._compat.programs import intermediate_bytes, operation_names
-from optax_adaspider._core.compile import trace
-from optax_adaspider._core.fingerprint import hash_program
 from optax_adaspider._core.layout import real_size
+from optax_adaspider._core.programs import (
+    current_program,
+    hash_program,
+    intermediate_bytes,
+    operation_names,
+)
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.checks import averaging
 from optax_adaspider.checks.inputs import check_finite_data, check_loss_is_mean
@@ -119,7 +122,7 @@ class Problem:
         """
         if not may_join or self._dataset.arrays is None:
             return full.as_it_stands(objective, params, first, self._rows_per_read)
-        program = trace(_on_all_rows, objective, params, first)
+        program = current_program(_on_all_rows, objective, params, first)
         size, loops = intermediate_bytes(program.jaxpr), {"scan", "while"}
         self.is_light = size <= _LIGHT_BYTES and not operation_names(program.jaxpr) & loops
         # XLA spreads a large model's products over the cores, and chunks would only copy the rows.

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax.ad_checkpoint import checkpoint_name
 
-from optax_adaspider._compat.programs import equations
+from optax_adaspider._core.programs import equations
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties.base import Penalty
 

@@ -15,8 +15,8 @@ from optax_adaspider._compat.layouts import CURRENT_LAYOUT
 from optax_adaspider._core import boxes, trees
 from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.compile import filtered_jit
-from optax_adaspider._core.fingerprint import fingerprint
 from optax_adaspider._core.packing import Packed
+from optax_adaspider._core.programs import fingerprint
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced, is_under_jit
 from optax_adaspider.penalties import Penalty
