@@ -35,6 +35,13 @@ def outcome(fit, solver):
     return {**run, "passes": passes, "fit": fit.name, "is_set_aside": fit.is_set_aside}
 
 
+def outcomes(solver):
+    for number, fit in enumerate(all_fits()):
+        if number % 300 == 0:
+            jax.clear_caches()  # Thousands of compiled programs would exhaust the memory maps.
+        yield outcome(fit, solver)
+
+
 def summary(runs):
     passes, judged = [run["passes"] for run in runs], [run for run in runs if "claimed" in run]
     return {
@@ -72,9 +79,7 @@ def main():
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    runs = {
-        name: [outcome(fit, name) for fit in all_fits()] for name in parser.parse_args().solvers
-    }
+    runs = {name: list(outcomes(name)) for name in parser.parse_args().solvers}
     print_table(
         [
             {

@@ -127,3 +127,15 @@ def test_the_pairs_keep_to_their_budget_and_an_own_loop_has_none(size, pairs):
     added = numbers(full_batch=True) - numbers()
     assert added // size == 2 * (pairs + 1)
     assert added < constants.PAIR_BUDGET or pairs == constants.FEWEST_PAIRS
+
+
+def test_a_bias_with_no_effect_stays_where_it_is():
+    def loss(layer, batch):
+        hidden = batch[0] @ layer["kernel"] + layer["bias"][None]
+        return jnp.mean((jnp.tanh(hidden - hidden.mean(0)[None]).mean(1) - batch[1]) ** 2)
+
+    data = columns(6).astype("f"), Y.astype("f")
+    start = {"kernel": columns(4)[:6].astype("f"), "bias": np.zeros(4, "f")}
+    tx = oa.preconditioned_spider(N, 16, max_factor_size=8)
+    points, _ = trajectory(tx, start, loss_fn=loss, data=data, indices=draw_indices(60, 16))
+    assert abs(points["bias"]).max() < 0.01 < abs(points["kernel"][-1] - start["kernel"]).max()

@@ -24,6 +24,7 @@ from support.problem import (
 )
 
 import optax_adaspider as oa
+from optax_adaspider.steps.metrics import scatter
 
 solve = functools.partial(oa.minimize, method=oa.preconditioned_spider, tol=0)
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -237,3 +238,11 @@ def test_with_whole_batches_a_slow_oscillation_is_not_let_grow():
 
     losses = solve(loss, np.zeros(60), (features, labels), batch_size=400).history.loss
     assert losses[50:].max() < losses[0] and losses[-1] < losses.min() + 1e-6
+
+
+def test_exact_pairs_that_are_noise_do_not_blow_up_the_preconditioner():
+    s, y = np.random.default_rng(0).normal(size=(2, 8, 30))
+    y += s * (1e-3 - np.sum(s * y, 1, keepdims=True) / np.sum(s * s, 1, keepdims=True))
+    roots = scatter.Roots(*(jnp.eye(30, dtype="f"),) * 2)
+    whitening, _ = scatter._with_exact_pairs(roots, np.stack([s, y], 1).astype("f"))
+    assert 10 < np.linalg.norm(whitening, 2) < 1e4

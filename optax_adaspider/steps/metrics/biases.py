@@ -122,14 +122,18 @@ class Biases:
         return tuple(map(updated, self._groups, state))
 
     def refactorise(
-        self, state: tuple[FeatureMeans, ...], is_penalised: Packed | None
+        self, state: tuple[FeatureMeans, ...], exceptions: list[Packed]
     ) -> tuple[FeatureMeans, ...]:
-        """A penalised bias is not eliminated, because its proximal map must not see the kernel."""
+        """A bias that is marked in any of `exceptions` is not eliminated.
+
+        A penalised one's proximal map must not see the kernel. And if its gradient is only
+        rounding, as before BatchNorm, the regression's coefficients are huge.
+        """
 
         def updated(group: _Kernels, own: FeatureMeans) -> FeatureMeans:
             is_used = own.variance > 0
-            if is_penalised is not None:
-                is_used &= group.sum_over_outputs(group.biases_in(is_penalised)) == 0
+            for marks in exceptions:
+                is_used &= group.sum_over_outputs(group.biases_in(marks)) == 0
             means = trees.safe_divide(own.covariance, own.variance)
             return own._replace(means=jnp.where(is_used & jnp.isfinite(means), means, 0))
 

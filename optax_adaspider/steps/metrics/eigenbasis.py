@@ -263,7 +263,8 @@ class EigenbasisMetric:
             block, mean_square = self._small.refactorise(
                 block, now, epoch, mean_square, is_penalised
             )
-        means = self._biases.refactorise(state.feature_means, is_penalised)
+        exceptions = [self._floors.may_be_rounding(state.floors), *filter(None, [is_penalised])]
+        means = self._biases.refactorise(state.feature_means, exceptions)
         return state._replace(
             bases=own,
             scatters=scatters,

@@ -48,14 +48,24 @@ class LeafFloors:
     def _inner(self, left: Packed, right: Packed) -> jax.Array:
         return self._sums(optax.tree.mul(left, right))
 
+    def _for_entries(self, values: jax.Array) -> list[jax.Array]:
+        """One value for each leaf, in shapes that broadcast against the stacks."""
+        shapes = self._packing.shapes
+        parts = zip(jax.lax.split(values, [shape[0] for shape in shapes]), shapes, strict=True)
+        return [jnp.expand_dims(own, range(1, len(shape))) for own, shape in parts]
+
+    def may_be_rounding(self, state: Floors) -> Packed:
+        """One for the entries of each leaf whose gradient has not yet proved real."""
+        zeros = self._packing.stacks(self._packing.zeros())
+        pairs = zip(self._for_entries(state.log_odds < 0), zeros, strict=True)
+        return self._packing.from_stacks([jnp.where(own, 1, zero) for own, zero in pairs])
+
     def metric(self, state: Floors, mean_square: Packed) -> Packed:
         """Each entry's mean z² and its floor. A leaf whose metric is not known has the identity."""
-        stacks = self._packing.stacks(mean_square)
-        heights = jax.lax.split(state.heights, list(map(len, stacks)))
+        stacks, heights = self._packing.stacks(mean_square), self._for_entries(state.heights)
 
         def floored(stack: jax.Array, own: jax.Array) -> jax.Array:
-            own = jnp.expand_dims(own, range(1, stack.ndim)).astype(stack.dtype)
-            return jnp.where(own > 0, own + stack, 1)
+            return jnp.where(own > 0, own.astype(stack.dtype) + stack, 1)
 
         return self._packing.from_stacks(list(map(floored, stacks, heights)))
 

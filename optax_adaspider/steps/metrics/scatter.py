@@ -109,8 +109,11 @@ def _with_exact_pairs(roots: Roots, pairs: jax.Array) -> Roots:
         whitening, root = roots
         step = product(root, s)
         length = jnp.sum(step**2)
-        stretch = jnp.sqrt(trees.safe_divide(jnp.sum(s * y), length, 1.0))
-        turn = trees.safe_divide(product(whitening, y) / stretch - step, length)
+        stretch, change = trees.safe_divide(jnp.sum(s * y), length, 1.0), product(whitening, y)
+        # P grows by the inverse of the pair's squared cosine. With a random loss, that compounds.
+        is_used = stretch * jnp.sum(s * y) > jnp.finfo(s.dtype).eps * jnp.sum(change**2)
+        stretch = jnp.sqrt(jnp.where(is_used, stretch, 1))
+        turn = jnp.where(is_used, trees.safe_divide(change / stretch - step, length), 0)
         root = root + jnp.outer(step, product(turn, root))
         return Roots(whitening - jnp.outer(turn, product(step, whitening) / stretch), root)
 
