@@ -4,7 +4,6 @@ Give each the estimates of `value_and_grad_from_state`, or hand it to `minimize`
 `newton` take plain gradients. With a `penalty`, each step ends in its proximal map.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -36,7 +35,7 @@ from optax_adaspider.steps.self_tuning import self_tuning_rule
 
 MAX_FACTOR_SIZE = 1024
 # One object serves all calls, so that code compiled for it is found again.
-_PLAIN_NEWTON = optax.GradientTransformationExtraArgs(newton_steps.init, newton_steps.update)
+_PLAIN_NEWTON = newton_steps.transformation(None)
 
 
 def adaspider(
@@ -302,7 +301,7 @@ def newton(*, penalty: Penalty | None = None) -> optax.GradientTransformationExt
     step leaves the loss's domain. A step costs one Hessian-vector product for each param.
 
     Call `update` as that of `optax.lbfgs`, with the loss and gradient of all the data. `minimize`
-    and `solve` do so, and give it a budget of 200 steps.
+    and `solve` do so, and give it a budget of 200 steps. Any extra argument goes to `value_fn`.
 
     Args:
         penalty: `penalties.l1`, `penalties.box` or a sum of them.
@@ -323,10 +322,7 @@ def newton(*, penalty: Penalty | None = None) -> optax.GradientTransformationExt
         Marquardt, "An algorithm for least-squares estimation of nonlinear parameters", 1963.
     """
     check_is_penalty(penalty)
-    if penalty is None:
-        return _PLAIN_NEWTON
-    functions = (functools.partial(each, penalty=penalty) for each in _PLAIN_NEWTON)
-    return optax.GradientTransformationExtraArgs(*functions)
+    return _PLAIN_NEWTON if penalty is None else newton_steps.transformation(penalty)
 
 
 def spider(

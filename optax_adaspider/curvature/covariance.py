@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.layout import from_vector, names_of, real_size, to_vector
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_count, check_params, is_traced
 from optax_adaspider.curvature import kinds, rows
-from optax_adaspider.curvature.moments import curvatures_along, on_host
+from optax_adaspider.curvature.moments import on_host
 from optax_adaspider.curvature.summary import Covariance
 from optax_adaspider.curvature.surface import (
     OTHER_SCALE,
@@ -108,14 +109,20 @@ def _part(objective: Objective, params: Tree, data: Any, size: int) -> Part:
     return Part(objective, lambda: dataset.sweep(size), None, size)
 
 
-def _check_loss(checks: _Checks, raw: Curvature, kind: str, point: Any, epsilon: float) -> None:
+def _check_loss(checks: _Checks, surface: Surface, raw: Curvature, kind: str, point: Any) -> None:
     for own in raw.moments:
         if checks.fails(own.weight > 0):
             check_mean_weight(own.weight / own.count)
     is_finite = array_module(raw.hessian).isfinite(raw.hessian).all()
     checks.require(is_finite, "The Hessian is not finite. Check the params and the data for NaNs.")
+
+    def is_mean_but_for_rounding() -> Any:
+        nearby = surface.read((1 - surface.epsilon) * point, np.eye(len(point), dtype=point.dtype))
+        return raw.rows_average(point, surface.epsilon, nearby)
+
+    is_mean = raw.rows_average(point, surface.epsilon)
+    is_mean = only_if(~is_mean, is_mean_but_for_rounding, is_mean)
     for own in raw.moments:
-        is_mean = own.rows_average(point, epsilon)
         checks.require(is_mean | ~own.is_a_sum, _SUMMED)
         checks.require(is_mean | ((own.chunks == 1) & (kind == "hessian")), _NOT_A_MEAN)
 
@@ -135,12 +142,7 @@ def _curvature_is_real(surface: Surface, point: Any, matrix: Any, directions: An
     points = point[None] + shifts[:, None] * finite_or_zero(away)[None]
     # Scaling the directions also changes how the products are rounded.
     scaled = (1 + shifts)[:, None, None] * directions[None]
-    found = sum(
-        curvatures_along(
-            part.objective, surface.like, points, scaled, part.batches(), part.chunk_size
-        )
-        for part in surface.parts
-    )
+    found = (scaled * surface.hessians_at(points)(scaled)).sum(1)
     found = found / (1 + shifts[:, None]) ** 2 + own[None]
     return (abs(found - found[:1]) < _NO_DIGIT * found[:1]).all(0) | (abs(directions).sum(0) == 0)
 
@@ -157,7 +159,7 @@ def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covari
         raw.moments[0].count,
         abs(raw.hessian.diagonal()),
     )
-    _check_loss(checks, raw, kind, point, epsilon)
+    _check_loss(checks, surface, raw, kind, point)
     if codes is not None and checks.fails(count == len(codes)):
         raise ValueError(f"clusters has {len(codes)} labels, but the data has {count:.0f} rows.")
     if surface.penalty is not None:

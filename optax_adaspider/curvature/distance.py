@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.curvature.surface import (
@@ -25,6 +26,7 @@ from optax_adaspider.curvature.surface import (
     finite_or_zero,
     whitening,
 )
+from optax_adaspider.curvature.symmetry import count_symmetries
 from optax_adaspider.gradients.objective import Objective
 
 MAX_PARAMS = 1024
@@ -41,13 +43,13 @@ _NO_CURVATURE, _SURE_CURVATURE = 1e-5, 0.25
 _MOST_CHANGE = 0.5
 # The farthest probe of the loss goes this many times as far as the params have moved in the fit.
 _FAR = 1000.0
-_LOSS_ROUNDINGS, _SLOPE_ROUNDINGS = 64, 16
+_LOSS_ROUNDINGS, _SLOPE_ROUNDINGS, _PARAM_ROUNDINGS = 64, 16, 8
 
 
 class Fault(enum.IntEnum):
-    """Why a point with a small gradient is not a minimum."""
+    """Why a point with a small gradient is not known to be a minimum."""
 
-    NONE, SADDLE, PLATEAU, RUNS_OFF = range(4)
+    NONE, SADDLE, PLATEAU, RUNS_OFF, ROUNDING = range(5)
 
 
 class Assessment(NamedTuple):
@@ -60,28 +62,18 @@ class Assessment(NamedTuple):
         is_mean: the loss is a mean over rows. If not, `distance` means nothing.
         is_exact: the data are fitted to rounding, so the standard errors are rounding too.
         fault: why this is no minimum, even if the distance is small.
-        doubtful: the number of directions along which the quadratic model failed.
-        unused: the number of params that have no curvature at all.
+        has_symmetries: there would be a fault, if symmetries did not explain it.
         blame: each param's share in the fault.
-        step: the Newton step.
-        basis: one in which the Hessian is diagonal, with entries of ±1 or 0.
-        metric: a matrix W for which the distance is ‖W·g‖.
-        typical_curvature: the mean of the Hessian's diagonal.
     """
 
     distance: Any
     decrement: Any
     relative_step: Any
-    is_mean: Any
-    is_exact: Any
-    fault: Any
-    doubtful: Any
-    unused: Any
-    blame: Any
-    step: Any
-    basis: Any
-    metric: Any
-    typical_curvature: Any
+    is_mean: Any = np.True_
+    is_exact: Any = np.False_
+    fault: Any = Fault.NONE
+    has_symmetries: Any = np.False_
+    blame: Any = None
 
     def is_within(self, distance: float, relative_step: float) -> Any:
         """Whether the point is within `distance` standard errors of a minimum.
@@ -97,6 +89,20 @@ class Assessment(NamedTuple):
         """Whether the point is near enough to count as converged in a run that has stalled."""
         is_rounding = self.is_within(NEAR, 4 * _exact_share(epsilon))
         return is_rounding | (~self.is_mean & (self.relative_step <= epsilon ** (2 / 3)))
+
+
+class LocalModel(NamedTuple):
+    """What an assessment leaves for later use near the same point.
+
+    Attributes:
+        step: the Newton step.
+        basis: one in which the Hessian is diagonal, with entries of ±1 or 0.
+        distance_at: estimates the distance from a point and its gradient, without reading the data.
+    """
+
+    step: Any
+    basis: Any
+    distance_at: Callable[[Any, Any], Any]
 
 
 def _exact_share(epsilon: float) -> float:
@@ -121,6 +127,7 @@ class _Model:
     def __init__(self, surface: Surface, point: Any, gradient: Any) -> None:
         raw = surface.read(point, np.eye(len(point), dtype=point.dtype))
         self.xp = xp = array_module(raw.hessian, point)
+        self.epsilon = surface.epsilon
         # Where a curvature is about to underflow, the gradient may have done so already.
         smallest = float(np.finfo(trees.real_dtype(surface.like)).tiny) ** 0.85
         self.raw = raw._replace(hessian=xp.where(abs(raw.hessian) < smallest, 0, raw.hessian))
@@ -129,7 +136,8 @@ class _Model:
         self.basis, inverse, own = whitening(
             finite_or_zero(self.raw.hessian), self.face, surface.epsilon
         )
-        self.here = surface.read(point, self.basis)
+        # Moving by the last digit exposes a mismatch between the rows that is only rounding.
+        self.here = surface.read((1 - surface.epsilon) * point, self.basis)
 
         # Whitened curvatures are at most about 1. Adding 9 to the directions that the penalty holds
         # fixed keeps their eigenvectors from mixing with the free ones.
@@ -145,7 +153,7 @@ class _Model:
         self.variance = self.typical_variance(self.here.covariance)
 
         # Along a symmetry, the curvature, the variance and the slope are all rounding errors, so
-        # such a direction is left out of the distance.
+        # such a direction is left out of the distance. A tail looks the same, so it is doubtful.
         slope, spreads = self.face.slope @ self.directions, self.turned(self.here.covariance)
         rounding = _SLOPE_ROUNDINGS * surface.epsilon * surface.num_samples * self.variance
         is_weak = abs(self.values) < _SURE_CURVATURE
@@ -187,7 +195,7 @@ class _Model:
         and a mask of the other directions that have negative curvature.
         """
         xp, values = self.xp, self.values
-        is_sure = self.is_curved & ((values > 0) | (values < -_SURE_CURVATURE))
+        is_sure = self._counts & self.is_curved & ((values > 0) | (values < -_SURE_CURVATURE))
         change = self.turned(later_hessian - self.here.hessian)
         change = xp.where(xp.isfinite(change), change, xp.eye(len(values), dtype=values.dtype))
         change = change * is_sure[:, None] * is_sure[None] - xp.diag(1 * (self.is_free & ~is_sure))
@@ -228,7 +236,9 @@ def _probed_fault(
     rises, level = losses - losses[0], level_at(losses[0])
     is_plateau = is_in_doubt & ~(abs(rises[2:]).max() <= level)
     keeps_falling = (rises[1] <= level) & (abs(path).sum() > 0)
-    has_levelled_off = (rises[2] > level) & (abs(rises[3]) <= level)
+    # Far out, the params' own rounding changes the loss too.
+    rounding = model.curvatures @ (_PARAM_ROUNDINGS * model.epsilon * point) ** 2
+    has_levelled_off = (rises[2] > level + abs(rises[3])) & (abs(rises[3]) <= level + rounding)
     runs_off = keeps_falling | has_levelled_off
     return xp.where(is_plateau, xp.where(runs_off, Fault.RUNS_OFF, Fault.PLATEAU), Fault.NONE)
 
@@ -246,10 +256,23 @@ def _is_in_tail(point: Any, path: Any, losses_at: Any, level_at: Any) -> Any:
     return (back - here > level_at(here)) & (rise <= level_at(here))
 
 
+def _with_symmetries_judged(
+    found: Assessment, doubtful: Any, surface: Surface, point: Any, start: Any
+) -> Assessment:
+    """Clears a plateau if symmetries explain all its `doubtful` directions, and else sets one."""
+    xp, is_plateau = array_module(found.fault), found.fault == Fault.PLATEAU
+    is_open = is_plateau | ((found.fault == Fault.NONE) & ~found.is_exact)
+    is_open &= found.is_near(surface.epsilon) & (doubtful > 0) & (surface.num_samples > len(point))
+    count = only_if(is_open, lambda: count_symmetries(surface, point, start), 0 * doubtful)
+    is_harmless = is_open & (doubtful <= count) & (count < len(point))
+    fault = xp.where(is_harmless, Fault.NONE, xp.where(is_open, Fault.PLATEAU, found.fault))
+    return found._replace(fault=fault, has_symmetries=is_harmless & is_plateau)
+
+
 @np.errstate(all="ignore")
 def assess(
     surface: Surface, point: Any, gradient: Any, start: Any, losses_at: Callable[[Any, Any], Any]
-) -> Assessment:
+) -> tuple[Assessment, LocalModel]:
     """Measures the distance to a minimum and looks for faults, in three passes over the rows.
 
     `gradient` is the exact gradient of the loss without its penalty. `losses_at(is_needed, points)`
@@ -281,20 +304,29 @@ def assess(
     fault = xp.where(is_in_tail, Fault.RUNS_OFF, fault)
     is_saddle = curves_down.any() & (fault != Fault.RUNS_OFF)
     blame = model.blame(xp.where(is_saddle, xp.diag(1 * curves_down), doubtful))
-    return Assessment(
+    is_mean = model.raw.rows_average(point, epsilon, model.here)
+    is_noisy = is_mean & ~model.raw.rows_average(point, epsilon)
+    found = Assessment(
         distance=xp.where(xp.isfinite(decrement), distance, decrement),
         decrement=decrement,
         relative_step=xp.where(
             (decrement == 0) & xp.isfinite(distance), 0, (decrement / size) ** 0.5
         ),
-        is_mean=xp.stack([own.rows_average(point, epsilon) for own in model.raw.moments]).all(),
+        is_mean=is_mean,
         is_exact=is_exact & model.is_curved.any(),
-        fault=xp.where(is_saddle, Fault.SADDLE, fault),
-        doubtful=xp.where(is_in_tail, len(point), (abs(doubtful).sum(0) > 0).sum()),
-        unused=model.is_unused.sum(),
+        fault=xp.where(is_noisy, Fault.ROUNDING, xp.where(is_saddle, Fault.SADDLE, fault)),
         blame=xp.where(is_in_tail, has_faded, blame),
-        step=model.step,
-        basis=model.directions,
-        metric=metric,
-        typical_curvature=model.curvatures.mean(),
     )
+
+    def distance_at(point: Any, gradient: Any) -> Any:
+        return xp.linalg.norm(metric @ surface.face(point, gradient, model.curvatures.mean()).slope)
+
+    # If the probes found nothing, they have already judged the params that have no effect.
+    count = (abs(doubtful).sum(0) > 0).sum() - (fault == Fault.NONE) * model.is_unused.sum()
+    # A zero in the start may be a coincidence, so it moves towards the point, but not into a tail.
+    reach = (surface.num_samples * variance / model.curvatures) ** 0.5
+    nearby = xp.where(abs(point) > reach, xp.sign(point) * reach, point)
+    found = _with_symmetries_judged(
+        found, count, surface, point, xp.where(start == 0, nearby / 10, start)
+    )
+    return found, LocalModel(model.step, model.directions, distance_at)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.hessians import first_that_traces
 from optax_adaspider._core.layout import from_vector, to_vector
 from optax_adaspider._core.trees import Tree, product
 from optax_adaspider.penalties import Penalty
@@ -14,6 +15,10 @@ from optax_adaspider.penalties.base import flat_pieces, short_step
 
 # An eigenvalue of a proximal map's Jacobian counts as 0 or 1 within this many rounding errors.
 _ROUNDINGS = 64
+
+
+class NoDerivativeError(ValueError):
+    """A user's proximal map cannot be differentiated, as when it calls back to Python."""
 
 
 class Face(NamedTuple):
@@ -50,7 +55,11 @@ def face_at(penalty: Penalty, like: Tree, point: Any, gradient: Any, curvature: 
     def prox(x: jax.Array) -> jax.Array:
         return to_vector(penalty.prox(from_vector(x, like), step), point.dtype)
 
-    shares, vectors = jnp.linalg.eigh(jax.jacfwd(prox)(point - step * gradient))
+    def refuse() -> None:
+        raise NoDerivativeError("the penalty's proximal map has no derivative")
+
+    jacobian = first_that_traces(lambda: jax.jacfwd(prox)(point - step * gradient), refuse)
+    shares, vectors = jnp.linalg.eigh(jacobian)
     rounding = _ROUNDINGS * jnp.finfo(point.dtype).eps
     is_free = shares > rounding
     shares = jnp.where(is_free & (shares < 1 - rounding), shares, 1)

@@ -22,11 +22,14 @@ from optax_adaspider.data.rows import count_rows, is_indivisible, is_ragged
 from optax_adaspider.data.sparse import PaddedRows, RaggedRows, is_jax_sparse, is_sparse
 from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.gradients.reduction import reduce_rows
 
 # The mean over single rows may differ from the batch's own gradient and loss by these fractions of
 # a row's, as when an adaptive solver takes different steps for one row. It may also differ by the
 # effect of this many rounding errors in the params.
 _GRADIENT_SLACK, _LOSS_SLACK, _ROUNDINGS = 1e-3, 1e-4, 16
+# A mismatch is rounding if it is within this factor of the change that rounding causes in it.
+_UNSTEADY = 100
 
 
 class Moments(NamedTuple):
@@ -37,7 +40,7 @@ class Moments(NamedTuple):
     Attributes:
         hessian, gradient, loss, weight: those of whole chunks, times their rows.
         products, totals: Σ aᵢ·aᵢᵀ and Σ aᵢ.
-        mismatch: by how much Σ (gᵢ, ℓᵢ) misses the chunks' own gradient and loss.
+        mismatch: by how much Σ (gᵢ, ℓᵢ) misses the chunks' own gradient and loss, in no basis.
         count, chunks: the rows, and the chunks that held them.
     """
 
@@ -65,17 +68,24 @@ class Moments(NamedTuple):
         centring = self.products[-1, -1] * mean[:, None] * mean[None] - cross - cross.T
         return self.products[:-2, :-2] + centring
 
-    def rows_average(self, point: Any, epsilon: float) -> Any:
-        """Whether the loss is a mean over rows. The basis must be the identity."""
+    def rows_average(self, point: Any, epsilon: float, nearby: "Moments | None" = None) -> Any:
+        """Whether the loss is a mean over rows. The basis must be the identity.
+
+        Terms that cancel cause a mismatch too. But that changes with the point's last digit, which
+        the `nearby` moments reveal.
+        """
         sizes, rounding = (self.count * self.products.diagonal()) ** 0.5, _ROUNDINGS * epsilon
+        mismatch = self.mismatch
+        if nearby is not None:
+            mismatch = mismatch * ~(mismatch <= _UNSTEADY * abs(mismatch - nearby.mismatch))
         allowed = _GRADIENT_SLACK * sizes[:-2] + rounding * (abs(self.hessian) @ abs(point))
         # A gradient that is only rounding differs between the two by its own size.
-        is_close = (self.mismatch[:-1] <= allowed) | (
-            (self.mismatch[:-1] + sizes[:-2]) * (1 + abs(point)) <= rounding * sizes[-2]
+        is_close = (mismatch[:-1] <= allowed) | (
+            (mismatch[:-1] + sizes[:-2]) * (1 + abs(point)) <= rounding * sizes[-2]
         )
         allowed_loss = _LOSS_SLACK * sizes[-2] + rounding * (sizes[:-2] @ abs(point))
         # Sizes that have overflowed allow any finite mismatch.
-        return is_close.all() & ~(self.mismatch[-1] > allowed_loss) & (self.mismatch[-1] < np.inf)
+        return is_close.all() & ~(mismatch[-1] > allowed_loss) & (mismatch[-1] < np.inf)
 
 
 def on_host(tree: Tree) -> Tree:
@@ -116,14 +126,6 @@ def for_each_row(function: Callable[[Tree], jax.Array], chunk: Tree) -> jax.Arra
     )
 
 
-def rows_in_basis(
-    objective: Objective, like: Tree, point: Any, basis: Any, chunk: Tree
-) -> jax.Array:
-    """Each row's gradient in the basis, its loss and its weight."""
-    each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk)
-    return jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
-
-
 def chunk_of(batch: Tree, indices: Any = None) -> Tree:
     """The chosen rows, or all of them, padded for `vmap` and replicated on every device."""
     chunk = batch if indices is None else sharding.take_batch(batch, indices)
@@ -131,31 +133,26 @@ def chunk_of(batch: Tree, indices: Any = None) -> Tree:
 
 
 def _summed_over_chunks(function: Callable[[Tree], Tree], batch: Tree, size: int) -> Tree:
-    def of_rows(start: jax.Array | int, count: int) -> Tree:
-        return function(chunk_of(batch, start + jnp.arange(count)))
-
     if (rows := count_rows(batch)) <= size or is_ragged(batch) or is_indivisible(batch):
         return function(chunk_of(batch))
-    whole_chunks, rest = divmod(rows, size)
-    shapes = jax.eval_shape(lambda: of_rows(0, size))
-    total = jax.lax.fori_loop(
-        0,
-        whole_chunks,
-        lambda index, total: trees.add(total, of_rows(index * size, size)),
-        jax.tree.map(jnp.zeros_like, shapes),
-    )
-    return trees.add(total, of_rows(rows - rest, rest)) if rest else total
+    # Jitted, so that finding the sum's shapes does not trace the loss once more.
+    of_chunk = jax.jit(lambda chunk: function(chunk))
+    shapes = jax.eval_shape(lambda: of_chunk(chunk_of(batch, jnp.arange(size))))
+    zeros, groups = jax.tree.map(jnp.zeros_like, shapes), sharding.row_groups(batch, rows)
+    return reduce_rows(lambda x, _: of_chunk(chunk_of(x)), batch, size, zeros, groups=groups)
 
 
 def _of_batch(
     objective: Objective, like: Tree, point: jax.Array, basis: jax.Array, batch: Tree, size: int
 ) -> Moments:
     def of_chunk(chunk: Tree) -> Moments:
-        count, whole = count_rows(chunk), evaluate(objective, like, point, chunk)
-        curved = hessian_times(lambda x: evaluate(objective, like, x, chunk)[:-2], point, basis)
-        each = rows_in_basis(objective, like, point, basis, chunk)
+        on_chunk = jax.jit(lambda x: evaluate(objective, like, x, chunk))
+        count, whole = count_rows(chunk), on_chunk(point)
+        curved = hessian_times(lambda x: on_chunk(x)[:-2], point, basis)
+        each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk)
+        mismatch = jnp.abs(jnp.sum(each, axis=0) - count * whole)[:-1]
+        each = jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
         gradient, totals = count * product(whole[:-2], basis), jnp.sum(each, axis=0)
-        mismatch = jnp.abs(totals[:-1] - jnp.append(gradient, count * whole[-2]))
         hessian, products = count * product(basis.T, curved), product(each.T, each)
         loss, weight = count * whole[-2:]
         rows, one = jnp.array(count, point.dtype), jnp.ones((), point.dtype)
@@ -199,31 +196,25 @@ def summed_moments(
 
 
 @filtered_jit
-def _curvatures_of_batch(
-    objective: Objective, like: Tree, points: Any, directions: Any, batch: Tree, size: int
+def _products_of_batch(
+    objective: Objective, like: Tree, points: Any, columns: Any, batch: Tree, size: int
 ) -> tuple[jax.Array, jax.Array]:
     def of_chunk(chunk: Tree) -> tuple[jax.Array, jax.Array]:
         def at(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
-            curved = hessian_times(lambda x: evaluate(objective, like, x, chunk)[:-2], *pair)
-            return jnp.sum(pair[1] * curved, axis=0)
+            return hessian_times(lambda x: evaluate(objective, like, x, chunk)[:-2], *pair)
 
         weight = objective.weight_per_row(chunk).astype(points.dtype)
-        return trees.scale(count_rows(chunk), (jax.lax.map(at, (points, directions)), weight))
+        return trees.scale(count_rows(chunk), (jax.lax.map(at, (points, columns)), weight))
 
     return _summed_over_chunks(of_chunk, batch, size)
 
 
-def curvatures_along(
-    objective: Objective,
-    like: Tree,
-    points: Any,
-    directions: Any,
-    batches: Iterable[Tree],
-    size: int,
+def hessian_products(
+    objective: Objective, like: Tree, points: Any, columns: Any, batches: Iterable[Tree], size: int
 ) -> Any:
-    """At each point, the mean loss's curvature along each column of that point's directions."""
-    arrays = [each.astype(trees.real_dtype(like)) for each in (points, directions)]
+    """At each point, the mean loss's Hessian times that point's matrix of columns."""
+    arrays = [each.astype(trees.real_dtype(like)) for each in (points, columns)]
     total, weight = _summed_over_batches(
-        lambda batch: _curvatures_of_batch(objective, like, *arrays, batch, size), batches
+        lambda batch: _products_of_batch(objective, like, *arrays, batch, size), batches
     )
     return total / weight

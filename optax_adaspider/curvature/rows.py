@@ -16,7 +16,6 @@ from optax_adaspider.curvature.moments import (
     evaluate,
     for_each_row,
     on_host,
-    rows_in_basis,
 )
 from optax_adaspider.curvature.surface import Surface, array_module
 from optax_adaspider.data.rows import count_rows
@@ -47,7 +46,9 @@ def _by_chunk(surface: Surface, function: Callable[..., Any], *vectors: Any) -> 
 def _rows(
     objective: Objective, like: Tree, batch: Tree, indices: Any, point: Any, basis: Any
 ) -> Any:
-    return rows_in_basis(objective, like, point, basis, chunk_of(batch, indices))
+    """Each row's gradient in the basis, its loss and its weight."""
+    each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk_of(batch, indices))
+    return jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
 
 
 def cluster_codes(clusters: Any) -> np.ndarray:

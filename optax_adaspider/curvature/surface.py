@@ -11,7 +11,7 @@ from optax_adaspider._core import trees
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced
 from optax_adaspider.curvature.faces import Face, face_at
-from optax_adaspider.curvature.moments import Moments, on_host, summed_moments
+from optax_adaspider.curvature.moments import Moments, hessian_products, on_host, summed_moments
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.penalties import Penalty
 
@@ -42,6 +42,14 @@ class Curvature(NamedTuple):
     gradient: Any
     covariance: Any
     moments: list[Moments]
+
+    def rows_average(self, point: Any, epsilon: float, nearby: "Curvature | None" = None) -> Any:
+        """Whether every term is a mean over its rows, as `Moments.rows_average` tests it."""
+        others = [None] * len(self.moments) if nearby is None else nearby.moments
+        found = [
+            x.rows_average(point, epsilon, y) for x, y in zip(self.moments, others, strict=True)
+        ]
+        return array_module(*found).stack(found).all()
 
 
 def array_module(*arrays: Any) -> Any:
@@ -90,6 +98,16 @@ class Surface:
                 for own, part in zip(moments, self.parts, strict=True)
             ),
             moments,
+        )
+
+    def hessians_at(self, points: Any) -> Callable[[Any], Any]:
+        """The Hessians at these points as one operator, which takes some columns for each point.
+
+        A product is one pass over the rows, and needs no matrix of the params' size squared.
+        """
+        return lambda columns: sum(
+            hessian_products(x.objective, self.like, points, columns, x.batches(), x.chunk_size)
+            for x in self.parts
         )
 
     def face(self, point: Any, gradient: Any, typical_curvature: Any) -> Face:

@@ -5,43 +5,42 @@ number of directions at an arbitrary point as at the minimum. On a plateau, they
 directions only there.
 """
 
+from typing import Any
+
+import jax
 import numpy as np
 
-from optax_adaspider.curvature.distance import Assessment, Fault
 from optax_adaspider.curvature.faces import Face
-from optax_adaspider.curvature.surface import Surface, whitening
+from optax_adaspider.curvature.surface import Surface, array_module, finite_or_zero, whitening
 
 # In a whitened basis, a smaller spread than this is rounding.
 _NO_SPREAD = 1e-4
 
 
-def _unspanned(surface: Surface, point: np.ndarray) -> int:
-    """The number of directions that the rows' gradients do not span, without unused params."""
-    raw = surface.read(point, np.eye(len(point))).covariance
-    if not np.isfinite(raw).all():
-        return len(point)
-    is_used = raw.diagonal() > 0
-    face = Face(np.diag(is_used * 1.0), *np.zeros((3, len(point))))
-    spreads = surface.read(point, whitening(raw, face, surface.epsilon).basis).covariance
-    return int((np.linalg.eigvalsh(spreads) < _NO_SPREAD).sum() - (~is_used).sum())
+def count_symmetries(surface: Surface, point: Any, start: Any) -> Any:
+    """The directions that the rows' gradients span nowhere, without the unused params."""
+    xp, identity = array_module(point, start), np.eye(len(point), dtype=point.dtype)
 
+    def read(whitened: Any, each: Any) -> tuple[Any, Any]:
+        """The first read at a point gives the basis for the second, which gives the count."""
+        at, is_first = each
+        basis = xp.where(is_first, identity, whitened)
+        spreads = surface.read(at, basis).covariance
+        is_finite, spreads = xp.isfinite(spreads).all(), finite_or_zero(spreads)
+        count = (xp.linalg.eigvalsh(spreads) < _NO_SPREAD).sum() - (abs(basis).sum(0) == 0).sum()
+        face = Face(identity * (spreads.diagonal() > 0)[None], *(0 * at,) * 3)
+        whitened = xp.where(is_finite, whitening(spreads, face, surface.epsilon).basis, xp.nan)
+        return whitened, xp.where(is_finite, count, len(point))
 
-@np.errstate(all="ignore")
-def with_symmetries_judged(
-    found: Assessment, surface: Surface, point: np.ndarray, start: np.ndarray
-) -> Assessment:
-    """Clears the fault if symmetries explain all the doubtful directions, and else sets one."""
-    has_few_rows = surface.num_samples <= len(point)
-    if found.fault == Fault.SADDLE or has_few_rows or (found.is_exact and not found.fault):
-        return found
-    # The probes have already judged the params that have no effect.
-    doubtful = found.doubtful - (0 if found.fault else found.unused)
-    if doubtful <= 0:
-        return found
     # The test points lie near the start and the end of the run, where the loss is defined. They are
     # moved at random, so that no coincidence at those two points looks like a symmetry.
-    shares = np.random.default_rng(0).uniform(0.05, 0.15, (2, len(point)))
-    near_start = start * (1 + shares[0]) + shares[1] * (start == 0) * point
-    symmetries = min(_unspanned(surface, each) for each in (near_start, point * (1 - shares[1])))
-    is_harmless = doubtful <= symmetries < len(point)
-    return found._replace(fault=Fault.NONE if is_harmless else found.fault or Fault.PLATEAU)
+    shares = np.random.default_rng(0).uniform(0.05, 0.15, (2, len(point))).astype(point.dtype)
+    points = xp.repeat(xp.stack([start * (1 + shares[0]), point * (1 - shares[1])]), 2, axis=0)
+    reads = points, np.array([True, False] * 2)
+    if xp is not np:  # A loop compiles the read only once.
+        return jax.lax.scan(read, identity, reads)[1][1::2].min()
+    whitened, counts = identity, []
+    for each in zip(*reads, strict=True):
+        whitened, count = read(whitened, each)
+        counts.append(count)
+    return min(counts[1::2])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from optax_adaspider._core import trees
 from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import is_traced
+from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.objective import Objective
 
@@ -39,6 +40,13 @@ def share_of_chunk(
 ) -> RowMeans:
     """What chunk number `index` adds to a mean, if it holds this fraction of the rows."""
     return trees.scale(fraction, means_of_chunk(objective.with_keys_folded(index), params, chunk))
+
+
+def share_of_rows(
+    objective: Objective, params: Tree, rows: int, chunk: Tree, index: Any
+) -> RowMeans:
+    """The same, for a mean over this many rows."""
+    return share_of_chunk(objective, params, chunk, index, count_rows(chunk) / rows)
 
 
 def loss_and_gradient(objective: Objective, means: RowMeans) -> tuple[jax.Array, Tree]:

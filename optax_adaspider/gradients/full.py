@@ -1,7 +1,8 @@
 """The exact mean gradient, in bounded memory."""
 
+import functools
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -20,9 +21,11 @@ from optax_adaspider.gradients.chunks import (
     loss_and_gradient,
     means_of_chunk,
     share_of_chunk,
+    share_of_rows,
     zero_means,
 )
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
+from optax_adaspider.gradients.reduction import reduce_rows
 from optax_adaspider.gradients.terms import has_terms, make_objective, summed
 
 DEFAULT_CHUNK_SIZE = 1024
@@ -40,32 +43,29 @@ def mean_over_arrays(
     if rows <= chunk_size or is_indivisible(data):
         return loss_and_gradient(objective, means_of_chunk(objective, params, data))
 
-    # Each chunk takes rows from every group, so that sharded data stays where it is.
-    groups = sharding.row_groups(data, rows)
-    grouped = jax.tree.map(lambda x: jnp.reshape(x, (groups, rows // groups, *x.shape[1:])), data)
-    width = max(chunk_size // groups, 1)
-    whole_chunks, ragged_width = divmod(rows // groups, width)
-
-    def add_chunk(total: Tree, index: Any, size: int) -> Tree:
-        def take(leaf: jax.Array) -> jax.Array:
-            part = jax.lax.dynamic_slice_in_dim(leaf, index * width, size, axis=1)
-            return part.reshape(groups * size, *leaf.shape[2:])
-
-        chunk, fraction = jax.tree.map(take, grouped), groups * size / rows
-        return trees.add(total, share_of_chunk(objective, params, chunk, index, fraction))
-
-    total = sharding.make_varying(
+    zeros = sharding.make_varying(
         zero_means(params), (*objective.axes, *sharding.varying_axes(params))
     )
+    share = functools.partial(share_of_rows, objective, params, rows)
+    options: dict[str, Any] = {"groups": sharding.row_groups(data, rows), "recomputes": recomputes}
+    return loss_and_gradient(objective, reduce_rows(share, data, chunk_size, zeros, **options))
 
-    def add_whole_chunk(index: jax.Array, total: Tree) -> Tree:
-        return add_chunk(total, index, width)
 
-    # A derivative of this gradient would otherwise keep every chunk's activations.
-    body = jax.checkpoint(add_whole_chunk, prevent_cse=False) if recomputes else add_whole_chunk
-    total = jax.lax.fori_loop(0, whole_chunks, body, total)
-    total = add_chunk(total, whole_chunks, ragged_width) if ragged_width else total
-    return loss_and_gradient(objective, total)
+def loss_in_chunks(
+    objective: Objective, data: Tree, chunk_size: int
+) -> Callable[[Tree], jax.Array]:
+    """The mean loss as a function of the params, whose derivatives are summed in chunks too."""
+
+    def exact(params: Tree) -> tuple[jax.Array, Tree]:
+        return mean_over_arrays(objective, params, data, chunk_size, recomputes=True)
+
+    def with_slope(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[jax.Array, jax.Array]:
+        loss, gradient = exact(*primals)
+        return loss, trees.inner(gradient, *tangents).astype(loss.dtype)
+
+    loss_at = jax.custom_jvp(lambda params: exact(params)[0])
+    loss_at.defjvp(with_slope)
+    return loss_at
 
 
 _compiled_mean_over_arrays = filtered_jit(mean_over_arrays)

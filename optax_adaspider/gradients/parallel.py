@@ -6,6 +6,7 @@ size and are added in order, so the result does not depend on the number of core
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Hashable
 from typing import Any
@@ -29,6 +30,7 @@ from optax_adaspider._core.validation import has_tracers, is_under_jit
 from optax_adaspider.data.rows import bytes_of, count_rows, is_indivisible, is_ragged, map_rows
 from optax_adaspider.gradients import chunks, sharding
 from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.gradients.reduction import reduce_rows
 
 # A segment must hold enough data to be worth the overhead of a call. Sparse entries take longer.
 _SEGMENT_BYTES, _RAGGED_SEGMENT_BYTES, _MOST_SEGMENTS = 2**22, 2**19, 8
@@ -42,36 +44,31 @@ _RUN_ALONE = {"pure_callback", "ffi_call"} | {
 }
 _MOST_KNOWN_VERSIONS = 32
 _known_versions: dict[Hashable, str] = {}
-
-
-def _share_of_slice(
-    objective: Objective, params: Tree, data: Tree, chunk_size: int, index: Any, rows: int
-) -> chunks.RowMeans:
-    """What the first `rows` rows of this chunk add to the mean over all the data."""
-    chunk = map_rows(lambda x: jax.lax.dynamic_slice_in_dim(x, index * chunk_size, rows), data)
-    return chunks.share_of_chunk(objective, params, chunk, index, rows / count_rows(data))
+_contexts = itertools.count()
 
 
 def _share_of_segment(
     objective: Objective, params: Tree, data: Tree, chunk_size: int, bounds: jax.Array
 ) -> chunks.RowMeans:
-    def add_chunk(index: jax.Array, total: chunks.RowMeans) -> chunks.RowMeans:
-        share = _share_of_slice(objective, params, data, chunk_size, index, chunk_size)
-        return trees.add(total, share)
-
-    return jax.lax.fori_loop(bounds[0], bounds[1], add_chunk, chunks.zero_means(params))
+    share = functools.partial(chunks.share_of_rows, objective, params, count_rows(data))
+    zeros = chunks.zero_means(params)
+    return reduce_rows(share, data, chunk_size, zeros, first=bounds[0], stop=bounds[1])
 
 
 def _total(
     objective: Objective, params: Tree, data: Tree, chunk_size: int, shares: list[chunks.RowMeans]
 ) -> tuple[jax.Array, Tree]:
-    index, rows_left = divmod(count_rows(data), chunk_size)
-    total = chunks.zero_means(params)
-    if rows_left:
-        total = _share_of_slice(objective, params, data, chunk_size, index, rows_left)
-    for share in shares:
-        total = trees.add(total, share)
+    """The segments' shares, and that of the rows after the last whole chunk."""
+    rows, total = count_rows(data), functools.reduce(trees.add, shares)
+    share = functools.partial(chunks.share_of_rows, objective, params, rows)
+    total = reduce_rows(share, data, chunk_size, total, first=rows // chunk_size)
     return chunks.loss_and_gradient(objective, total)
+
+
+@jax.jit
+def _context_number() -> int:
+    """JAX traces this once for each set of contexts that can change compiled code."""
+    return next(_contexts)
 
 
 _compiled_share_of_segment = filtered_jit(_share_of_segment, ONE_THREAD)
@@ -144,19 +141,15 @@ def mean_on_cores(
     segments, whole_chunks = _count_segments(data, chunk_size), count_rows(data) // chunk_size
     edges = np.arange(segments + 1) * whole_chunks // segments
     bounds = [np.array(pair) for pair in itertools.pairwise(edges)]
-    uses_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    uses_x64, context = jax.dtypes.canonicalize_dtype(float) == np.float64, int(_context_number())
 
     def share(own: np.ndarray) -> chunks.RowMeans:
         return _compiled_share_of_segment(objective, params, data, chunk_size, own)
 
     def share_in_thread(own: np.ndarray) -> chunks.RowMeans | None:
-        # A thread lacks the caller's contexts, so it must not trace the loss.
-        try:
-            with enable_x64(uses_x64), jax.no_tracing():
-                started = share(own)
-        except RuntimeError:
-            return None
-        return jax.block_until_ready(started)
+        # A thread lacks the caller's contexts. If any of them matters, the caller does the work.
+        with enable_x64(uses_x64):
+            return jax.block_until_ready(share(own)) if int(_context_number()) == context else None
 
     share(np.zeros_like(bounds[0]))  # An empty segment compiles it, in the caller's thread.
     found = map_on_cores(share_in_thread, bounds)

@@ -23,16 +23,10 @@ from optax_adaspider.gradients.corrected import corrected_estimate, read_correct
 from optax_adaspider.gradients.from_state import read_anchor
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.state_lookup import find_anchor, find_estimator, needs_full_gradient
-from optax_adaspider.loop.method import Method
+from optax_adaspider.loop.method import Kind, Method
 from optax_adaspider.penalties.base import mapping_under
 from optax_adaspider.steps.full_batch import PairRing, rings_of, with_rings
-from optax_adaspider.steps.newton import is_newton
-from optax_adaspider.steps.self_tuning import is_safeguarded
 
-_TIED_ROUNDINGS = 4
-# With no `tol`, the gradient norm must reach `DEFAULT_TOL`. Where the distance to the minimum
-# cannot be measured, the norm must also fall to `LEAST_FALL` times its first value.
-DEFAULT_TOL, LEAST_FALL = 1e-6, 1e-3
 # L-BFGS steps are taken where a minimum is within reach, so such a run may go on for longer.
 _DEFAULT_PASSES, _PASSES_WITH_FULL_BATCH, _DEFAULT_NEWTON_STEPS = 100, 200, 200
 
@@ -42,18 +36,14 @@ def newton_passes(params: Tree) -> int:
     return 1 + 2 * real_size(params)
 
 
-def newton_distance(epsilon: float) -> float:
-    """The default `max_distance` of `newton`. It is small, because each step doubles the digits."""
-    return 1e-6 if epsilon < 1e-10 else 1e-3
-
-
 def gradients_per_row(state: Any, params: Tree) -> int:
     """What a step costs for each row of its batch."""
-    return newton_passes(params) if is_newton(state) else 1 + (find_anchor(state) is not None)
+    is_newton = Kind.of(state) is Kind.NEWTON
+    return newton_passes(params) if is_newton else 1 + (find_anchor(state) is not None)
 
 
 def default_budget(state: Any, params: Tree) -> int:
-    if is_newton(state):
+    if Kind.of(state) is Kind.NEWTON:
         return _DEFAULT_NEWTON_STEPS * newton_passes(params)
     return _PASSES_WITH_FULL_BATCH if rings_of(state) else _DEFAULT_PASSES
 
@@ -96,20 +86,6 @@ def loss_and_norm(method: Method, params: Tree, loss: jax.Array, gradient: Tree)
     return jnp.stack([jnp.asarray(value, trees.real_dtype(params)) for value in (loss, norm)])
 
 
-def is_better(new: Any, best: Any, epsilon: float) -> Any:
-    """Compares two pairs (loss, gradient norm). If the losses tie to rounding, the norm decides."""
-    rise, rounding = new[0] - best[0], _TIED_ROUNDINGS * epsilon * abs(best[0])
-    return (rise < -rounding) | ((rise <= rounding) & (new[1] <= best[1]))
-
-
-def has_converged(new: Any, best: Any, tol: Any, epsilon: float) -> Any:
-    """Whether the pair (loss, gradient norm) meets `tol`, with a loss as low as the best.
-
-    The second test rules out a flat region above the best loss, as in a saturated model.
-    """
-    return (new[1] <= tol) & (new[0] <= best[0] + epsilon**0.5 * abs(best[0]))
-
-
 @filtered_jit
 def summarise(method: Method, params: Tree, state: Any, loss: jax.Array, gradient: Tree) -> Any:
     """Loss and gradient norm, the step size, and the steps until a refresh is due."""
@@ -132,7 +108,12 @@ class Stretch(NamedTuple):
 
 
 def _estimate(
-    objective: Objective, params: Tree, state: Any, batch: Callable[[], Tree], exact: Tree
+    objective: Objective,
+    params: Tree,
+    state: Any,
+    batch: Callable[[], Tree],
+    exact: Tree,
+    chunk_size: int | None,
 ) -> tuple[jax.Array, Tree, dict[str, Any]]:
     """The loss and gradient that the state asks for, and what else its update may need."""
     location = find_anchor(state)
@@ -142,14 +123,18 @@ def _estimate(
         return loss, estimate, {}
     if location is None:
         rows = batch()
-        (loss, _), gradient = objective.value_and_grad(params, rows)
-        loss, gradient = objective.weigh((loss, gradient), rows)
-        gradient = trees.cast_like(gradient, params)
 
         def value_fn(params: Tree) -> jax.Array:
-            return objective.weigh(objective.value(params, rows)[0], rows)
+            if chunk_size is None:
+                return objective.weigh(objective.value(params, rows)[0], rows)
+            return full.loss_in_chunks(objective, rows, chunk_size)(params)
 
-        return loss, gradient, {"grad": gradient, "value_fn": value_fn}
+        # Each Newton step follows a measurement on the same rows.
+        if Kind.of(state) is not Kind.NEWTON or objective.is_random:
+            (loss, _), gradient = objective.value_and_grad(params, rows)
+            exact = objective.weigh((loss, gradient), rows)
+        gradient = trees.cast_like(exact[1], params)
+        return exact[0], gradient, {"grad": gradient, "value_fn": value_fn}
 
     anchor = read_anchor(location, params)
 
@@ -161,7 +146,7 @@ def _estimate(
 
     loss, estimate = only_if(~anchor.is_refresh, recurse, exact)
     # One lucky draw of a random loss would have every later epoch rejected.
-    is_exact = is_safeguarded(state) and not objective.is_random
+    is_exact = Kind.of(state).is_safeguarded and not objective.is_random
     return loss, estimate, {"full_value": exact[0]} if is_exact else {}
 
 
@@ -195,7 +180,9 @@ def run_stretch(
         is_running, index, old = carry
         params, state = old[0], _idle_unless(is_running, old[1])
         own = objective.with_keys_folded(stretch.offset + index)
-        loss, gradient, extra = _estimate(own, params, state, lambda: batch_at(index), exact)
+        loss, gradient, extra = _estimate(
+            own, params, state, lambda: batch_at(index), exact, method.chunk_size
+        )
         updates, state = transformation.update(gradient, state, params, value=loss, **extra)
         new = optax.apply_updates(params, updates), state, index + 1
         goes_on = is_running & (index + 1 < stretch.stop) & ~is_due(state)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,12 @@ from optax_adaspider.loop.terms import make_problem
 
 # By default a run waits for this many measurements, or for half as many as its best point took.
 _LEAST_PATIENCE = 10
+_NOT_A_MEAN = (
+    "The loss of the validation data's chunks or batches does not average to that of the whole, so "
+    "the validation loss is wrong. If loss_fn divides by its batch's own weight or token count, "
+    "pass that denominator as weight_fn. If it couples rows in another way, give arrays and a "
+    "chunk_size that takes them all."
+)
 
 
 def held_out_loss(
@@ -27,6 +34,8 @@ def held_out_loss(
     except (TypeError, ValueError) as error:
         error.add_note("This concerns the validation data.")
         raise
+    if not problem.parts_average(params):
+        warnings.warn(_NOT_A_MEAN, RuntimeWarning, stacklevel=3)
 
     def loss_at(params: Tree) -> float:
         problem.objective = dataclasses.replace(problem.objective, args=objective_at(params).args)

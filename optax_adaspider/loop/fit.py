@@ -14,7 +14,7 @@ from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 from optax_adaspider.gradients.terms import by_term, each_of, make_objective
 from optax_adaspider.loop import start
 from optax_adaspider.loop.driver import newton_passes
-from optax_adaspider.loop.method import as_method
+from optax_adaspider.loop.method import Kind, as_method, check_method
 from optax_adaspider.loop.minimize import minimize
 from optax_adaspider.loop.result import MinimizeResult
 from optax_adaspider.optimizers import newton, preconditioned_spider
@@ -87,7 +87,8 @@ def fit(
         if not {"method", "batch_size"} & options.keys():
             data, rows = _converted(objective, params_only, data)
             preset = _newton_preset(rows, params_only, penalty) or preset
-    if as_method((preset | options)["method"], (1, 1)).source is newton:
+    check_method(method := (preset | options)["method"])
+    if params_only is not None and as_method(method, (1, 1)).kind_for(params_only) is Kind.NEWTON:
         # Newton's method has its own distance, and counts its budget in steps.
         preset = {} if "method" in options else preset
     elif options.get("tol") is None:

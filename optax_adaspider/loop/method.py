@@ -1,6 +1,7 @@
 """The `method` of a `minimize` call, as an argument of compiled code."""
 
 import dataclasses
+import enum
 import functools
 import inspect
 from typing import Any
@@ -10,13 +11,42 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_adaspider._core import trees
+from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.programs import fingerprint
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.estimators import note_as_read
 from optax_adaspider.gradients.state_lookup import find_estimator
-from optax_adaspider.optimizers import newton, preconditioned_spider
+from optax_adaspider.optimizers import MAX_FACTOR_SIZE, auto_spider, newton, preconditioned_spider
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import check_is_penalty, penalty_of
+from optax_adaspider.steps.metrics.eigenbasis import EigenbasisMetricState
+from optax_adaspider.steps.metrics.scatter import Statistics
+from optax_adaspider.steps.newton import NewtonState
+from optax_adaspider.steps.self_tuning import TuningState
+
+
+class Kind(enum.Enum):
+    """What the loop must know of a transformation. The middle three are self-tuning."""
+
+    NEWTON, DIAGONAL, DENSE, EIGENBASIS, OTHER = range(5)
+
+    @classmethod
+    def of(cls, state: Any) -> "Kind":
+        """Read from the state, which shows it however the method was built or wrapped."""
+        parts = NewtonState, EigenbasisMetricState, Statistics, TuningState
+        kinds = cls.NEWTON, cls.EIGENBASIS, cls.DENSE, cls.DIAGONAL
+        found = (
+            kind for kind, part in zip(kinds, parts, strict=True) if trees.nodes_of(part, state)
+        )
+        return next(found, cls.OTHER)
+
+    @property
+    def is_safeguarded(self) -> bool:
+        return self not in (Kind.NEWTON, Kind.OTHER)
+
+
+_KINDS: dict[Any, Kind] = {newton: Kind.NEWTON, auto_spider: Kind.DIAGONAL}
 
 
 def is_transformation(method: Any) -> bool:
@@ -43,7 +73,8 @@ def check_method(method: Any) -> None:
 class Method:
     """A ready transformation, or a factory with its settings. `version` is as in `Objective`.
 
-    `penalty` is the one that the transformation applies, however it came by it.
+    `penalty` is the one that the transformation applies, however it came by it. Newton's steps
+    sum over the rows in chunks of `chunk_size`, or if that is None over all at once.
     """
 
     source: Any
@@ -51,6 +82,7 @@ class Method:
     arguments: tuple[Any, ...] = ()
     keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
     penalty: Penalty | None = None
+    chunk_size: int | None = None
     version: str = dataclasses.field(default="", metadata={"static": True})
 
     @property
@@ -65,6 +97,18 @@ class Method:
         if not is_transformation(built):
             raise TypeError("method(num_samples, batch_size) must return an optax transformation.")
         return optax.with_extra_args_support(built)
+
+    def kind_for(self, params: Tree) -> Kind:
+        """The `Kind` that its state will have."""
+        if self.source is preconditioned_spider:  # Tracing a large model's state would take long.
+            limit = self.keywords.get("max_factor_size") or MAX_FACTOR_SIZE
+            return Kind.EIGENBASIS if real_size(params) > limit else Kind.DENSE
+        if self.is_named:
+            return _KINDS.get(self.source, Kind.OTHER)
+        try:
+            return Kind.of(jax.eval_shape(lambda x: self.build().init(x), params))
+        except (TypeError, ValueError):  # A factory may need the penalty. A fault is named later.
+            return Kind.OTHER
 
     def with_full_batch(self, is_wanted: bool) -> "Method":
         """Asks `preconditioned_spider` for full-batch steps, unless the caller has chosen."""

@@ -13,7 +13,7 @@ from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 from optax_adaspider.gradients.terms import make_objective
 from optax_adaspider.loop import report, start
 from optax_adaspider.loop.early_stopping import EarlyStopping, held_out_loss
-from optax_adaspider.loop.method import as_method
+from optax_adaspider.loop.method import Kind, as_method
 from optax_adaspider.loop.plan import plan_steps
 from optax_adaspider.loop.progress import progress_bar
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
@@ -175,9 +175,12 @@ def minimize(
     sizes = (position.num_samples, position.batch_size)
     method = as_method(method, sizes).with_full_batch(plan.full_batch).with_penalty(penalty, params)
     method, point = start.starting_point(method, params, position, resume)
+    if Kind.of(point.state) is Kind.NEWTON:
+        rows_at_once = problem.chunks_for_newton(params)
+        method = dataclasses.replace(
+            method, chunk_size=rows_at_once if rows_at_once < rows else None
+        )
     run = Run(problem, method, point, max_passes)
-    if run.is_newton and chunk_size is None:
-        problem.use_whole_batches()
     test = StoppingTest(problem, run, params, tol, max_distance)
     if model is not None and check_inputs:
         model.check(problem, position)
@@ -209,7 +212,8 @@ def minimize(
         result = dataclasses.replace(
             result, term_losses=problem.term_losses(result.params, result.steps)
         )
-    return for_user(report.conclude(test, result, reason, gradient))
+    end, has_weights = test.conclude(result, reason, gradient), weight_fn is not None
+    return for_user(report.reported(result, end, test.goal, run.method_name, has_weights))
 
 
 def _drive(
@@ -231,19 +235,19 @@ def _drive(
                 if early is not None:
                     result = early.observe(result)
                     shown["validation_loss"] = result.validation_loss
-                good, gradient, may_overflow = result, run.gradient, run.is_safeguarded
+                good, gradient, may_overflow = result, run.gradient, run.kind.is_safeguarded
                 bar.set_postfix(shown, refresh=False)
                 bar.update(result.passes - bar.n)
                 asked_to_stop = callback is not None and is_new and callback(result)
                 if (reason := test.check(result, gradient)) == "converged":
                     return result, reason, gradient
-                if run.is_safeguarded and result.steps == 0:
+                if run.kind.is_safeguarded and result.steps == 0:
                     report.refuse_overflowing_start(result)
                 if asked_to_stop:
                     return result, "callback", gradient
                 if early is not None and early.has_run_out(result):
                     return result, "early_stopping", gradient
-                if reason is not None:
+                if reason != "running":
                     return result, reason, gradient
             elif good is None:
                 raise ValueError(

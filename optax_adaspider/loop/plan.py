@@ -3,17 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from optax_adaspider._core import trees
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.gradients.profile import Profile
-from optax_adaspider.loop.method import as_method
-from optax_adaspider.optimizers import MAX_FACTOR_SIZE, newton, preconditioned_spider
-from optax_adaspider.steps.metrics.eigenbasis import EigenbasisMetricState
-from optax_adaspider.steps.newton import NewtonState
+from optax_adaspider.loop.method import Kind, as_method
 
 _BATCHES_PER_PASS, _LARGEST_BATCH = 128, 128
 # For the eigenbasis: the batches per pass, and the fewest rows in one. A network relies on
@@ -38,10 +33,10 @@ def plan_steps(
     `sparse_rows` hold as many numbers as the params do, or are zero for dense data.
     """
     size = min(-(-num_samples // _BATCHES_PER_PASS), max(_LARGEST_BATCH, sparse_rows))
-    kind = _kind_of(method, (num_samples, size), params)
-    if kind is NewtonState:
+    kind = as_method(method, (num_samples, size)).kind_for(params)
+    if kind is Kind.NEWTON:
         return Plan(num_samples)
-    if kind is not EigenbasisMetricState:
+    if kind is not Kind.EIGENBASIS:
         return Plan(size)
     has_hidden_layers, is_random, work_per_row = profile()
     batches, least = _FOR_NETWORKS if has_hidden_layers else _FOR_OTHERS
@@ -50,18 +45,3 @@ def plan_steps(
     # L-BFGS needs a Hessian that stays as it is, and a network's keeps changing.
     is_steady = not (has_hidden_layers or is_random)
     return Plan(num_samples if num_samples <= _CHEAP_BATCH else size, is_steady)
-
-
-def _kind_of(method: Any, sizes: tuple[int, int], params: Tree) -> type | None:
-    """`NewtonState` or `EigenbasisMetricState`, if the method's state has such a part."""
-    built = as_method(method, sizes)
-    if built.source is preconditioned_spider:
-        limit = built.keywords.get("max_factor_size") or MAX_FACTOR_SIZE
-        return EigenbasisMetricState if real_size(params) > limit else None
-    if built.is_named:
-        return NewtonState if built.source is newton else None
-    try:
-        state = jax.eval_shape(lambda x: built.build().init(x), params)
-    except TypeError:  # A factory may need the penalty. Any other fault is reported later.
-        return None
-    return next((x for x in (NewtonState, EigenbasisMetricState) if trees.nodes_of(x, state)), None)

@@ -28,6 +28,7 @@ from optax_adaspider.data.sources import Source
 from optax_adaspider.gradients import chunks, full, parallel, sharding
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.profile import Profile, profile_of
+from optax_adaspider.gradients.reduction import NEWTON_CHUNK_SIZE, is_long_sum
 from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.gradients.unpadded import unpadded
 from optax_adaspider.loop import driver
@@ -77,7 +78,7 @@ class Problem:
         self._is_loader = self._dataset.has_own_batches
         self._checks_averaging = not couples_rows and (check_inputs or objective.weight_fn is None)
 
-        self.is_light = False
+        self.is_light, self._given_chunk_size = False, chunk_size
         self._for_cores: tuple[Tree, int] | None = None  # The data and chunk size of a refresh.
         self._for_steps = self._dataset
         self.num_samples = self._batches_per_sweep = 0
@@ -92,6 +93,9 @@ class Problem:
                 )
                 objective = self._inspect(objective, params, batch, may_join=chunk_size is None)
                 is_plain_mean = is_plainly_a_mean(objective, params, batch)
+                self._is_mean = functools.partial(self._rows_average, objective, is_plain_mean)
+                if chunk_size is None and is_long_sum(rows, params):
+                    self._divide_if_mean(params, full.DEFAULT_CHUNK_SIZE)
                 self._choose_layouts(objective, params, is_plain_mean and chunk_size is None)
                 self._checks_averaging &= not is_plain_mean
                 if check_inputs and not is_plain_mean:
@@ -158,13 +162,26 @@ class Problem:
             return self.rows_worth_the_params
         return int(_WORK_PER_PARAM * real_size(params) / self.profile().work_per_row)
 
-    def whole_gradient_norm(self, params: Tree, mapping: Callable[[Tree], Tree]) -> float | None:
-        """The gradient norm on all rows at once; None if the chunks average correctly."""
+    def _rows_average(self, objective: Objective, is_plain_mean: bool, params: Tree) -> bool:
+        size = full.DEFAULT_CHUNK_SIZE
+        return is_plain_mean or averaging.parts_average(objective, params, self._dataset, size)
+
+    def _divide_if_mean(self, params: Tree, size: int) -> bool:
+        """Takes the rows in chunks, unless that would change the loss. Returns whether it does."""
+        if is_mean := self._dataset.arrays is not None and self._is_mean(params):
+            self._rows_per_read = max(size, self._fewest_rows(params))
+        return is_mean
+
+    def parts_average(self, params: Tree) -> bool:
+        """Whether the losses of the chunks or batches average to that of the whole."""
         is_one_part = self._batches_per_sweep == 1 and self.num_samples <= self._rows_per_read
         arguments = (self.objective, params, self._dataset, self._rows_per_read)
-        if is_one_part or not self._checks_averaging or averaging.parts_average(*arguments):
-            return None
-        return averaging.whole_gradient_norm(*arguments, mapping)
+        return is_one_part or not self._checks_averaging or averaging.parts_average(*arguments)
+
+    def whole_gradient_norm(self, params: Tree, mapping: Callable[[Tree], Tree]) -> float | None:
+        """The gradient norm on all rows at once; None if the chunks average correctly."""
+        arguments = (self.objective, params, self._dataset, self._rows_per_read, mapping)
+        return None if self.parts_average(params) else averaging.whole_gradient_norm(*arguments)
 
     def _refuse_total(self, found: str, expected: int) -> None:
         raise ValueError(
@@ -194,10 +211,16 @@ class Problem:
             self._refuse_total(f"changed to {rows}", self.num_samples)
         return mean
 
-    def use_whole_batches(self) -> None:
-        """Measures the loss on all rows at once, as a full-batch step does."""
-        if not self._is_loader:
-            self._rows_per_read, self._for_cores = self.num_samples, None
+    def chunks_for_newton(self, params: Tree) -> int:
+        """The size of the chunks in which both Newton's steps and the measurements sum the rows."""
+        self._for_cores = None
+        is_whole = self._rows_per_read >= self.num_samples
+        is_small = self.num_samples <= full.DEFAULT_CHUNK_SIZE or (self.is_light and is_whole)
+        if self._given_chunk_size is None and (
+            is_small or not self._divide_if_mean(params, NEWTON_CHUNK_SIZE)
+        ):
+            self._rows_per_read = self.num_samples
+        return self._rows_per_read
 
     def parts(self, rows: int) -> list[Part]:
         """A random sample of about this many rows, on which to measure the curvature."""

@@ -23,7 +23,7 @@ from optax_adaspider.gradients.state_lookup import (
     require_estimator,
 )
 from optax_adaspider.loop import driver
-from optax_adaspider.loop.method import Method
+from optax_adaspider.loop.method import Kind, Method
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.result import (
     Best,
@@ -32,11 +32,8 @@ from optax_adaspider.loop.result import (
     MinimizeResult,
     Position,
 )
+from optax_adaspider.loop.verdict import is_as_low, is_better
 from optax_adaspider.steps.full_batch import PairRing, rings_of, with_rings
-from optax_adaspider.steps.metrics.eigenbasis import EigenbasisMetricState
-from optax_adaspider.steps.metrics.scatter import Statistics
-from optax_adaspider.steps.newton import is_newton
-from optax_adaspider.steps.self_tuning import is_safeguarded
 
 # Up to this many rows, an epoch has at most 64 steps at the default batch size.
 _MOST_QUICK_ROWS = 2**14
@@ -52,7 +49,8 @@ def _is_short(problem: Problem, start: MinimizeResult) -> bool:
     if not is_little_work(rows, real_size(start.params)):
         return False
     has_cheap_steps = problem.is_light and rows <= _MOST_QUICK_ROWS
-    return is_newton(start.state) or (is_safeguarded(start.state) and has_cheap_steps)
+    kind = Kind.of(start.state)
+    return kind is Kind.NEWTON or (kind.is_safeguarded and has_cheap_steps)
 
 
 def with_own_rings(result: MinimizeResult) -> MinimizeResult:
@@ -83,11 +81,10 @@ class Run:
         self._measurement_cost = problem.num_samples if self._has_estimator else 0
         self.max_passes = max_passes or driver.default_budget(start.state, start.params)
         self._budget = self.max_passes * problem.num_samples
-        self.is_newton, self.penalty = is_newton(start.state), method.penalty
+        self.kind, self.penalty = Kind.of(start.state), method.penalty
         self.method_name = method.source.__name__ if method.is_named else ""
         self._gradients_per_row = driver.gradients_per_row(start.state, start.params)
-        has_dense_metric = bool(trees.nodes_of(Statistics, start.state))
-        has_dense_metric &= not trees.nodes_of(EigenbasisMetricState, start.state)
+        has_dense_metric = self.kind is Kind.DENSE
         self._take_steps = driver.take_small_steps if has_dense_metric else driver.take_steps
         if _is_short(problem, start):
             self._take_steps = driver.take_few_steps
@@ -97,7 +94,6 @@ class Run:
         self._exact: tuple[Any, Tree] = (None, None)
         self._is_refresh_due = False
         self._watch = MicroStepWatch()
-        self.is_safeguarded = is_safeguarded(start.state)
         self._best, self._epsilon = start.best, trees.coarsest_epsilon(start.params)
 
     @property
@@ -128,7 +124,7 @@ class Run:
         parts = self._params, self._state, self._random_iterate
         result = MinimizeResult(*parts, "running", "", measurements, position, self._best)
         if ends_epoch and is_finite:
-            if self.is_safeguarded and self._is_best(result):
+            if self.kind.is_safeguarded and self._is_best(result):
                 self._best = Best(self._params, len(self._log))
             self._log.append(measurement)
         return result, is_finite
@@ -139,15 +135,11 @@ class Run:
         return (last.loss, last.gradient_norm), (best.loss, best.gradient_norm)
 
     def _is_best(self, result: MinimizeResult) -> bool:
-        return driver.is_better(*self._last_and_best(result), self._epsilon)
+        return is_better(*self._last_and_best(result), self._epsilon)
 
-    def has_converged(self, result: MinimizeResult, tol: float) -> bool:
-        last, best = self._last_and_best(result)
-        best = last if self._problem.objective.is_random else best
-        return driver.has_converged(last, best, tol, self._epsilon)
-
-    def is_as_low_as_ever(self, result: MinimizeResult) -> bool:
-        return self.has_converged(result, math.inf)
+    def is_lowest(self, result: MinimizeResult) -> bool:
+        (last, _), (best, _) = self._last_and_best(result)
+        return self._problem.objective.is_random or is_as_low(last, best, self._epsilon)
 
     def restored(self, result: MinimizeResult) -> MinimizeResult:
         """The last good result, with the ring of L-BFGS pairs that later steps have taken over."""

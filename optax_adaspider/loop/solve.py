@@ -16,7 +16,8 @@ from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.layout import from_vector, real_size, to_vector
 from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import batches_per_pass, is_under_jit
-from optax_adaspider.curvature.distance import NEAR, assess, obstacle_to
+from optax_adaspider.checks.plain_means import is_plainly_a_mean
+from optax_adaspider.curvature.distance import NEAR, Assessment, assess, obstacle_to
 from optax_adaspider.curvature.implicit import at_rest, solve_linear
 from optax_adaspider.curvature.surface import MOST_ROWS_AT_ONCE, Part, Surface
 from optax_adaspider.data.kinds import whole_arrays
@@ -25,18 +26,26 @@ from optax_adaspider.data.sparse import entries_per_row
 from optax_adaspider.gradients import full, sharding
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn, precise_matmuls
 from optax_adaspider.gradients.profile import profile_of
+from optax_adaspider.gradients.reduction import NEWTON_CHUNK_SIZE, is_long_sum
 from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.gradients.state_lookup import find_estimator
 from optax_adaspider.gradients.terms import by_term, each_of, has_terms, make_objective
 from optax_adaspider.loop import driver, start
-from optax_adaspider.loop.method import Method, as_method
+from optax_adaspider.loop.method import Kind, Method, as_method
 from optax_adaspider.loop.plan import plan_steps
 from optax_adaspider.loop.terms import shared_out, split_batch_size
+from optax_adaspider.loop.verdict import (
+    DEFAULT_TOL,
+    Goal,
+    Standing,
+    Verdict,
+    is_as_low,
+    is_better,
+    judge,
+)
 from optax_adaspider.optimizers import adaspider
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.base import mapping_under, short_step
-from optax_adaspider.steps.newton import is_newton
-from optax_adaspider.steps.self_tuning import is_safeguarded
 
 # Each epoch's step numbers are offset by this, so that no two steps give a loss the same PRNG key.
 _EPOCH_STRIDE = np.uint32(2654435761)
@@ -143,18 +152,18 @@ def _judged(
     tol, idle_steps = now.tol, now.idle_steps
     first_norm = jnp.where(epoch == 0, norm, now.first_norm)
     if task.tol is None and obstacle_to(task.objective, now.params):
-        tol = jnp.minimum(tol, driver.LEAST_FALL * first_norm)
+        tol = Goal(None, None, epsilon).gradient_tol(first_norm)
     is_kept, is_met = jnp.isfinite(loss) & jnp.isfinite(norm), norm <= tol
-    if task.tol is None and is_newton(now.state):
+    if task.tol is None and Kind.of(now.state) is Kind.NEWTON:
         rounding = 8 * epsilon * jnp.abs(loss)
         is_idle = (loss >= answer.loss - rounding) & (norm >= answer.gradient_norm / 2)
         idle_steps = jnp.where(is_idle, idle_steps + 1, 0)
         is_met |= idle_steps >= _IDLE_NEWTON_STEPS
-    if is_safeguarded(now.state):
+    if Kind.of(now.state).is_safeguarded:
         best = optax.tree.where(epoch == 0, (loss, norm), (answer.loss, answer.gradient_norm))
         if not task.objective.is_random:
-            is_met = driver.has_converged((loss, norm), best, tol, epsilon)
-        is_kept &= is_met | driver.is_better((loss, norm), best, epsilon)
+            is_met &= is_as_low(loss, best[0], epsilon)
+        is_kept &= is_met | is_better((loss, norm), best, epsilon)
     answer = optax.tree.where(is_kept, _Measured(now.params, loss, norm), answer)
     return now._replace(
         answer=answer, tol=tol, idle_steps=idle_steps, first_norm=first_norm
@@ -201,7 +210,7 @@ def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _P
         state=state,
         refreshes=now.refreshes + has_refreshed,
         steps=steps,
-        may_overflow=is_finite & is_safeguarded(state),
+        may_overflow=is_finite & Kind.of(state).is_safeguarded,
         passes=jnp.where(is_finite, passes, now.passes),
     )
 
@@ -218,8 +227,7 @@ def _repeated(advance: Callable[..., Any], count: jax.Array, first: Tree) -> tup
     return jax.lax.while_loop(lambda carry: any_across_vmap(carry[0]), body, carry)[1:]
 
 
-def _is_near_minimum(task: _Task, params: Tree, start: Tree) -> tuple[jax.Array, jax.Array]:
-    """Whether the params are near a minimum, and the distance; NaN if it cannot be measured."""
+def _assessed(task: _Task, params: Tree, start: Tree) -> Assessment:
     dtype, size = trees.real_dtype(params), min(task.chunk_size, MOST_ROWS_AT_ONCE)
     parts = by_term(
         lambda own, rows: Part(own, lambda: [rows], count_rows(rows), size),
@@ -236,9 +244,7 @@ def _is_near_minimum(task: _Task, params: Tree, start: Tree) -> tuple[jax.Array,
     surface = Surface(each_of(task.objective, parts), params, task.method.penalty)
     point, gradient, start = (to_vector(x, dtype) for x in (params, task.exact(params)[1], start))
     with precise_matmuls():
-        found = assess(surface, point, gradient, start, losses_at)
-    is_near = found.is_near(surface.epsilon) | found.is_within(NEAR, driver.DEFAULT_TOL)
-    return is_near & (found.fault == 0), found.distance
+        return assess(surface, point, gradient, start, losses_at)[0]
 
 
 def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
@@ -251,7 +257,9 @@ def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
     zero, unknown = jnp.uint32(0), jnp.full((), jnp.nan, dtype)
     state = task.method.build().init(params)
     uses_distance = task.tol is None and not obstacle_to(task.objective, params)
-    default = 0 if uses_distance and is_newton(state) else driver.DEFAULT_TOL
+    goal = Goal(task.tol, None, trees.coarsest_epsilon(params))
+    goal = goal.for_newton() if uses_distance and Kind.of(state) is Kind.NEWTON else goal
+    default = DEFAULT_TOL if goal.max_distance is None else 0
     tol = jnp.asarray(default if task.tol is None else task.tol, dtype)
     first = _Progress(
         params=params,
@@ -270,25 +278,27 @@ def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
         goes_on, now = _epoch(task, epoch, now)
         return goes_on, epoch + 1, now
 
+    def has_converged(now: _Progress, found: Assessment | None) -> jax.Array:
+        verdict = judge(
+            goal, Standing(now.answer.gradient_norm, now.first_norm, is_over=True), found
+        )
+        return (verdict == Verdict.MET_TOL) | (verdict == Verdict.CONVERGED)
+
     def one_attempt(epoch: jax.Array, carry: tuple[_Progress, jax.Array]) -> tuple[Any, ...]:
         """Runs to the gradient norm, and asks for a lower one if that was far from a minimum."""
         epoch, now = _repeated(one_epoch, epoch, carry[0])
-        is_near, distance = _is_near_minimum(task, now.answer.params, start)
-        norm, factor = (
-            now.answer.gradient_norm,
-            jnp.clip(jnp.nan_to_num(NEAR / 3 / distance), *_TIGHTENING),
-        )
-        has_met_tol = norm <= now.tol
-        has_fallen = norm <= jnp.minimum(driver.DEFAULT_TOL, driver.LEAST_FALL * now.first_norm)
-        is_near |= jnp.isnan(distance) & has_fallen
-        now = now._replace(tol=jnp.where(is_near, now.tol, factor * norm).astype(dtype))
-        return ~is_near & has_met_tol & (norm > 0), epoch, (now, is_near)
+        found, norm = _assessed(task, now.answer.params, start), now.answer.gradient_norm
+        is_met = has_converged(now, found)
+        factor = jnp.clip(jnp.nan_to_num(NEAR / 3 / found.distance), *_TIGHTENING)
+        goes_on = ~is_met & (norm <= now.tol) & (norm > 0)
+        now = now._replace(tol=jnp.where(is_met, now.tol, factor * norm).astype(dtype))
+        return goes_on, epoch, (now, is_met)
 
     if uses_distance:
         last, converged = _repeated(one_attempt, zero, (first, jnp.array(False)))[1]
     else:
         last = _repeated(one_epoch, zero, first)[1]
-        converged = last.answer.gradient_norm <= last.tol
+        converged = has_converged(last, None)
     return last.answer.params, (last.answer.gradient_norm, last.passes, converged.astype(dtype))
 
 
@@ -361,7 +371,8 @@ def solve(
 
     The arguments are those of `minimize`, but `data` must be in memory and is not checked
     for NaNs. It draws other batches than `minimize` does. By default a full gradient takes all rows
-    at once; with a `chunk_size`, a weighted mean needs `weight_fn`.
+    at once, unless the loss is a plain mean that 32 bits sum more accurately in chunks. With a
+    `chunk_size`, a weighted mean needs `weight_fn`.
 
     Examples:
         >>> def loss_fn(x, batch, strength):
@@ -409,7 +420,14 @@ def solve(
 
     key = 0 if key is None else key
     is_seed = jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer)
+    is_newton = Kind.of(state) is Kind.NEWTON
+    if chunk_size is None and is_long_sum(samples, params):
+        are_means = by_term(lambda own, x: is_plainly_a_mean(own, params, x), objective, data)
+        if all(each_of(objective, are_means)):
+            chunk_size = NEWTON_CHUNK_SIZE if is_newton else full.DEFAULT_CHUNK_SIZE
     chunk_size = samples if chunk_size is None or is_ragged(data) else int(chunk_size)
+    if is_newton and chunk_size < samples:
+        method = dataclasses.replace(method, chunk_size=chunk_size)
     max_passes = driver.default_budget(state, params) if max_passes is None else max_passes
     limits = max_passes * 1.0, None if tol is None else tol * 1.0
     sizes = (given_sizes or shared_out(int(size), rows)) if has_terms(objective) else int(size)

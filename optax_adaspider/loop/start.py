@@ -23,11 +23,10 @@ from optax_adaspider.gradients import nnx_models, sharding
 from optax_adaspider.gradients.from_state import check_not_flattened
 from optax_adaspider.gradients.state_lookup import find_anchor, find_estimator
 from optax_adaspider.loop import driver
-from optax_adaspider.loop.method import Method, check_method, is_transformation
+from optax_adaspider.loop.method import Kind, Method, check_method, is_transformation
 from optax_adaspider.loop.pickles import holds_earlier_state
 from optax_adaspider.loop.result import MinimizeResult, Position
 from optax_adaspider.steps.full_batch import rings_of
-from optax_adaspider.steps.newton import is_newton
 
 
 def check_settings(max_passes: Any, tol: Any, method: Any, **counts: Any) -> None:
@@ -56,6 +55,8 @@ def prepare_params(params: Tree) -> Tree:
     check_params(params)
     if not jax.tree.leaves(params):
         raise ValueError("params holds no array, so there is nothing to minimize over.")
+    # JAX may share a NumPy array's memory, which the caller is free to overwrite.
+    params = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, params)
     return trees.cast_like(params, params)
 
 
@@ -100,7 +101,7 @@ def check_state(state: Any, params: Tree) -> None:
 
 
 def check_whole_batches(state: Any, num_samples: int, batch_size: int) -> None:
-    if is_newton(state) and batch_size < num_samples:
+    if Kind.of(state) is Kind.NEWTON and batch_size < num_samples:
         raise ValueError(
             f"newton needs all {num_samples} rows at every step, but a batch has {batch_size}. "
             "Leave batch_size unset and give arrays, not a loader; or use preconditioned_spider."

@@ -108,9 +108,11 @@ class TermsProblem(Problem):
     def term_losses(self, params: Tree, step: int) -> dict[Any, float]:
         return {k: float(v.loss_and_gradient(params, step)[0]) for k, v in self._terms.items()}
 
-    def use_whole_batches(self) -> None:
-        for term in self._terms.values():
-            term.use_whole_batches()
+    def chunks_for_newton(self, params: Tree) -> int:
+        return max(term.chunks_for_newton(params) for term in self._terms.values())
+
+    def parts_average(self, params: Tree) -> bool:
+        return all(term.parts_average(params) for term in self._terms.values())
 
     def parts(self, rows: int) -> list[Part]:
         return [part for term in self._terms.values() for part in term.parts(rows)]

@@ -8,12 +8,14 @@ With H the Hessian, g the gradient and D a diagonal matrix of the params' scales
 the loss falls, and shrinks when the fall is as the quadratic model predicted.
 """
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.hessians import hessian_times
@@ -53,10 +55,6 @@ class _Search(NamedTuple):
     target: jax.Array
     is_accepted: jax.Array
     is_good: jax.Array
-
-
-def is_newton(optimizer_state: Any) -> bool:
-    return bool(trees.nodes_of(NewtonState, optimizer_state))
 
 
 def init(params: Tree, penalty: Penalty | None = None) -> NewtonState:
@@ -152,13 +150,15 @@ def _target_within_pieces(
 
 
 def update(
+    penalty: Penalty | None,
+    /,
     updates: Tree,
     state: NewtonState,
     params: Tree = None,
     *,
     value: Any = None,
+    grad: Tree = None,
     value_fn: Callable[..., jax.Array] | None = None,
-    penalty: Penalty | None = None,
     **extra_args: Any,
 ) -> tuple[Tree, NewtonState]:
     check_params(params)
@@ -168,14 +168,16 @@ def update(
             "value=value, grad=grad, value_fn=loss_of_params)."
         )
     dtype, epsilon = trees.real_dtype(params), trees.coarsest_epsilon(params)
-    wanted = _keywords_of(value_fn, extra_args)
+    _check_keywords(value_fn, extra_args)
 
-    def loss_at(x: jax.Array) -> jax.Array:
-        return jnp.asarray(value_fn(from_vector(x, params), **wanted), dtype)
+    @jax.jit  # So that the loss is traced only once.
+    @jax.value_and_grad
+    def evaluate(x: jax.Array) -> jax.Array:
+        return jnp.asarray(value_fn(from_vector(x, params), **extra_args), dtype)
 
-    point, gradient = to_vector(params, dtype), to_vector(updates, dtype)
+    point, gradient = to_vector(params, dtype), to_vector(updates if grad is None else grad, dtype)
     value = trees.as_real(value, dtype)
-    root, scale = _hessian_root(state, jax.grad(loss_at), point, value, gradient)
+    root, scale = _hessian_root(state, lambda x: evaluate(x)[1], point, value, gradient)
     units, (solve, eigenvectors) = trees.safe_divide(1.0, scale), _damped_solver(root)
     pieces = None if penalty is None else flat_pieces(penalty, params)
 
@@ -185,7 +187,7 @@ def update(
         else:
             target = _target_within_pieces(pieces, root, units, point, gradient, search.damping)
         step = target - point
-        new_value, new_gradient = jax.value_and_grad(loss_at)(target)
+        new_value, new_gradient = evaluate(target)
         growth = 0 if pieces is None else jnp.sum(pieces.strength * (abs(target) - abs(point)))
         curved = jnp.sum(product(root, scale * step) ** 2)
         predicted = -jnp.sum(gradient * step) - curved / 2 - growth
@@ -212,7 +214,14 @@ def update(
     return update_to(from_vector(target, params), params, penalty), state
 
 
-def _keywords_of(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
-    """As in `optax.lbfgs`, `value_fn` gets those extra arguments that it names."""
-    names = list(inspect.signature(function).parameters)[1:]
-    return {name: given[name] for name in names if name in given}
+def transformation(penalty: Penalty | None) -> optax.GradientTransformationExtraArgs:
+    functions = functools.partial(init, penalty=penalty), functools.partial(update, penalty)
+    return optax.GradientTransformationExtraArgs(*functions)
+
+
+def _check_keywords(function: Callable[..., Any], given: dict[str, Any]) -> None:
+    """As in `optax.lbfgs`, `value_fn` must name every extra argument."""
+    if unknown := sorted(given.keys() - list(inspect.signature(function).parameters)[1:]):
+        raise TypeError(
+            f"newton hands its extra arguments on to value_fn, which does not name {unknown}."
+        )

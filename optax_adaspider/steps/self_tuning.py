@@ -215,10 +215,6 @@ def _differ_beyond_rounding(moved: Packed, point: Packed, epsilon: float) -> jax
     return trees.squared_norm(trees.subtract(moved, point)) > rounding
 
 
-def is_safeguarded(optimizer_state: Any) -> bool:
-    return bool(trees.nodes_of(TuningState, optimizer_state))
-
-
 def _init(settings: Settings, params: Tree) -> TuningState:
     if not jax.tree.leaves(params):
         # `optax.tree.map_params` asks for the state of no params. A leaf stands for any tree.

@@ -161,3 +161,17 @@ def test_working_memory_does_not_grow_with_the_rows():
         return jax.jit(summed).lower(data).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(50_000) == scratch(5000)
+
+
+@pytest.mark.parametrize("kind", ["sandwich", "hessian"])
+def test_a_loss_that_solves_a_linear_system(kind):
+    def by_solve(w, batch):
+        residuals = (batch[0] @ w - batch[1])[None]
+        return jnp.mean(residuals * jnp.linalg.solve(2 * jnp.eye(1), residuals))
+
+    def plain(w, batch):
+        return jnp.mean((batch[0] @ w - batch[1]) ** 2) / 2
+
+    best = np.linalg.lstsq(X, Y)[0]
+    found, right = (oa.covariance(f, best, (X, Y), kind=kind).matrix for f in (by_solve, plain))
+    np.testing.assert_allclose(found, right, rtol=1e-11)

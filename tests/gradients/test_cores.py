@@ -213,3 +213,17 @@ def test_the_blas_limit_is_lifted_by_the_last_to_leave():
         assert counts() == {1}
         second.__exit__(None, None, None)
         assert counts() == {2}
+
+
+def test_the_threads_do_not_run_code_that_was_compiled_in_another_context(shares):
+    def noisy(w, batch, key):
+        return jnp.mean(batch[0] @ w * jax.random.normal(key, batch[1].shape))
+
+    def gradient():
+        return oa.full_gradient(noisy, START, (FEATURES, TARGETS), jax.random.key(0), chunk_size=50)
+
+    first = gradient()
+    with jax.threefry_partitionable(False):
+        second = gradient()
+    assert not np.allclose(first, second)
+    assert shares[0] is not None and shares[-1] is None

@@ -13,6 +13,7 @@ import pytest
 from support.problem import assert_close
 
 import optax_adaspider as oa
+from optax_adaspider._compat.versions import enable_x64
 
 ROWS = np.linspace(-1.0, 1.0, 64)
 
@@ -173,3 +174,26 @@ def test_the_variants_of_a_long_lived_loss_are_bounded():
         assert_close(oa.full_gradient(model.loss, 0.0, ROWS), -6 * value)
     gc.collect()
     assert [reference() for reference in references[:5]] == [None] * 5
+
+
+@pytest.mark.parametrize("dtype", ["float64", "int64"])
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_a_64_bit_array_that_changes_in_place_is_seen_in_32_bits(dtype, shape):
+    shift, data = np.zeros(shape, dtype), jnp.zeros((8, 2), "f")
+
+    def loss(x, batch):
+        return jnp.mean(jnp.sum(((x - shift)[None] - batch) ** 2, axis=1))
+
+    with enable_x64(False):
+        for shift[...] in (1, 5):
+            start = jnp.zeros(2)
+            np.testing.assert_allclose(oa.full_gradient(loss, start, data), -2 * shift)
+            np.testing.assert_allclose(oa.fit(loss, start, data).params, shift, rtol=1e-4)
+
+
+def test_a_result_does_not_share_memory_with_its_start():
+    memory = np.zeros(128, np.uint8)  # JAX uses an aligned array in place.
+    start = memory[-memory.ctypes.data % 64 :][:16].view(float)
+    result = oa.minimize(lambda x, batch: jnp.mean((x - batch[0]) ** 2), start, np.zeros(8), tol=1)
+    start[:] = 9
+    assert not result.params.any()

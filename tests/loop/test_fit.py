@@ -268,3 +268,9 @@ def test_certified_regressions(name, public_data):
     problem = nist.read(public_data / "nist" / f"{name}.dat")
     result = oa.fit(problem.loss_fn, problem.starts[0], problem.data)
     assert result.converged and nist.digits(np.asarray(result.params), problem.certified) > 6
+
+
+def test_an_unexpected_error_in_the_stopping_test_is_not_hidden(monkeypatch):
+    monkeypatch.setattr(gauge.distance, "assess", lambda: None)
+    with pytest.raises(TypeError):
+        oa.fit(squares, np.zeros(4), (X, Y))

@@ -151,3 +151,44 @@ def test_refusals(options, words):
         oa.minimize(loss_fn, to_params(np.zeros(9)), DATA, method=oa.newton(), **options)
     with pytest.raises(TypeError, match="value_fn"):
         oa.newton().update(1.0, oa.newton().init(1.0), 1.0)
+
+
+def test_extra_arguments_and_grad_are_read_as_optax_lbfgs_reads_them():
+    def loss(x, penalty):
+        return (x - 3) ** 2 + penalty * x**2
+
+    tx, x = oa.newton(), jnp.array(0.0)
+    value, grad = jax.value_and_grad(loss)(x, 1.0)
+    given = {"value": value, "grad": grad, "value_fn": loss, "penalty": 1.0}
+    # The curvature is 4, and the damping adds 4 + g²/f = 8.
+    assert tx.update(grad / 100, tx.init(x), x, **given)[0] == pytest.approx(6 / 12)
+    with pytest.raises(TypeError, match="shift"):
+        tx.update(grad, tx.init(x), x, shift=1.0, **given)
+
+
+def test_fit_knows_it_however_it_got_its_penalty():
+    penalty, start = oa.penalties.l1(0.01), to_params(np.zeros(9))
+    outer = oa.fit(loss_fn, start, DATA, method=oa.newton(), penalty=penalty)
+    for method in (oa.newton(penalty=penalty), optax.chain(oa.newton(penalty=penalty))):
+        inner = oa.fit(loss_fn, start, DATA, method=method)
+        assert inner.converged and inner.passes == outer.passes and inner.distance < 1e-6
+
+
+def test_its_working_memory_does_not_grow_with_the_rows():
+    def scratch(rows):
+        def solved(data):
+            options = {"method": oa.newton, "tol": 0.0}
+            return oa.solve(
+                lambda w, x: jnp.mean(jnp.exp(x @ w)), jnp.ones(8, "f"), data, **options
+            )
+
+        shape = jax.ShapeDtypeStruct((rows, 8), "f")
+        return jax.jit(solved).lower(shape).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch(51_200) == scratch(5120)
+
+
+def test_a_loss_that_couples_many_rows_is_still_taken_whole():
+    values = np.sort(np.random.default_rng(0).normal(size=5000)).astype("f")
+    result = oa.fit(lambda x, batch: (x - jnp.std(batch)) ** 2, np.float32(0), values)
+    assert result.params == pytest.approx(values.std(), rel=1e-5)
