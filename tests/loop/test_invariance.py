@@ -1,0 +1,131 @@
+"""Neither a fit nor its verdict depends on the order of the rows, or on the params' basis."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import gammaln
+
+import optax_adaspider as oa
+
+ROWS, SIZE = 400, 4
+DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])
+
+
+def logistic(w, batch):
+    return jnp.mean(jax.nn.softplus(batch[0] @ w) - batch[1] * (batch[0] @ w))
+
+
+def poisson(w, batch):
+    return jnp.mean(jnp.exp(batch[0] @ w) - batch[1] * (batch[0] @ w))
+
+
+def fit(loss_fn, features, targets, dtype, **options):
+    data = features.astype(dtype), targets.astype(dtype)
+    return oa.fit(loss_fn, np.zeros(features.shape[1], dtype), data, **options)
+
+
+def mixing(generator):
+    """A random invertible matrix. Every other one only takes another reference level."""
+    if generator.random() < 0.5:
+        return np.array([[1, 1, 0, 0], [0, -1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1.0]])
+    left, right = (np.linalg.qr(generator.normal(size=(SIZE, SIZE)))[0] for _ in range(2))
+    units = 10 ** generator.uniform(-3, 3, (1, SIZE))
+    return left * 10 ** generator.uniform(-0.7, 0.7, SIZE) @ right * units
+
+
+def trial(generator, loss_fn):
+    """An intercept, an arm of 3 to 200 rows, and two columns."""
+    is_in_arm = np.arange(ROWS) < generator.choice([3, 20, 200])
+    features = np.c_[np.ones(ROWS), is_in_arm, generator.normal(size=(ROWS, 2))]
+    means = np.exp(features @ generator.normal(0, 0.4, SIZE))
+    if loss_fn is poisson:
+        targets = generator.poisson(means)
+    else:
+        targets = generator.random(ROWS) < means / (1 + means)
+    targets[:2] = 0, 1
+    return features, targets
+
+
+@DTYPES
+@pytest.mark.parametrize("loss_fn", [logistic, poisson])
+def test_another_order_and_another_basis_give_the_same_fit(loss_fn, dtype):
+    for seed in range(12):
+        generator = np.random.default_rng(seed)
+        features, targets = trial(generator, loss_fn)
+        matrix, order = mixing(generator), np.argsort(targets, kind="stable")
+        plain = fit(loss_fn, features, targets, dtype)
+        other = fit(loss_fn, features[order] @ matrix, targets[order], dtype)
+        assert plain.converged and other.converged, (seed, other.message)
+        tolerance = 3e-3 if dtype == "float32" else 1e-5
+        np.testing.assert_allclose(matrix @ np.asarray(other.params), plain.params, atol=tolerance)
+
+
+@DTYPES
+@pytest.mark.parametrize("method", [oa.newton, oa.preconditioned_spider])
+@pytest.mark.parametrize("loss_fn", [logistic, poisson])
+def test_no_minimum_along_a_random_direction_is_never_converged(loss_fn, method, dtype):
+    for seed in range(16):
+        generator = np.random.default_rng(seed)
+        features, targets = trial(generator, loss_fn)
+        targets[features[:, 1] == 1] = 0
+        result = fit(loss_fn, features @ mixing(generator), targets, dtype, method=method)
+        assert not result.converged, (seed, result.message)
+        assert method is not oa.newton or "runs off" in result.message, (seed, result.message)
+
+
+def test_a_sample_that_lacks_the_reference_level_shows_no_symmetry():
+    generator = np.random.default_rng(0)
+    levels = np.r_[np.zeros(3, int), generator.integers(1, SIZE, 40_000)]
+    features = np.c_[np.ones(len(levels)), np.eye(SIZE)[levels, 1:]]
+    targets = (generator.random(len(levels)) < 0.3) & (levels > 0)
+    for dtype in ("float32", "float64"):
+        result = fit(logistic, features, targets, dtype)
+        assert not result.converged and "runs off" in result.message, result.message
+
+
+@pytest.mark.parametrize("function", [oa.minimize, oa.solve])
+@pytest.mark.parametrize("method", [oa.newton, oa.preconditioned_spider])
+def test_many_sorted_rows_in_float32(method, function):
+    generator = np.random.default_rng(1)
+    years = generator.integers(1995, 2025, 100_000)
+    targets = np.sort(generator.random(len(years)) < 0.8)
+    features = np.c_[np.ones(len(years)), years]
+    best = fit(logistic, features, targets, "float64").params
+    errors = oa.covariance(logistic, best, (features, 1.0 * targets)).standard_errors
+    data = features.astype("f"), targets.astype("f")
+    found = function(logistic, np.zeros(2, "f"), data, method=method)
+    # In chunks of 1024 rows, float32 leaves about 0.15, also if the rows are shuffled.
+    assert np.max(abs(found.params - best) / errors) < (0.1 if method is oa.newton else 0.3)
+
+
+def product(p, batch):
+    return jnp.mean((p[0] * p[1] * batch[0] - batch[1]) ** 2)
+
+
+def peak(p, batch):
+    return jnp.mean((p[0] + jnp.exp(-((batch[0] - p[1]) ** 2)) - batch[1]) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("loss_fn", "start", "is_minimum"),
+    [(product, [1.0, 3], True), (product, [0.0, 0], False), (peak, [0.0, 90], False)],
+)
+def test_minimize_and_solve_agree(loss_fn, start, is_minimum):
+    inputs, noise = np.random.default_rng(0).normal(size=(2, 100))
+    for function in (oa.minimize, oa.solve):
+        found = function(loss_fn, np.array(start), (inputs, inputs + noise), method=oa.newton)
+        assert found.converged == is_minimum
+
+
+def test_terms_that_cancel_are_blamed_on_rounding():
+    def negative_binomial(p, counts):
+        size = jnp.exp(p[1])
+        terms = gammaln(counts + size) - gammaln(size) + size * p[1] + counts * p[0]
+        return -jnp.mean(terms - (counts + size) * jnp.logaddexp(*p))
+
+    for seed in range(6):  # They vary less than Poisson's, so the size runs off.
+        counts = np.random.default_rng(seed).binomial(12, 0.25, 1500).astype("f")
+        result = oa.fit(negative_binomial, np.zeros(2, "f"), counts)
+        assert not result.converged and "not a mean" not in result.message, result.message
+        assert "rounding floor" in result.message or "runs off" in result.message, result.message
