@@ -160,7 +160,7 @@ def test_working_memory_does_not_grow_with_the_rows():
         data = jax.ShapeDtypeStruct((rows, 8), float), jax.ShapeDtypeStruct((rows,), float)
         return jax.jit(summed).lower(data).compile().memory_analysis().temp_size_in_bytes
 
-    assert scratch(50_000) == scratch(5000)
+    assert scratch(40_000) == scratch(4000)  # Both leave a last chunk of the same size.
 
 
 @pytest.mark.parametrize("kind", ["sandwich", "hessian"])
