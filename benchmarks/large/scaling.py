@@ -18,7 +18,7 @@ from benchmarks.large.problems import linear, mixed
 from benchmarks.timing import timed
 from optax_adaspider.experiments.commands import print_table
 
-PASSES = 30
+PASSES = 12
 
 
 def softmax(rows, params, generator):
