@@ -1,15 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= -n 2 --dist worksteal
+# The tests that lean most on JAX's internals.
 QUICK_TESTS := tests/methods/test_references.py tests/methods/test_transformations.py \
 	tests/gradients/test_gradients.py tests/gradients/test_cores.py \
-	tests/loop/test_minimize.py tests/data/test_frames.py tests/experiments/test_readers.py
-CORE_TESTS := $(QUICK_TESTS) tests/compatibility/test_models.py tests/project/test_docs.py
+	tests/loop/test_minimize.py tests/loop/test_fit.py \
+	tests/loop/test_solve.py tests/compatibility/test_sharding.py \
+	tests/penalties/test_settings.py \
+	tests/data/test_frames.py tests/experiments/test_readers.py
+# What a user in Colab relies on.
+CORE_TESTS := tests/methods/test_references.py tests/gradients/test_gradients.py \
+	tests/methods/test_transformations.py tests/gradients/test_cores.py tests/loop/test_minimize.py \
+	tests/data/test_frames.py tests/experiments/test_readers.py \
+	tests/compatibility/test_models.py tests/project/test_docs.py
 BIN := $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -q $(PYTEST_ARGS)
 # Without cached bytecode, every new interpreter spends seconds compiling JAX's sources.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-core test-quick lint
+.PHONY: demo docs test test-rest test-all test-core test-quick lint
 .PRECIOUS: $(VENV)/.extra-% $(BIN)/pip
 
 demo: $(VENV)/.extra-experiments
@@ -19,13 +28,20 @@ docs: $(VENV)/.extra-docs
 	$(BIN)/mkdocs build --config-file docs/site/mkdocs.yml
 
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q $(PYTEST_ARGS)
+	$(PYTEST) -m "not slow and not end_to_end"
+	$(PYTEST) --default-setup tests/project/test_docs.py
+
+test-rest: $(VENV)/.extra-test
+	$(PYTEST) -m "slow or end_to_end"
+
+test-all: test test-rest
 
 test-core: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q $(PYTEST_ARGS) --few-methods $(CORE_TESTS)
+	$(PYTEST) -m "not slow" $(CORE_TESTS)
+	$(PYTEST) --default-setup tests/project/test_docs.py
 
 test-quick: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q $(PYTEST_ARGS) --few-methods $(QUICK_TESTS)
+	$(PYTEST) -m "not slow and not end_to_end" $(QUICK_TESTS)
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .

@@ -1,39 +1,65 @@
+import gc
 import os
 from pathlib import Path
 
 import jax
 import pytest
 
-jax.config.update("jax_num_cpu_devices", 8)
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
-# The problems are tiny, so compiling takes most of the time.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-
 pytest.register_assert_rewrite("support")
 
 from support import ROOT  # noqa: E402
 from support.methods import METHODS, Method  # noqa: E402
 
-FEW_METHODS = [METHODS[name] for name in ("adaspider", "preconditioned_spider")]
+QUICK_METHODS = [METHODS[name] for name in ("adaspider", "preconditioned_spider")]
+ONE_OF_EACH_ESTIMATOR = [*QUICK_METHODS, METHODS["svrg"], METHODS["mars_exact"], METHODS["mars"]]
+# Each compiled program holds up to about 20 memory maps, of which Linux allows a process 65 530.
+MOST_PROGRAMS = 1500
 
 
 def pytest_addoption(parser):
-    parser.addoption("--few-methods", action="store_true", help="cross tests with two methods only")
+    parser.addoption(
+        "--default-setup",
+        action="store_true",
+        help="leave JAX as a user has it, and run only the tests marked default_setup",
+    )
 
 
+def pytest_configure(config):
+    if config.getoption("--default-setup"):
+        return
+    jax.config.update("jax_num_cpu_devices", 8)
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    # The problems are tiny, so compiling takes most of the time.
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+def _method_of(item):
+    method = item.callspec.params.get("method") if hasattr(item, "callspec") else None
+    return method if isinstance(method, Method) else None
+
+
+@pytest.hookimpl(tryfirst=True)  # Before `-m` reads the marks.
 def pytest_collection_modifyitems(config, items):
-    def is_kept(item):
-        method = item.callspec.params.get("method") if hasattr(item, "callspec") else None
-        if not isinstance(method, Method):
-            return True
-        if not method.has_refresh and item.get_closest_marker("needs_refresh"):
-            return False
-        return method in FEW_METHODS or not config.getoption("--few-methods")
-
-    items[:] = filter(is_kept, items)
+    kept, seen = [], set()
+    for item in items:
+        marks, method = {mark.name for mark in item.iter_markers()}, _method_of(item)
+        if ("default_setup" in marks) != config.getoption("--default-setup"):
+            continue
+        if method and "needs_refresh" in marks and not method.has_refresh:
+            continue
+        if method and "any_method" in marks and method not in ONE_OF_EACH_ESTIMATOR:
+            continue
+        kept.append(item)
+        if method and method not in QUICK_METHODS and "every_method" not in marks:
+            item.add_marker("slow")
+        elif "slow_after_first" in marks:
+            if item.function in seen:
+                item.add_marker("slow")
+            seen.add(item.function)
+    items[:] = kept
 
 
 @pytest.fixture(params=METHODS.values(), ids=METHODS)
@@ -49,15 +75,24 @@ def public_data():
     return folder
 
 
-_compiled = []
+_compiled, _since_freed = [], []
 
 
 def _note_compilation(event, duration, **details):
     if event == "/jax/core/compile/backend_compile_duration":
         _compiled.append(details)
+        _since_freed.append(details)
 
 
 jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+
+
+@pytest.fixture(autouse=True)
+def _free_compiled_code():
+    if len(_since_freed) > MOST_PROGRAMS:
+        _since_freed.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -29,6 +29,7 @@ RELEASED = sorted((ROOT / "tests" / "released").glob("*/*.msgpack"))
 RESULTS = sorted((ROOT / "tests" / "released").glob("*/*.pickle"))
 
 
+@pytest.mark.end_to_end
 def test_a_restored_run_continues_bit_for_bit_in_a_new_process(tmp_path):
     uninterrupted = {}
     for name, method in CASES.items():
@@ -59,6 +60,7 @@ def is_unchanged(path):
     return path.parent.name >= "0.5.0" or not is_self_tuning
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "path", [*filter(is_unchanged, RELEASED)], ids=lambda path: f"{path.parent.name}/{path.stem}"
 )

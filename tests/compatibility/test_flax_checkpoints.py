@@ -43,6 +43,7 @@ def restored_nnx(version, name):
     return model, optimizer
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("version", ["0.3.0", "0.4.0"])
 @pytest.mark.parametrize("name", METHODS)
 def test_an_nnx_checkpoint_does_as_well_as_a_run_that_had_not_stopped(name, version):
@@ -95,6 +96,7 @@ def test_a_result_of_0_3_0_with_only_large_leaves_resumes():
     chex.assert_trees_all_close(resumed.params, whole.params, atol=1e-3)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("version", ["0.3.0", "0.4.0"])
 @pytest.mark.parametrize("name", earlier_runs.RUNS)
 def test_results_with_penalties_and_wrappers_resume(name, version):
@@ -114,6 +116,7 @@ def share_on_one_device(state):
     return sum(x.addressable_shards[0].data.nbytes for x in leaves) / sum(x.nbytes for x in leaves)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("tx", SHARDED_METHODS)
 def test_linen_annotations_shard_the_state(tx):
     def params():

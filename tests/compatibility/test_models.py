@@ -194,6 +194,7 @@ def running_means(steps):
     return mean
 
 
+@pytest.mark.any_method
 def test_nnx_state_advances_once_per_step_with_shared_masks(method):
     draws = []
 
@@ -219,6 +220,7 @@ def test_nnx_state_advances_once_per_step_with_shared_masks(method):
     assert augmentation.default.count[...] == steps
 
 
+@pytest.mark.any_method
 def test_linen_batch_norm_advances_once_per_step(method):
     model = nn.BatchNorm(use_running_average=False, momentum=0.5, param_dtype=jnp.float64)
 

@@ -35,6 +35,7 @@ def types(tree):
     return jax.tree.map(jax.typeof, tree)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("bias", "weights", "tolerance"),
     [
@@ -170,6 +171,7 @@ def test_the_state_is_strongly_typed_and_aliases_nothing(method):
         assert len(set(buffers)) == len(buffers)
 
 
+@pytest.mark.slow_after_first
 def test_grad_through_updates_matches_finite_differences(method):
     tx, direction = method.build(), np.cos(np.arange(len(START)))
 

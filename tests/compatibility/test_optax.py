@@ -41,6 +41,7 @@ AFTER = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", AFTER)
 def test_transformations_after_a_method(method, name):
     actual = iterates(optax.chain(method.build(), AFTER[name]))
@@ -48,6 +49,7 @@ def test_transformations_after_a_method(method, name):
     assert np.abs(actual - expected(method)).max() > 1e-4
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", AFTER)
 def test_transformations_between_estimator_and_step_size(name):
     rest = optax.chain(AFTER[name], oa.scale_by_adaspider(N, BATCH), optax.scale(-1))
@@ -55,6 +57,7 @@ def test_transformations_between_estimator_and_step_size(name):
     assert_close(iterates(optax.chain(oa.spider_estimator(N, BATCH), rest)), reference)
 
 
+@pytest.mark.any_method
 def test_nested_and_named_chains(method):
     inner = optax.named_chain(("z", optax.chain(method.build())), ("a", optax.scale(2.0)))
     assert_follows_reference(iterates(optax.chain(inner, optax.scale(0.5))), method)
@@ -97,6 +100,7 @@ def test_a_nan_at_either_point_skips_the_step(method):
     assert_follows_reference(seen, method)
 
 
+@pytest.mark.any_method
 def test_16_bit_params_are_told_how_to_skip_non_finite_steps(method):
     params = to_params(START, jnp.float16)
     with pytest.raises(ValueError, match="skip_not_finite"):
@@ -180,6 +184,7 @@ def test_moving_the_params_between_micro_steps_is_refused(name):
         stepwise(make_step(tx), PARAMS, tx.init(PARAMS))
 
 
+@pytest.mark.end_to_end
 def test_under_jit_such_a_move_stops_the_program():
     script = """
 import optax, optax_adaspider as oa

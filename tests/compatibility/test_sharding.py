@@ -55,6 +55,7 @@ def mapped(step, mesh, **options):
     return jax.shard_map(step, mesh=mesh, in_specs=specs, out_specs=P(), **options)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", AXIS_TYPES)
 def test_data_parallel(method, kind):
     mesh, tx = make_mesh(kind, data=8), method.build()
@@ -115,6 +116,7 @@ def test_an_axis_name_under_jit(kind):
     assert_close(run_on(mesh, step, params, tx)[0], iterates(tx))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", AXIS_TYPES)
 def test_the_other_helpers_and_minimize_on_a_mesh(kind):
     mesh = make_mesh(kind, data=8)
@@ -186,6 +188,7 @@ def test_a_step_needs_one_all_reduce(kind, style):
     assert copies == ([1, 2] if style == "plain" else [1, 1])
 
 
+@pytest.mark.end_to_end
 def test_two_processes_that_each_hold_half_the_data(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -205,6 +208,7 @@ def test_two_processes_that_each_hold_half_the_data(tmp_path):
             assert_follows_reference(results[name], method)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", AXIS_TYPES)
 @pytest.mark.parametrize("limit", [None, 16], ids=["auto_spider", "eigenbasis"])
 def test_large_sharded_leaves_are_packed_without_being_gathered(kind, limit):

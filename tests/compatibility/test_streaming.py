@@ -67,6 +67,7 @@ def test_a_short_last_batch_is_weighted_by_its_size(name):
     assert_close(to_vector(actual), gradient(START), 1e-14)
 
 
+@pytest.mark.any_method
 def test_minimize_follows_a_loader_s_own_batches(method):
     reference = expected(method, SWEEP * 10)
     for make_loader in LOADERS.values():
@@ -83,6 +84,7 @@ def test_a_loader_run_resumes_in_mid_sweep():
     )
 
 
+@pytest.mark.any_method
 def test_memory_mapped_arrays_give_the_in_memory_run(method, mapped, monkeypatch):
     monkeypatch.setattr(sources, "_BYTES_PER_BLOCK", 5000)  # Several blocks per epoch.
     options = {"method": method.partial, "batch_size": BATCH, "max_passes": 9, "chunk_size": 40}

@@ -66,6 +66,7 @@ def test_each_field_keeps_its_value_and_a_failed_restore_names_the_cure(name, ve
     assert_close(gradient(points[-1]), 0, 1e-8)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", earlier_runs.WITH_BASES)
 def test_an_eigenbasis_of_0_4_0_goes_on_as_it_would_have_or_seeds_a_new_one(name):
     saved = serialization.msgpack_restore(
@@ -105,6 +106,7 @@ def as_pickled(name, monkeypatch):
         return pickle.loads((RELEASED / "0.2.0" / "more" / f"{name}.pickle").read_bytes())
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", earlier_runs.RUNS)
 def test_with_penalties_and_wrappers_from_pickles_flax_and_orbax(name, monkeypatch, tmp_path):
     old, whole = as_pickled(name, monkeypatch), earlier_runs.fit(name, tol=1e-9, max_passes=400)

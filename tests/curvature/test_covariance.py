@@ -65,6 +65,7 @@ def test_it_agrees_with_statsmodels(name, kind):
     np.testing.assert_allclose(found.standard_errors, np.diag(right) ** 0.5, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_every_kind_of_data_a_tree_of_params_jit_and_float32(monkeypatch):
     (params, right), targets = by_statsmodels("squares"), MODELS["squares"][2]
 

@@ -40,6 +40,7 @@ def assert_same(found, fit):
     np.testing.assert_allclose(found.matrix, fit.cov_params(), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "theirs"),
     [
@@ -76,6 +77,7 @@ def cox(w, batch):
     return jnp.mean(jnp.log(jnp.cumsum(jnp.exp(scores))) - scores) + w[0] ** 2
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("loss_fn", "options", "words"),
     [
@@ -114,6 +116,7 @@ NOT_SQUARES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", NOT_SQUARES)
 def test_the_residual_kind_refuses_a_loss_that_is_not_a_square(name):
     params = oa.fit(NOT_SQUARES[name], np.zeros(3), (X, Y)).params
@@ -130,6 +133,7 @@ def test_a_residual_of_zero_keeps_its_row_of_the_jacobian():
     )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["Bennett5", "BoxBOD", "ENSO", "Thurber"])
 def test_certified_standard_deviations(name, public_data):
     problem = nist.read(public_data / "nist" / f"{name}.dat")
@@ -137,6 +141,7 @@ def test_certified_standard_deviations(name, public_data):
     np.testing.assert_allclose(found.standard_errors, problem.deviations, rtol=1e-6)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["sandwich", "residual"])
 def test_a_param_at_a_bound_or_a_kink_is_held(kind):
     fit = sm.OLS(Y, X[:, :2]).fit(cov_type="HC0" if kind == "sandwich" else "nonrobust")

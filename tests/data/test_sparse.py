@@ -73,6 +73,7 @@ def form(request, monkeypatch):
     assert kind.__name__ == request.param.title() + "Rows"
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", FORMATS)
 def test_every_format_gives_the_dense_gradient(name, form):
     matrix = FORMATS[name]()
@@ -97,6 +98,7 @@ def run(data, **options):
     return oa.minimize(loss_fn, START, data, max_passes=8, chunk_size=40, **options)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("batch_size", [1, 8, ROWS])
 def test_minimize_takes_the_dense_steps(batch_size, form):
     result, dense = run((CSR, TARGETS), batch_size=batch_size), fit("arrays", batch_size=batch_size)
@@ -104,6 +106,7 @@ def test_minimize_takes_the_dense_steps(batch_size, form):
     assert_close(result.history.loss, dense.history.loss)
 
 
+@pytest.mark.slow_after_first
 def test_a_loader_of_sparse_batches(form):
     assert_close(run(batches_of(CSR)).params, fit("loader").params)
 
@@ -130,6 +133,7 @@ def test_the_helpers_take_scipy_batches_outside_jit(form):
     assert_close(oa.per_sample_gradient_difference(*arguments).mean(0), expected)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["untidy BCOO", "BCOO by rows", "BCSR", "csr"])
 def test_the_helper_under_jit(name, form):
     tx, matrix = oa.adaspider(ROWS, 16), FORMATS[name]()
@@ -176,6 +180,7 @@ def test_what_cannot_be_done_by_rows_says_so():
         run((CSR, scipy.sparse.coo_array(TARGETS)))
 
 
+@pytest.mark.slow
 def test_one_full_row_costs_only_its_own_entries():
     size, seen = 50_000, []
     matrix = scipy.sparse.vstack([np.full((1, size), 1e-3), scipy.sparse.eye(size - 1, size)])

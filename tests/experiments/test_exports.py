@@ -171,6 +171,7 @@ def test_a_compressed_file_is_expanded_only_up_to_the_limit(path, monkeypatch):
         load_binary(path)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
 def test_a_limit_on_memory_gives_refusals_and_no_crash(tmp_path):
     (tmp_path / "rows.gz").write_bytes(gzip.compress(b"1,0\n" * 2**22, 1) * 180)

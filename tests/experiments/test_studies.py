@@ -50,6 +50,7 @@ def test_the_logistic_loss(penalty, term):
     assert actual == pytest.approx((math.log(1 + math.e**2) + math.log(2)) / 2 + 0.1 * term)
 
 
+@pytest.mark.slow
 def test_rivals_are_tuned_on_one_set_and_carried_over(own_file, tmp_path):
     other, out = tmp_path / "steep.csv", tmp_path / "out"
     np.savetxt(other, np.column_stack([30 * X, Y]), delimiter=",")
@@ -72,6 +73,7 @@ def test_rivals_are_tuned_on_one_set_and_carried_over(own_file, tmp_path):
     assert float(rows["own", "svrg"]["final_gradient_norm"]) == pytest.approx(norm(best))
 
 
+@pytest.mark.end_to_end
 def test_a_killed_study_resumes_to_the_same_results(own_file, tmp_path):
     def arguments(name):
         methods = ("--methods", "adaspider", "svrg", "sgd")
@@ -131,6 +133,7 @@ def test_released_result_files_open_whole(tmp_path):
         store.read_run(newer)
 
 
+@pytest.mark.slow
 def test_the_network_study(tmp_path):
     write_images(tmp_path / "rows")
     options = ("--epochs", 3, "--adaspider-epochs", 5, "--seeds", 1, "--hidden", 8, "--c-init", 0.1)
@@ -158,6 +161,7 @@ def test_blow_ups_are_reported():
     ]
 
 
+@pytest.mark.slow
 def test_the_theorem_check(tmp_path):
     options = ("--sizes", 32, 64, "--epsilons", 0.1, 0.03, "--seeds", 1, "--max-calls", 3000)
     assert run("theorem", *options, "--out", tmp_path) == 0
@@ -168,6 +172,7 @@ def test_the_theorem_check(tmp_path):
     assert [theorem.oracle_calls(history, 10, e) for e in (0.1, 0.01)] == [40, math.inf]
 
 
+@pytest.mark.end_to_end
 def test_the_demo(tmp_path, capsys):
     assert run("demo", "--out", tmp_path) == 0
     printed = capsys.readouterr().out

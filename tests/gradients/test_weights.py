@@ -87,6 +87,7 @@ def test_the_helper_with_a_loader(options):
     assert_close(run(step, tx, LOADER), reference(METHODS["adaspider"]))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("style", ["shard_map", "axis_name", "plain"])
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_devices_are_combined_by_weight(kind, style):
@@ -115,6 +116,7 @@ def test_the_loss_of_a_batch_without_weight_is_zero():
 solve = functools.partial(oa.minimize, method=oa.auto_spider, tol=1e-7, max_passes=400)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("data", "options"),
     [
@@ -129,6 +131,7 @@ def test_minimize_finds_the_weighted_minimum(data, options):
     assert_close(result.params, minimum(), 1e-5)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("size", [1, 12])
 @pytest.mark.parametrize("is_loader", [False, True])
 @pytest.mark.parametrize("order", [np.arange(N), np.random.default_rng(0).permutation(N)])

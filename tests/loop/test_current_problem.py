@@ -89,6 +89,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.filterwarnings("ignore:.*worse than its start")
 @pytest.mark.parametrize("data", [ROWS, [ROWS[:40], ROWS[40:]]], ids=["arrays", "loader"])
 @pytest.mark.parametrize("name", CHANGES)
@@ -153,6 +154,7 @@ USES = {
 LONG_LIVED = functools.partial(pulled_to, 1.0)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("is_method", [False, True], ids=["closure", "bound method"])
 @pytest.mark.parametrize("name", USES)
 def test_a_dropped_loss_is_freed_with_what_it_closes_over(name, is_method):
@@ -166,6 +168,7 @@ def test_a_dropped_loss_is_freed_with_what_it_closes_over(name, is_method):
     assert reference() is None
 
 
+@pytest.mark.slow
 def test_the_variants_of_a_long_lived_loss_are_bounded():
     model, references = Model(), []
     for value in range(40):
@@ -176,6 +179,7 @@ def test_the_variants_of_a_long_lived_loss_are_bounded():
     assert [reference() for reference in references[:5]] == [None] * 5
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype", ["float64", "int64"])
 @pytest.mark.parametrize("shape", [(), (2,)])
 def test_a_64_bit_array_that_changes_in_place_is_seen_in_32_bits(dtype, shape):

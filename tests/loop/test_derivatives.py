@@ -17,6 +17,7 @@ from optax_adaspider.curvature import implicit
 solve = functools.partial(oa.solve, method=oa.preconditioned_spider, tol=1e-11, max_passes=300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", raw_columns.TOLERANCES)
 @pytest.mark.parametrize(("size", "seeds"), [(4, range(8)), (40, range(4)), (1100, [0])])
 def test_raw_columns_match_the_closed_form(size, seeds, dtype):
@@ -37,6 +38,7 @@ def solved(matrix, target, is_symmetric=True):
     )
 
 
+@pytest.mark.slow_after_first
 def test_the_linear_solve_does_not_see_units_or_vouch_for_what_has_no_solution(path):
     units, hessian = np.logspace(-6, 9, 8), X.T @ X
     assert_close(
@@ -71,6 +73,7 @@ def squares(w, batch, scale):
     return jnp.mean((batch[0] @ w - scale * batch[1]) ** 2)
 
 
+@pytest.mark.slow_after_first
 def test_a_projection_on_correlated_columns_needs_more_than_conjugate_gradients(path):
     features = (X + 3 * X[:, :1]) * np.logspace(0, 1.5, 8)[None]
     plane = penalties.projection(
@@ -84,6 +87,7 @@ def test_a_projection_on_correlated_columns_needs_more_than_conjugate_gradients(
     assert jax.jit(slope)(1.0) == pytest.approx(right[0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_loss_has_first_derivatives_at_a_singular_hessian_and_second_ones_elsewhere():
     def least(scale, features):
         return solve(squares, np.zeros(8), (features, Y), args=(scale,)).loss
@@ -93,6 +97,7 @@ def test_the_loss_has_first_derivatives_at_a_singular_hessian_and_second_ones_el
         assert jax.jit(derivative(least))(1.0, features) == pytest.approx(right, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_scratch_memory_follows_the_chunk_and_not_the_rows():
     def loss(params, batch, strength):
         return (

@@ -89,6 +89,7 @@ def test_weights_terms_and_bounds_count_only_what_they_should():
     assert found == pytest.approx(true_distance(point[:3], X[:, :3]), rel=1e-9)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("penalty", "method"),
     [
@@ -131,6 +132,7 @@ def counts(p, batch):
 IS_RARE = 1.0 * (np.arange(60) < 3)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("loss_fn", "start", "data", "words"),
     [
@@ -152,6 +154,7 @@ def test_what_is_no_minimum_is_not_converged_and_is_named(loss_fn, start, data, 
     assert not oa.solve(loss_fn, start, data, method=oa.newton()).converged
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_redundant_and_unused_params_do_not_hide_a_minimum(dtype):
     def softmax(w, batch):
@@ -222,6 +225,7 @@ def test_a_large_model_stops_by_its_budget_and_says_so():
     assert math.isnan(result.distance) and "more than 1024 params" in result.message
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("function", [oa.minimize, oa.solve])
 def test_with_no_tol_tiny_units_do_not_pass_for_convergence(function):
     tiny = 1e-4 * X, 1e-4 * Y
@@ -230,6 +234,7 @@ def test_with_no_tol_tiny_units_do_not_pass_for_convergence(function):
     assert result.converged and true_distance(result.params) <= 0.03
 
 
+@pytest.mark.slow
 def test_data_on_an_explicit_mesh():
     mesh = jax.make_mesh((4,), ("data",), axis_types=(jax.sharding.AxisType.Explicit,))
     with jax.set_mesh(mesh):
@@ -263,6 +268,7 @@ def test_a_fit_resumes_and_an_older_pickle_has_no_distance():
     assert math.isnan(older.distance)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["Lanczos1", "MGH10", "Nelson"])
 def test_certified_regressions(name, public_data):
     problem = nist.read(public_data / "nist" / f"{name}.dat")

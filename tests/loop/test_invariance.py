@@ -47,6 +47,7 @@ def trial(generator, loss_fn):
     return features, targets
 
 
+@pytest.mark.slow_after_first
 @DTYPES
 @pytest.mark.parametrize("loss_fn", [logistic, poisson])
 def test_another_order_and_another_basis_give_the_same_fit(loss_fn, dtype):
@@ -61,6 +62,7 @@ def test_another_order_and_another_basis_give_the_same_fit(loss_fn, dtype):
         np.testing.assert_allclose(matrix @ np.asarray(other.params), plain.params, atol=tolerance)
 
 
+@pytest.mark.slow_after_first
 @DTYPES
 @pytest.mark.parametrize("method", [oa.newton, oa.preconditioned_spider])
 @pytest.mark.parametrize("loss_fn", [logistic, poisson])
@@ -84,6 +86,7 @@ def test_a_sample_that_lacks_the_reference_level_shows_no_symmetry():
         assert not result.converged and "runs off" in result.message, result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [oa.minimize, oa.solve])
 @pytest.mark.parametrize("method", [oa.newton, oa.preconditioned_spider])
 def test_many_sorted_rows_in_float32(method, function):
@@ -107,6 +110,7 @@ def peak(p, batch):
     return jnp.mean((p[0] + jnp.exp(-((batch[0] - p[1]) ** 2)) - batch[1]) ** 2)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("loss_fn", "start", "is_minimum"),
     [(product, [1.0, 3], True), (product, [0.0, 0], False), (peak, [0.0, 90], False)],

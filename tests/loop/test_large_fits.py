@@ -52,6 +52,7 @@ def took_full_batch_steps(result):
     return np.count_nonzero(np.diff(steps) == 1) >= 8
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("form", ["arrays", "loader", "weights", "float32"])
 def test_a_ridge_just_above_the_dense_limit_is_solved(form):
     exact = (X, Y, np.linspace(0.5, 2, ROWS)) if form == "weights" else (X, Y)
@@ -66,6 +67,7 @@ def test_a_ridge_just_above_the_dense_limit_is_solved(form):
     assert rings_of(result.state) and gap_of(result.params, exact) < 1e-6
 
 
+@pytest.mark.slow
 def test_solve_takes_full_batch_steps_too():
     def gap(**options):
         method = functools.partial(oa.preconditioned_spider, **options)
@@ -75,6 +77,7 @@ def test_solve_takes_full_batch_steps_too():
     assert gap() < min(1e-6, gap(full_batch=False) / 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_positive", [False, True])
 def test_an_elastic_net_gains_from_full_batch_steps(is_positive):
     penalty = oa.penalties.l1({"w": 0.01, "b": 0})
@@ -86,6 +89,7 @@ def test_an_elastic_net_gains_from_full_batch_steps(is_positive):
     assert np.mean((result.params["w"] == 0) == (best.coef_ == 0)) > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 2e7])
 def test_a_raw_column_beside_a_table(unit):
     generator = np.random.default_rng(0)
@@ -101,6 +105,7 @@ def test_a_raw_column_beside_a_table(unit):
     np.testing.assert_allclose(result.params["w"], [4 / unit, 3], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_uncentred_features_cost_no_passes_beside_a_bias():
     generator = np.random.default_rng(0)
     features = generator.normal(size=(2000, 48))
@@ -127,6 +132,7 @@ def test_a_network_takes_no_full_batch_steps_unless_asked():
     assert not rings_of(fit().state) and rings_of(fit(method=asked).state)
 
 
+@pytest.mark.slow
 def test_results_that_a_callback_keeps_resume_as_if_the_run_had_not_stopped():
     fit, kept = functools.partial(oa.fit, ridge, START, (X, Y), max_passes=50), []
     whole = fit(callback=kept.append)
@@ -135,6 +141,7 @@ def test_results_that_a_callback_keeps_resume_as_if_the_run_had_not_stopped():
         chex.assert_trees_all_equal(fit(resume=earlier).params, whole.params)
 
 
+@pytest.mark.slow
 def test_ctrl_c_in_a_step_leaves_a_result_that_resumes(monkeypatch):
     calls, take_steps = [], driver.take_steps
 
@@ -161,6 +168,7 @@ def uneven_rows(longest):
     return features, features @ generator.normal(size=COLUMNS) + generator.normal(size=2500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("longest", [60, COLUMNS], ids=["padded", "ragged"])
 def test_sparse_rows_of_uneven_length_are_summed_exactly_on_all_cores(longest, monkeypatch):
     monkeypatch.setattr(parallel, "_RAGGED_SEGMENT_BYTES", 2**10)

@@ -44,6 +44,7 @@ def test_a_start_that_meets_tol():
     assert result.converged and result.steps == 0 and causes(result) == ["No step"]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [oa.auto_spider, functools.partial(oa.svrg, learning_rate=0.05)])
 @pytest.mark.parametrize(("dtype", "tol"), [("float32", 1e-9), ("float64", 1e-18)])
 def test_it_stops_at_the_rounding_floor(dtype, tol, method):
@@ -55,6 +56,7 @@ def test_it_stops_at_the_rounding_floor(dtype, tol, method):
     assert solve(*problem, method=method, tol=0, max_passes=250).passes > 248
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("strength", [0.1, 0.3, 5.0])
 def test_a_kink(strength, dtype):

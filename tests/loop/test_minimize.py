@@ -107,6 +107,7 @@ def test_the_key_decides_the_run():
     assert final(None) == final(0)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [oa.adaspider, oa.auto_spider, optax.adam(0.1)])
 def test_a_second_call_compiles_nothing(method, compilations):
     def fresh_loss(params, batch):
@@ -115,9 +116,10 @@ def test_a_second_call_compiles_nothing(method, compilations):
     other = to_params(-START)
     oa.minimize(fresh_loss, PARAMS, DATA, method=method, max_passes=5)
     assert compilations
+    jax.random.key(0)  # JAX compiles for its first key, whichever test makes it.
     compilations.clear()
     oa.minimize(fresh_loss, other, (X[::-1], Y), method=method, max_passes=9, tol=1e-3, key=1)
-    assert not [c for c in compilations if "seed" not in c["fun_name"]]
+    assert not compilations
 
 
 def test_a_sweep_of_learning_rates_compiles_once(compilations):
@@ -143,6 +145,7 @@ def test_resuming_equals_not_stopping(method, first_budget):
     np.testing.assert_equal(vars(resumed.history), vars(whole.history))
 
 
+@pytest.mark.slow
 def test_the_random_iterate_is_uniform_over_all_but_the_last():
     def loss(x, batch):
         return -x + 0 * batch.mean()
@@ -269,6 +272,7 @@ def test_a_summed_loss_is_reported(summed):
         oa.minimize(summed, PARAMS, DATA)
 
 
+@pytest.mark.slow
 def test_a_mean_loss_with_dropout_is_never_reported():
     def loss(params, batch, key):
         return jnp.mean(dropped(params, batch, key))

@@ -34,6 +34,7 @@ def fitted(strength, features=X, targets=Y, **options):
     return solve(ridge, ZERO, (features, targets), args=(strength,), **options)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("factory", [oa.adaspider, oa.auto_spider, oa.preconditioned_spider])
 def test_each_member_of_a_path_stops_at_its_own_answer(factory):
     fit = functools.partial(fitted, method=factory)
@@ -67,6 +68,7 @@ def in_ball(radius):
     return penalties.projection(lambda w: optax.projections.projection_l2_ball(w, radius))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("dense_limit", [1024, 0], ids=["direct", "iterative"])
 @pytest.mark.parametrize(
     "penalty_of",
@@ -96,6 +98,7 @@ def test_derivatives_on_raw_columns_and_where_there_is_none():
     assert np.isnan(slope(Y, raw[:, [0, 0, 2, 3, 4, 5, 6, 7]])).all()
 
 
+@pytest.mark.slow
 def test_a_derivative_takes_no_memory_per_pass():
     def memory(passes):
         slope = jax.jit(jax.grad(lambda s: fitted(s, max_passes=passes).params[0]))
@@ -140,6 +143,7 @@ def test_an_epoch_reads_all_the_data_once_under_vmap():
     assert 6 <= sizes.count(N) <= 13 and sizes.count(4) > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [oa.adaspider, optax.sgd(0.1)], ids=["adaspider", "sgd"])
 def test_with_whole_batches_it_takes_the_steps_and_passes_of_minimize(method):
     for budget in (1, 2, 7.5):
@@ -180,6 +184,7 @@ def test_a_second_call_compiles_nothing_and_sees_a_changed_closure(compilations)
     assert_close(solve(loss, ZERO, DATA).params, closed_form(2.0), 1e-9)
 
 
+@pytest.mark.slow
 def test_sparse_data(monkeypatch):
     thin = X * (np.abs(X) > 2)
     thin[0] = 1
@@ -209,6 +214,7 @@ def test_bad_input_names_its_cause_under_jit(options, words):
         jax.jit(lambda w: solve(ridge, w, **{"data": DATA, **options}))(ZERO)
 
 
+@pytest.mark.slow
 def test_under_vmap_the_members_refactorise_their_metrics_together(monkeypatch):
     rebuilds, rebuild = [], dense.DenseMetric.refactorise
 

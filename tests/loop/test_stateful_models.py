@@ -28,6 +28,7 @@ def make_model(rate=0.0):
     return nnx.Sequential(*layers, nnx.Linear(6, 1, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data", [DATA, [(DATA[0][i::3], DATA[1][i::3]) for i in range(3)]], ids=["arrays", "loader"]
 )

@@ -49,6 +49,7 @@ def closed_form(weight=0.3):
     return jnp.linalg.solve(hessian, -gradient(START, None, weight))
 
 
+@pytest.mark.slow
 def test_minimize_and_solve_reach_the_closed_form_and_give_each_term_s_loss():
     for call in (oa.minimize, oa.solve):
         found = call(TERMS, START, DATA, **OPTIONS)
@@ -100,6 +101,7 @@ def test_an_own_loop_reaches_the_closed_form_with_a_loader_as_one_term():
     assert_close(params, closed_form(), 1e-9)
 
 
+@pytest.mark.slow
 def test_each_step_draws_uniformly_from_every_term_and_takes_a_small_one_whole():
     seen = {"large": [], "medium": [], "small": []}
 
@@ -123,6 +125,7 @@ def test_each_step_draws_uniformly_from_every_term_and_takes_a_small_one_whole()
     assert 50 < np.sum((np.bincount(drawn) - expected) ** 2 / expected) < 140  # χ², 89 degrees.
 
 
+@pytest.mark.slow
 def test_kinds_of_data_batch_sizes_aux_and_resuming():
     loader = list(zip(*(np.split(leaf, 50) for leaf in DATA["bulk"]), strict=True))
     for data in (
@@ -136,6 +139,7 @@ def test_kinds_of_data_batch_sizes_aux_and_resuming():
         assert fit(resume=pickle.loads(pickle.dumps(stopped))).measurements == whole.measurements
 
 
+@pytest.mark.slow
 def test_derivatives_penalties_and_a_mesh():
     slope = jax.jit(
         jax.jacrev(lambda weight: oa.solve(TERMS, START, DATA, args=(weight,), **OPTIONS).params)
@@ -151,6 +155,7 @@ def test_derivatives_penalties_and_a_mesh():
     assert params.min() == 0 < params.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [oa.minimize, oa.solve])
 @pytest.mark.parametrize(
     ("options", "words"),

@@ -64,6 +64,7 @@ def test_terms_loaders_and_the_progress_bar(capsys):
     assert "validation_loss" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_an_nnx_model_is_validated_in_evaluation_mode():
     def loss_fn(model, batch):
         return jnp.mean((model(batch[0])[:, 0] - batch[1]) ** 2)

@@ -17,6 +17,7 @@ from optax_adaspider.experiments.logistic import logistic_loss
 solve = functools.partial(oa.minimize, method=oa.auto_spider)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 1e-2)])
 def test_the_scale_of_the_loss_does_not_matter(scale, dtype, tolerance):
@@ -48,6 +49,7 @@ def linear_model(name):
     return loss
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("batch_size", [1, 32, 512])
 @pytest.mark.parametrize("name", LOSSES)
 def test_it_finds_the_minimum_of_other_losses(name, batch_size):
@@ -74,6 +76,7 @@ def test_the_metric_copes_with_unscaled_features():
     assert solve(linear_model("squares"), np.zeros(10), (features, targets), tol=1e-3).converged
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("batch_size", [4, N])
 def test_it_stays_at_the_minimum_long_after_float32_has_converged(batch_size):
     generator = np.random.default_rng(0)
@@ -93,6 +96,7 @@ def test_it_stays_at_the_minimum_long_after_float32_has_converged(batch_size):
         assert np.ptp(jax.vmap(loss, (0, None))(points[500:], features)) < 1e-5
 
 
+@pytest.mark.slow
 def test_single_samples_do_not_run_away_on_rare_labels():
     """Once most samples are fitted they show no curvature, and a few rare ones hold it all."""
     generator = np.random.default_rng(0)

@@ -56,6 +56,7 @@ def columns(count, mean=0.0):
     return (generator.normal(size=(N, count)) + generator.normal(size=(N, 1)) + mean) / 3
 
 
+@pytest.mark.slow
 def test_kernels_long_axes_and_a_small_leaf():
     features = columns(41)
     features[:, 24:26] *= 30  # One outsized row of the second leaf.
@@ -63,6 +64,7 @@ def test_kernels_long_axes_and_a_small_leaf():
     assert state.metric.dense_block.elimination.shape[1:] == (3, 3)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("shape", "axis"), [((7, 5), 1), ((5, 7), 0)])
 def test_a_bias_along_either_axis_of_its_kernel(shape, axis):
     options = {"limit": 7, "layers": [(0, 1, axis)]}
@@ -86,6 +88,7 @@ PENALTIES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", PENALTIES)
 def test_full_batch_steps_take_over_and_give_way(kind):
     options = {"layers": [(0, 1, None)], "full_batch": True, "penalties": PENALTIES[kind]}

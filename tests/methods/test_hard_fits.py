@@ -46,6 +46,7 @@ def test_huber_with_every_residual_in_the_linear_part():
         )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [oa.preconditioned_spider, oa.auto_spider])
 def test_a_linear_loss_goes_to_its_corner(method):
     costs = np.random.default_rng(0).normal(size=(200, 3)) + np.array([[2, -1, 0.5]])
@@ -62,6 +63,7 @@ def poisson(params, batch):
     return jnp.mean(jnp.exp(scores) - batch[2] * scores)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_empty_level", [False, True])
 def test_rare_levels_and_one_with_only_zero_counts(has_empty_level):
     levels = np.repeat(np.arange(6), [1, 2, 3, 14, 80, 300])
@@ -76,6 +78,7 @@ def test_rare_levels_and_one_with_only_zero_counts(has_empty_level):
         assert (advice in result.message) == ("ridge" in result.message) == has_empty_level
 
 
+@pytest.mark.slow
 def test_separable_classes_end_at_their_best_and_are_told_to_add_a_ridge():
     def logistic(params, batch, ridge):
         losses = jax.nn.softplus(-batch[1] * (batch[0] @ params["w"]))
@@ -113,6 +116,7 @@ def test_a_lasso_with_far_more_columns_than_rows():
     assert result.loss <= 1.001 * (squares(best, data) + 0.03 * abs(best).sum())
 
 
+@pytest.mark.slow
 def test_embeddings_with_long_tailed_ids():
     def loss(params, batch):
         errors = jnp.sum(params[0][batch[0]] * params[1][batch[1]], axis=1) - batch[2]
@@ -131,6 +135,7 @@ def raw_table(seed):
     return features, features @ generator.dirichlet(np.ones(6)) + generator.normal(size=600) / 10
 
 
+@pytest.mark.slow
 def test_a_simplex_on_raw_columns():
     simplex = penalties.projection(optax.projections.projection_simplex)
     for data in map(raw_table, range(3)):
@@ -165,6 +170,7 @@ def test_advice_fits_the_method_that_ran():
             fit(likelihood, 0.01, np.zeros(100), method=method)
 
 
+@pytest.mark.slow
 def test_a_metric_that_blows_up_every_step_learns_from_the_retry():
     """One level's gradient cancels to rounding, so the first metric gives it no curvature."""
     problem = problems.make_fit("smooth hinge", "rare levels", 0)
@@ -172,6 +178,7 @@ def test_a_metric_that_blows_up_every_step_learns_from_the_retry():
     assert all(solvers.with_own_loop(judge, seed)["met"] for seed in range(16))
 
 
+@pytest.mark.slow
 def test_features_whose_gradient_cancels_at_the_start():
     """Each rare feature has as many rows of either class, so only the ridge gives it curvature."""
 

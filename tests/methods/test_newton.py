@@ -76,6 +76,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_loss_with_only_a_reverse_mode_rule(name):
     data = np.arange(12), 5 * np.exp(-0.7 * TIMES) + np.cos(np.arange(12) ** 2) / 10
@@ -117,6 +118,7 @@ def test_bounds_on_correlated_columns_are_met_exactly(seed):
     assert_close(result.params, expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_many_small_fits_under_vmap_and_their_derivatives():
     def decay(p, batch):
         return jnp.mean((p[0] * jnp.exp(-batch[0] / p[1]) - batch[1]) ** 2)
@@ -166,6 +168,7 @@ def test_extra_arguments_and_grad_are_read_as_optax_lbfgs_reads_them():
         tx.update(grad, tx.init(x), x, shift=1.0, **given)
 
 
+@pytest.mark.slow
 def test_fit_knows_it_however_it_got_its_penalty():
     penalty, start = oa.penalties.l1(0.01), to_params(np.zeros(9))
     outer = oa.fit(loss_fn, start, DATA, method=oa.newton(), penalty=penalty)

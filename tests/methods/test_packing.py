@@ -53,6 +53,7 @@ def test_no_factorisation_is_batched_because_several_at_once_hang_a_cpu(transfor
     assert set(batch_axes) == {"0"}
 
 
+@pytest.mark.slow
 def test_padding_changes_no_iterate(monkeypatch):
     generator = np.random.default_rng(0)
     # The last two would share a stack, but only one is short enough for a basis.
@@ -74,6 +75,7 @@ def test_padding_changes_no_iterate(monkeypatch):
     assert_close(run(128, stacks=3), run(0, stacks=6), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_one_vector, padded_to", [(False, 0), (False, 8), (True, 0)])
 def test_packing_loses_nothing(as_one_vector, padded_to, monkeypatch):
     monkeypatch.setattr(packing, "LARGEST_FLATTENED", 4)
@@ -96,6 +98,7 @@ def test_packing_loses_nothing(as_one_vector, padded_to, monkeypatch):
     chex.assert_trees_all_equal_shapes_and_dtypes(packed, layout.zeros())
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("penalty", [None, oa.penalties.l1(0.05), oa.penalties.group_lasso(0.05)])
 @pytest.mark.parametrize("limit", [None, 4], ids=["auto_spider", "eigenbasis"])
 def test_the_iterates_do_not_depend_on_how_leaves_are_packed(limit, penalty, monkeypatch):

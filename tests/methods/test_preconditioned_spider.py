@@ -52,6 +52,7 @@ def raw_table(link, seed, rows=512):
     return features, np.asarray(LINKS[link][1](scores)) + noise / 10, scores
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-7), ("float32", 1e-3)])
 @pytest.mark.parametrize("link", LINKS)
 def test_it_solves_raw_tables(link, dtype, tolerance):
@@ -81,6 +82,7 @@ def test_repeated_constant_and_empty_columns(dtype, tolerance):
         assert result.params[-1] == 0
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("batch_size", [1, 128, 512])
 def test_any_batch_size(batch_size):
     for link in ("logistic", "poisson"):
@@ -90,6 +92,7 @@ def test_any_batch_size(batch_size):
         assert_close(features @ result.params, scores, 1e-5)
 
 
+@pytest.mark.slow
 def test_features_that_few_rows_hold_and_params_that_no_row_touches():
     def loss(params, batch):
         pull = jnp.sum(np.array([1e-2, 1, 1e2]) * (params["free"] - 2) ** 2)
@@ -127,6 +130,7 @@ def test_a_negligible_gradient_is_damped_until_it_proves_steady_as_in_the_refere
     assert_close(found[-1] * np.r_[1, units], np.linalg.lstsq(np.c_[np.ones(N), X], Y)[0], 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [32, N])
 @pytest.mark.parametrize("unit", [1, 1e-7])
 def test_flat_directions_stay_small_and_a_column_in_tiny_units_is_fitted(unit, batch_size):
@@ -152,6 +156,7 @@ def test_the_dense_metric_does_not_see_how_the_params_are_split():
     assert_close(as_vector, iterates(tx))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("limit", [None, 8])
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_the_scale_of_the_loss_does_not_matter(scale, limit):
@@ -176,6 +181,7 @@ def test_the_factor_size_must_be_a_static_count(bad):
         iterates(optax.inject_hyperparams(oa.preconditioned_spider)(N, max_factor_size=4))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("limit", [None, 1])
 @pytest.mark.parametrize("batch_size", [4, 64])
 def test_an_overflow_is_rolled_back(batch_size, limit):
@@ -214,6 +220,7 @@ def test_minimize_stops_at_a_nan_that_going_back_does_not_cure():
     assert_close(result.loss, loss_fn(result.params, DATA))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("limit", [None, 16], ids=["dense", "eigenbasis"])
 def test_it_fits_a_smooth_network_far_better_than_auto_spider(limit):
     def loss(params, batch):

@@ -18,6 +18,7 @@ def schedule(count):
     return 1 / (4 + np.float64(1) * count)
 
 
+@pytest.mark.every_method
 @pytest.mark.parametrize(("batch_size", "steps"), [(1, 3 * N + 5), (7, 45), (N, 8)])
 def test_method_matches_its_reference(method, batch_size, steps):
     indices = draw_indices(steps, batch_size)
@@ -30,6 +31,7 @@ def test_method_matches_its_reference(method, batch_size, steps):
     assert_close(actual, expected(method, indices), tolerance)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("name", "settings"),
     [
@@ -52,6 +54,7 @@ def test_settings_match_the_reference(name, settings):
     assert_follows_reference(iterates(method.build()), method)
 
 
+@pytest.mark.every_method
 def test_the_tolerance_is_well_above_what_rounding_does_to_the_reference(method):
     """Otherwise a comparison with the reference may fail on another machine or version of JAX."""
     generator, exact = np.random.default_rng(0), expected(method)

@@ -63,6 +63,7 @@ def make_run(tx, loss_fn, hands_over, **extra):
     return run
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("hands_over", [True, False], ids=["full_value", "slopes alone"])
 @pytest.mark.parametrize("name", METHODS)
 def test_the_accepted_loss_never_rises(name, hands_over):
@@ -84,6 +85,7 @@ def test_a_batch_s_value_changes_nothing():
     np.testing.assert_array_equal(plain, with_value)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("strength", [0, 0.02], ids=["smooth", "l1"])
 @pytest.mark.parametrize("hands_over", [True, False], ids=["full_value", "slopes alone"])
 @pytest.mark.parametrize("name", METHODS)
@@ -157,6 +159,7 @@ def test_the_helper_hands_over_the_exact_loss_from_arrays_and_loaders():
         tx.update(start, tx.init(start), start, full_value=start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dense", "diagonal"])
 def test_an_unconverged_fit_returns_its_best_point_and_resumes_as_if_it_never_stopped(name):
     detours = 0
@@ -232,6 +235,7 @@ def test_going_back_restores_an_entry_far_smaller_than_the_step(factory):
     assert state[1].safeguard.accepted_loss == 1
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.parametrize(("batch_size", "refresh_every"), [(ROWS, 1), (16, 2)])
 def test_rejecting_a_very_short_epoch_does_not_collapse_the_step(name, batch_size, refresh_every):

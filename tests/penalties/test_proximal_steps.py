@@ -29,6 +29,7 @@ SEPARABLE = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", SEPARABLE)
 @pytest.mark.needs_refresh
 def test_the_step_matches_its_reference(method, kind):
@@ -84,6 +85,7 @@ def solution(kind):
     return w
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", OTHERS)
 @pytest.mark.parametrize("name", [name for name in METHODS if METHODS[name].has_refresh])
 def test_the_fixed_point_is_the_solution_and_stays_so(name, kind):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from support.problem import BATCH, DATA, START, N, assert_close, loss_fn, to_params, to_vector
 
 import optax_adaspider as oa
@@ -78,17 +77,6 @@ def test_bad_traced_settings_show_as_nan():
     assert np.isnan(jax.jit(lambda s: box(s, 0).prox(np.ones(2), 1.0))(1.0)).all()
 
 
-def test_a_dict_gives_the_settings_of_an_nnx_model():
-    model = nnx.Linear(8, 1, param_dtype=float, rngs=nnx.Rngs(0))
-
-    def loss(model, batch):
-        return jnp.mean((model(batch[0])[:, 0] - batch[1] - 5) ** 2)
-
-    result = oa.minimize(loss, model, DATA, penalty=l1({"kernel": 9, "bias": 0}), tol=1e-9)
-    assert not result.params.kernel[...].any()
-    assert_close(result.params.bias[...], DATA[1].mean() + 5, 1e-8)
-
-
 def test_minimize_finds_the_penalty_wherever_it_was_given():
     right = fit(penalty=l1(0.05), max_passes=300)
     assert right.converged and (to_vector(right.params) == 0).any()
@@ -121,6 +109,7 @@ def test_a_penalty_is_never_dropped(options, error, words):
         fit(**{"penalty": l1(1), **options})
 
 
+@pytest.mark.slow
 def test_a_new_strength_compiles_nothing_and_a_changed_closure_is_seen(compilations):
     fit(penalty=l1(1))
     compilations.clear()

@@ -51,6 +51,7 @@ def test_lasso_and_elastic_net(factory, data, alpha):
         assert_close(result.loss, whole, 1e-6)
 
 
+@pytest.mark.slow_after_first
 @self_tuning
 def test_l1_logistic_regression(factory):
     def loss(params, batch):
@@ -86,6 +87,7 @@ def test_non_negative_and_bounded_least_squares(factory, data):
         )
 
 
+@pytest.mark.slow_after_first
 @self_tuning
 @pytest.mark.parametrize("shape", ["ball", "simplex"])
 def test_projections(factory, shape):
@@ -106,6 +108,7 @@ def test_projections(factory, shape):
     assert_close(result.params, right.x, 1e-6)
 
 
+@pytest.mark.slow_after_first
 @self_tuning
 def test_group_lasso_meets_its_optimality_conditions(factory):
     data, strengths = (SCALED, Y), np.array([0.1, 0.1, 0.2, 0.1, 0.0])
@@ -120,6 +123,7 @@ def test_group_lasso_meets_its_optimality_conditions(factory):
     assert (np.linalg.norm(gradient[~kept], axis=1) < strengths[~kept]).all()
 
 
+@pytest.mark.slow
 def test_the_dense_lasso_in_float32_on_raw_columns():
     model = ElasticNet(20.0, l1_ratio=1, tol=1e-14, max_iter=10**6).fit(RAW, PROGRESS)
     start, data = (

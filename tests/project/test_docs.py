@@ -20,7 +20,14 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 EXAMPLES = [name for name in oa.__all__ if ">>>" in inspect.getdoc(getattr(oa, name))]
 
 
-@pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
+def marked(page):
+    is_readme = page.name == "README.md"
+    return pytest.param(
+        page, marks=pytest.mark.default_setup if is_readme else pytest.mark.end_to_end
+    )
+
+
+@pytest.mark.parametrize("page", [*map(marked, filter(python_blocks, PAGES))], ids=lambda x: x.name)
 def test_code_blocks(page, tmp_path, monkeypatch):
     """A page's blocks share one namespace, and assert their own results."""
     monkeypatch.chdir(tmp_path)

@@ -33,6 +33,7 @@ def test_the_installed_package_runs_the_readme_and_the_command(source, tmp_path)
     assert (site / "optax_adaspider" / "py.typed").exists()
 
 
+@pytest.mark.end_to_end
 def test_the_library_needs_no_extra_and_the_command_names_it():
     script = """
 import sys
