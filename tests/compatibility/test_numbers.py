@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import references
+from support import metric_references, references
 from support.loops import expected, iterates, make_step, scan_steps, stepwise, trajectory
 from support.problem import (
     BATCH,
+    CHUNK,
     DATA,
     INDICES,
     START,
@@ -37,31 +38,38 @@ def types(tree):
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
-    ("bias", "weights", "tolerance"),
-    [
-        ("bfloat16", "bfloat16", 0.15),
-        ("float16", "float16", 0.07),
-        ("float32", "float32", 1e-3),
-        ("float64", "bfloat16", 0.15),
-    ],
+    ("bias", "weights"),
+    [("bfloat16",) * 2, ("float16",) * 2, ("float32",) * 2, ("float64", "bfloat16")],
 )
-def test_dtypes_are_kept_and_iterates_match_to_rounding(method, bias, weights, tolerance):
-    params = {"b": jnp.array(START[:1], bias), "w": jnp.array(START[1:], weights)}
-    tx = method.build()
-    points, states = trajectory(tx, params)  # `scan` refuses a state whose dtypes change.
-    actual = to_vector(optax.tree.cast(points, jnp.float64))
+def test_dtypes_are_kept_and_each_step_matches_to_rounding(method, bias, weights, monkeypatch):
+    params, tx = (
+        {"b": jnp.array(START[:1], bias), "w": jnp.array(START[1:], weights)},
+        method.build(),
+    )
+
+    def widened(params):
+        return optax.tree.cast(params, jnp.float64)
+
+    def rounded(vector):
+        return np.r_[
+            vector[:1].astype(bias).astype(float), vector[1:].astype(weights).astype(float)
+        ]
+
+    def rounded_gradient(x, rows=None):
+        chunks = np.split(np.arange(N), range(CHUNK, N, CHUNK)) if rows is None else [rows]
+        each = [rounded(gradient(x, own)) for own in chunks]
+        return np.average(each, axis=0, weights=list(map(len, chunks)))
+
+    # `scan` refuses a state whose dtypes change.
+    points, states = trajectory(tx, params, loss_fn=lambda x, rows: loss_fn(widened(x), rows))
+    actual, epsilon = to_vector(widened(points)), float(jnp.finfo(weights).eps)
     if starts_with_a_probe(method):  # It is longer in 16 bits.
-        method = method._replace(settings={"epsilon": float(jnp.finfo(weights).eps)})
-    exact, generator = expected(method), np.random.default_rng(0)
-
-    def rounded(x, rows=slice(None)):
-        return gradient(
-            x * (1 + float(jnp.finfo(weights).eps) * generator.uniform(-0.5, 0.5, 9)), rows
-        )
-
-    # A learned metric magnifies rounding, so each step may also differ as the reference's own do.
-    spread = np.max([abs(expected(method, gradient=rounded) - exact) for _ in range(40)], (0, 2))
-    np.testing.assert_array_less(abs(actual - exact).max(1), tolerance + spread)
+        method = method._replace(settings={"epsilon": epsilon})
+    monkeypatch.setattr(metric_references, "EPSILON", epsilon)
+    start = rounded(START)
+    exact = expected(method, gradient=rounded_gradient, x=start, along=actual)
+    errors, lengths = abs(actual - exact).max(1), abs(exact - np.r_[[start], actual[:-1]]).max(1)
+    np.testing.assert_array_less(errors, epsilon * abs(exact).max(1) + 0.05 * lengths)
     # MARS keeps no estimate, but the moments of its AdamW.
     name = "mu" if method.reference is references.mars else "estimator"
     assert optax.tree.get(states, name)["w"].dtype == jnp.float32
@@ -111,8 +119,9 @@ def test_a_tree_of_every_dtype(method):
 
     points, _ = trajectory(method.build(), params, loss_fn=loss)
     chex.assert_trees_all_equal_dtypes(points, params)
+    moved = 1 - float(points["float64"][-1, 0])
     for dtype in dtypes:
-        assert_close(points[dtype][-1].astype(complex), points["float64"][-1], 0.1)
+        assert_close(points[dtype][-1].astype(complex), points["float64"][-1], min(0.1, moved / 5))
 
 
 def test_float16_norms_do_not_overflow(method):

@@ -41,9 +41,26 @@ def test_the_schedule_outlives_every_step_counter(method):
     tx, params = method.build(), to_params(START)
     run = jax.jit(lambda *start: scan_steps(make_step(tx), *start, take(DATA, INDICES), DATA))
     old = jax.tree.map(lambda leaf: leaf[-1], run(params, tx.init(params)))
-    counters = {"steps_taken": jnp.int32(2**31 - 1), "averaged": jnp.float64(2**53)}
-    own = {name: x for name, x in counters.items() if optax.tree.get(old[1], name) is not None}
-    ancient = optax.tree.set(old[1], **own)
+    saturated = set()
+
+    def aged(path, leaf):
+        if (name := getattr(path[-1], "name", "")) not in (
+            "steps_taken",
+            "num_averaged",
+            "num_pairs",
+        ):
+            return leaf
+        saturated.add(name)
+        return jnp.full_like(leaf, 2**31 - 1 if leaf.dtype == jnp.int32 else 2**53)
+
+    ancient = jax.tree.map_with_path(aged, old[1])
+    # AdaSpider counts nothing but its sum of norms, which the test above saturates.
+    expected = (
+        [set()]
+        if method.factory is oa.adaspider
+        else [{"steps_taken"}, {"num_averaged", "num_pairs"}]
+    )
+    assert saturated in expected
     points, states = run(old[0], ancient)
     assert np.isfinite(to_vector(points)).all()
     assert 2 <= np.sum(oa.needs_full_gradient(states)) < len(INDICES)

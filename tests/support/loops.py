@@ -54,8 +54,13 @@ def stepwise(step, params, state, data=DATA, indices=INDICES, place=lambda batch
     return np.array(seen), params, state
 
 
-def drive(make_reference, indices=INDICES, after=None, gradient=problem.gradient, x=START):
-    """A reference's iterates. `after` is an optax transformation of its updates."""
+def drive(
+    make_reference, indices=INDICES, after=None, gradient=problem.gradient, x=START, along=None
+):
+    """A reference's iterates. `after` is an optax transformation of its updates.
+
+    With `along`, each step starts from that run's iterate, so that rounding errors do not add up.
+    """
     step = 0
     reference = make_reference(x, gradient, lambda point: gradient(point, indices[step]))
     state = after and after.init(to_params(x))
@@ -65,8 +70,8 @@ def drive(make_reference, indices=INDICES, after=None, gradient=problem.gradient
         if after is not None:
             updates, state = after.update(to_params(update), state, to_params(x))
             update = to_vector(updates)
-        x = x + update
-        seen.append(x)
+        seen.append(x + update)
+        x = seen[-1] if along is None else along[step]
     return np.array(seen)
 
 

@@ -7,10 +7,13 @@ from numpy.linalg import inv, norm
 
 from support.references import SMOOTH
 
+# The precision of the params whose steps are to be matched.
+EPSILON = 2.0**-52
+
 
 def tested_for_rounding(log_odds, gradient, change, largest, seen):
     if seen == 1:
-        log_odds = -10.0 * (gradient <= 2**-26 * largest)
+        log_odds = -10.0 * (gradient <= EPSILON**0.5 * largest)
     steadiness = np.divide(gradient / 10, change, out=np.ones(len(change)), where=change != 0)
     return np.minimum(log_odds + (log_odds < 0) * np.log(np.maximum(steadiness, 0.1)), 0)
 
