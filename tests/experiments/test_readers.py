@@ -54,6 +54,22 @@ def test_labels(load, template, classes):
     assert_clean(load(template.format(*classes)))
 
 
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("68,457.94", "1,500", "(0.68)", "(1,234,567)"),
+        ("68.457,94", "1.500", "(0,68)", "-1.234.567"),
+        ("68 457,94", "1 500", "-0,68", "(1 234 567)"),
+        ("68\u202f457.94", "1\u202f500", "(.68)", "-1234567"),
+        ("68'457.94", "1'500", "-0.68", "-1'234'567"),
+    ],
+)
+@pytest.mark.parametrize("header", ["", "amount;label\n"])
+def test_separators_of_thousands_and_negatives_in_brackets(load, cells, header):
+    found = load(header + "".join(f"{cell};{row % 2}\n" for row, cell in enumerate(cells)))
+    assert found.features.ravel().tolist() == [68457.94, 1500, -0.68, -1234567]
+
+
 SPELLINGS = {
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
@@ -130,6 +146,9 @@ def test_a_named_label_column(load, column):
         ("0.5,0,-2,\n" + BODY, "line 1: the label is missing"),
         (CLEAN_CSV.replace("1.25", "1e999"), "line 4, column 2: '1e999' is not a finite"),
         (CLEAN_CSV.replace("1e3", '"1,000"'), "line 5, column 1: the comma in '1,000' is ambig"),
+        ("1.5;2;yes\n" * 300 + "1.500,25;4;no\n", "line 301, column 1: .* another decimal mark"),
+        (CLEAN_CSV.replace("1e3", '"12,34.5"'), "line 5, column 1: '12,34.5' is not a finite"),
+        (CLEAN_CSV.replace("1e3", "(-1)"), r"line 5, column 1: '\(-1\)' is not a finite"),
         (CLEAN_CSV.replace("0.5", "#DIV/0!"), "line 2, column 1: '#DIV/0!' is not a finite"),
         (CLEAN_CSV.replace("0.5", "####"), "line 2, column 1: '####' is not a finite"),
         (BODY.replace("0.5", "#N/A"), "line 1, column 1: the value is missing"),

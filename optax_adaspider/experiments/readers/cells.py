@@ -17,10 +17,12 @@ from optax_adaspider.experiments.readers.files import DataError, check_fits_in_m
 from optax_adaspider.experiments.readers.labels import MISSING
 from optax_adaspider.experiments.readers.layout import (
     BOOLEANS,
+    GROUPED,
     NUMBER,
     Layout,
     check_widths,
     rows_of,
+    with_minus,
 )
 
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -29,8 +31,20 @@ _IS_OLD = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _IS_OLD else {}
 
 
+def _surely_grouped(cells: Iterable[str]) -> list[re.Match[str]]:
+    """The numbers with separators of thousands that could not be decimal marks."""
+    return [found for x in cells if not NUMBER.fullmatch(x) and (found := GROUPED.fullmatch(x))]
+
+
+def _mark_of(grouped: re.Match[str]) -> str | None:
+    return grouped[3] or {".": ",", ",": "."}.get(grouped[2])
+
+
 def _decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     """None if the cells leave it open. Where semicolons part them, 1.500 may be fifteen hundred."""
+    cells = list(map(with_minus, cells))
+    if len(marks := {_mark_of(each) for each in _surely_grouped(cells)} - {None}) == 1:
+        return marks.pop()
     marked = [cell for cell in cells if ("." in cell or "," in cell) and NUMBER.fullmatch(cell)]
     points = [cell for cell in marked if "." in cell]
     mark, usual = (".", delimiter != ";") if points else (",", delimiter == ";")
@@ -44,9 +58,23 @@ def _to_number(cell: str, mark: str | None) -> float:
     return BOOLEANS.get(cell.casefold(), math.nan)
 
 
+def _to_numbers(cells: Iterable[str], mark: str | None) -> list[float]:
+    """A column's cells. One such as 1,500 is read only if another shows what its comma is."""
+    cells = list(map(with_minus, cells))
+    separators = {x[2] for x in _surely_grouped(cells) if _mark_of(x) in (None, mark)}
+
+    def ungrouped(cell: str) -> str:
+        found = GROUPED.fullmatch(cell) if separators else None
+        return cell.replace(found[2], "") if found and found[2] in separators else cell
+
+    return [_to_number(ungrouped(cell), mark) for cell in cells]
+
+
 def _fault(cell: str) -> str:
     if cell.casefold() in MISSING:
         return "the value is missing. Fill it, or drop this row."
+    if _surely_grouped([cell := with_minus(cell)]):
+        return f"{cell!r} has another decimal mark than the rest of the file."
     if not NUMBER.fullmatch(cell) or math.isinf(float(cell.replace(",", "."))):
         return f"{cell!r} is not a finite number."
     if "," in cell:
@@ -144,7 +172,7 @@ class Cells:
                 values[:, index] = self._frame[column]
             else:
                 codes, cells = self.words(column)
-                values[:, index] = np.array([_to_number(c, self._mark) for c in cells])[codes]
+                values[:, index] = np.array(_to_numbers(cells, self._mark))[codes]
         if not np.isfinite(values).all():
             row, index = np.argwhere(~np.isfinite(values))[0]
             raise self._refusal(int(row), self._features[index])

@@ -16,6 +16,8 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE_ROWS = 200
 LABEL_NAMES = ("label", "class", "target", "y")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+# Digits in groups of three. The second group is the separator, and the third the decimal mark.
+GROUPED = re.compile(r"([+-]?[1-9]\d{0,2})([.,'’\s])\d{3}(?:\2\d{3})*(?:(?!\2)([.,])\d+)?")
 BOOLEANS = {"true": 1.0, "false": 0.0}
 
 
@@ -69,8 +71,14 @@ def _delimiter(path: Path, lines: Sequence[str]) -> str:
     return next((d for d in _DELIMITERS if 2 * sum(d in s for s in sample) > len(sample)), ",")
 
 
+def with_minus(cell: str) -> str:
+    """Accountants put a negative number in brackets."""
+    return re.sub(r"^\(([\d.,][^()]*)\)$", r"-\1", cell) if cell[:1] == "(" else cell
+
+
 def _is_value(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell)) or cell.casefold() in BOOLEANS
+    cell = with_minus(cell)
+    return bool(NUMBER.fullmatch(cell) or GROUPED.fullmatch(cell)) or cell.casefold() in BOOLEANS
 
 
 def _column(rows: Sequence[Row], index: int) -> list[str]:
