@@ -17,7 +17,7 @@ import optax
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.trees import Scalar, Tree
-from optax_adaspider._core.validation import check_params, check_within
+from optax_adaspider._core.validation import check_params, check_positive, check_within
 from optax_adaspider.estimators import refuse_masked
 
 
@@ -65,16 +65,34 @@ def _recorded(state: CorrectionState, estimate: Tree, params: Tree, weight: Any)
     )
 
 
-def _within_unit_norm(tree: Tree) -> Tree:
-    """Scales down each leaf that is longer than 1."""
-    return jax.tree.map(
-        lambda leaf: trees.scale(jax.lax.rsqrt(jnp.maximum(trees.squared_norm(leaf), 1)), leaf),
-        tree,
-    )
+def _clipped(tree: Tree, max_norm: Scalar | None) -> Tree:
+    """Scales down each leaf that is longer than `max_norm`."""
+
+    def shortened(leaf: jax.Array) -> jax.Array:
+        squared_norm = trees.squared_norm(leaf)
+        limit = trees.as_real(max_norm, squared_norm.dtype)
+        return trees.scale(jax.lax.rsqrt(jnp.maximum(squared_norm / limit**2, 1)), leaf)
+
+    return tree if max_norm is None else jax.tree.map(shortened, tree)
+
+
+def with_gradients_only(params: Tree, updates: Tree) -> Tree:
+    """The params with None wherever the updates have it, as for an Equinox model's functions."""
+    if params is None or not any(x is None for x in jax.tree.leaves(updates, _is_none)):
+        return params
+    return jax.tree.map(lambda u, x: None if u is None else x, updates, params, is_leaf=_is_none)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
 
 
 def mars_estimator(
-    gamma: Scalar = 0.025, b1: Scalar = 0.95, *, exact: bool = False
+    gamma: Scalar = 0.025,
+    b1: Scalar = 0.95,
+    *,
+    exact: bool = False,
+    max_norm: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Turns a gradient g into MARS's corrected gradient c. Chain any optimizer after it.
 
@@ -82,15 +100,17 @@ def mars_estimator(
 
         c_t = g + γ·β₁/(1 − β₁)·(g − g⁻)
 
-    Each leaf of c is then scaled down to norm 1 if it is longer. The first step has no correction.
+    The first step has no correction.
 
     Args:
-        gamma: γ, the strength of the correction. At 0 only the clipping is left.
+        gamma: γ, the strength of the correction.
         b1: β₁, the momentum of the optimizer that follows.
         exact: if false, g⁻ is the previous step's gradient, and `update` takes plain gradients.
             If true, g⁻ is the gradient at the previous params on the same batch. That costs a
             second gradient: `update` then takes the estimate of `value_and_grad_from_state`, and
             the estimator must come first in its chain.
+        max_norm: scale down each leaf of c that is longer than this. The published method does so
+            at 1, which moves the minimum if gradients are large and skewed.
 
     Examples:
         >>> tx = optax.chain(oa.mars_estimator(), optax.contrib.muon(0.02))
@@ -105,6 +125,8 @@ def mars_estimator(
     """
     check_within(0, jnp.inf, gamma=gamma)
     check_within(0, 1, b1=b1)
+    if max_norm is not None:
+        check_positive(max_norm=max_norm)
 
     def weight(like: Tree) -> jax.Array:
         strength, momentum = (trees.as_real(each, trees.real_dtype(like)) for each in (gamma, b1))
@@ -113,8 +135,9 @@ def mars_estimator(
     def update_exactly(
         updates: Tree, state: CorrectionState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, CorrectionState]:
+        params = with_gradients_only(params, updates)
         state = _recorded(state, updates, params, weight(updates))
-        return trees.cast_like(_within_unit_norm(updates), params), state
+        return trees.cast_like(_clipped(updates, max_norm), params), state
 
     def init(params: Tree) -> ApproximateMarsState:
         check_params(params)
@@ -128,7 +151,7 @@ def mars_estimator(
         factor = jnp.where(state.count > 0, weight(updates), 0)
         corrected = trees.add(updates, trees.scale(factor, trees.subtract(updates, previous)))
         kept = trees.copy_like(updates, previous), optax.safe_increment(state.count)
-        return trees.cast_like(_within_unit_norm(corrected), previous), ApproximateMarsState(*kept)
+        return trees.cast_like(_clipped(corrected, max_norm), previous), ApproximateMarsState(*kept)
 
     if exact:
         return optax.GradientTransformationExtraArgs(

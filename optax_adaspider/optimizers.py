@@ -19,7 +19,7 @@ from optax_adaspider._core.validation import (
     check_within,
     is_traced,
 )
-from optax_adaspider.corrections import mars_estimator
+from optax_adaspider.corrections import mars_estimator, with_gradients_only
 from optax_adaspider.estimators import as_transformation, make_estimator
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import check_is_penalty
@@ -236,7 +236,7 @@ def _widened(inner: optax.GradientTransformation) -> optax.GradientTransformatio
     """Keeps the state in at least float32: in float16, Adam's squares and its eps underflow."""
 
     def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
-        check_params(params)
+        check_params(params := with_gradients_only(params, updates))
         steps, new = inner.update(trees.widen(updates), state, trees.widen(params))
         return trees.cast_like(steps, params), trees.cast_like(new, state)
 
@@ -253,11 +253,16 @@ def mars(
     *,
     exact: bool = False,
     mask: Any = None,
+    max_norm: Scalar | None = None,
+    eps_root: Scalar = 0.0,
+    mu_dtype: Any = None,
+    nesterov: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """MARS: AdamW on a gradient with a variance-reducing correction. It needs no full gradient.
 
-    By default it takes plain gradients, so it replaces `optax.adamw` in any training loop. See
-    `mars_estimator` for the correction.
+    By default it takes plain gradients, so it replaces `optax.adamw` in any training loop. It takes
+    the same keywords, but its fourth positional argument is `gamma`, where AdamW's is `eps`, and
+    `b1`, `b2` and `weight_decay` have other defaults. See `mars_estimator` for the correction.
 
     Args:
         learning_rate: a number or a schedule.
@@ -268,6 +273,10 @@ def mars(
         weight_decay: decoupled weight decay, as in AdamW.
         exact: take the estimate of `value_and_grad_from_state`, at two gradients per step.
         mask: the params that decay, as for `optax.adamw`.
+        max_norm: clip each leaf of the corrected gradient to this norm. The published method has 1.
+        eps_root: added under the square root, as in AdamW.
+        mu_dtype: the dtype of the first moment. By default it is at least float32.
+        nesterov: use Nesterov's momentum, as in AdamW.
 
     Examples:
         >>> tx, x = oa.mars(0.05), jnp.ones(2)
@@ -283,10 +292,10 @@ def mars(
         large models", 2024.
     """
     check_within(0, 1, b2=b2)
-    return optax.chain(
-        mars_estimator(gamma, b1, exact=exact),
-        _widened(optax.adamw(learning_rate, b1, b2, eps, weight_decay=weight_decay, mask=mask)),
+    adamw = optax.adamw(
+        learning_rate, b1, b2, eps, eps_root, mu_dtype, weight_decay, mask, nesterov=nesterov
     )
+    return optax.chain(mars_estimator(gamma, b1, exact=exact, max_norm=max_norm), _widened(adamw))
 
 
 def newton(*, penalty: Penalty | None = None) -> optax.GradientTransformationExtraArgs:

@@ -39,6 +39,10 @@ METHODS = {
     "AdamW, b1=0.95": lambda rate: optax.adamw(rate, 0.95, 0.99, weight_decay=WEIGHT_DECAY),
     "MARS": lambda rate: oa.mars(rate, weight_decay=WEIGHT_DECAY),
     "MARS, b1=0.9": lambda rate: oa.mars(rate, b1=0.9, weight_decay=WEIGHT_DECAY),
+    "clipped MARS": lambda rate: oa.mars(rate, weight_decay=WEIGHT_DECAY, max_norm=1.0),
+    "clipped MARS, b1=0.9": lambda rate: oa.mars(
+        rate, 0.9, weight_decay=WEIGHT_DECAY, max_norm=1.0
+    ),
     "exact MARS": lambda rate: oa.mars(rate, weight_decay=WEIGHT_DECAY, exact=True),
     "Muon": muon,
     "MARS with Muon": lambda rate: optax.chain(oa.mars_estimator(), muon(rate)),

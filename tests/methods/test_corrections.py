@@ -1,5 +1,7 @@
 """What MARS and STORM promise beyond the tests that every method shares."""
 
+import chex
+import equinox as eqx
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -27,16 +29,34 @@ from support.problem import (
 import optax_adaspider as oa
 
 
-def test_plain_gradients_in_a_train_state_with_clipping_and_weight_decay():
-    tx = oa.mars(0.05, weight_decay=0.1)
+@pytest.mark.parametrize("clipping", [{}, {"max_norm": 1.0}, {"max_norm": 0.3}], ids=str)
+def test_plain_gradients_in_a_train_state_with_weight_decay(clipping):
+    settings = {"learning_rate": 0.05, "weight_decay": 0.1, **clipping}
+    tx = oa.mars(**settings)
     state, seen = TrainState.create(apply_fn=None, params=to_params(START), tx=tx), []
     for rows in INDICES:
         grads = jax.grad(lambda *each: 9 * loss_fn(*each))(state.params, take(DATA, rows))
         state = state.apply_gradients(grads=grads)
         seen.append(to_vector(state.params))
-    method = METHODS["mars"]._replace(settings={"learning_rate": 0.05, "weight_decay": 0.1})
+    method = METHODS["mars"]._replace(settings=settings)
     assert np.linalg.norm(9 * gradient(START)[1:]) > 1
     assert_follows_reference(seen, method, gradient=lambda *each: 9 * gradient(*each))
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_without_its_correction_mars_is_adamw_even_on_a_whole_equinox_model(exact):
+    model = eqx.nn.MLP(8, 1, 4, 1, jnp.tanh, key=jax.random.key(0))
+    grads = eqx.filter_grad(lambda own: 50 * jnp.sum(jax.vmap(own)(X) ** 2))(model)
+    shared = {"b1": 0.8, "b2": 0.9, "eps_root": 1e-3, "weight_decay": 0.1, "nesterov": True}
+    shared["mu_dtype"] = jnp.bfloat16
+
+    def two_steps(tx):
+        state = tx.update(grads, tx.init(eqx.filter(model, eqx.is_array)), model)[1]
+        updates, state = tx.update(optax.tree.scale(0.01, grads), state, model)
+        return updates, optax.tree.get(state, "mu")
+
+    ours = two_steps(oa.mars(0.1, gamma=0.0, exact=exact, **shared))
+    chex.assert_trees_all_equal(ours, two_steps(optax.adamw(0.1, **shared)), strict=True)
 
 
 def test_storm_s_schedule_is_read_at_the_step_that_it_weighs():
@@ -101,6 +121,7 @@ def test_minimize_counts_the_second_gradient():
     ("call", "words"),
     [
         (lambda: oa.mars(0.1, b1=1.0), "b1 must be at least 0 and below 1"),
+        (lambda: oa.mars(0.1, max_norm=0.0), "max_norm must be positive"),
         (lambda: oa.mars(0.1, gamma=-1.0), "gamma must be at least 0"),
         (lambda: oa.storm_estimator(1.5), "a must be at least 0 and at most 1"),
         (

@@ -42,8 +42,8 @@ def _kronecker_spider(num_samples, batch_size=1, *, refresh_every=None, penalty=
     )
 
 
-def _mars(num_samples, batch_size=1, *, learning_rate, exact=False):
-    return oa.mars(learning_rate, exact=exact)
+def _mars(num_samples, batch_size=1, *, learning_rate, exact=False, max_norm=None):
+    return oa.mars(learning_rate, exact=exact, max_norm=max_norm)
 
 
 def _storm(num_samples, batch_size=1, *, learning_rate, a=0.2):
@@ -68,7 +68,8 @@ METHODS = {
     "adasvrg": Method(oa.adasvrg, references.adasvrg, {"learning_rate": 0.25}),
     "adasvrg_untuned": Method(oa.adasvrg, references.adasvrg, {}),
     "katyusha_xw": Method(oa.katyusha_xw, references.katyusha_xw, {"learning_rate": 0.25}),
-    "mars": _without_refresh(_mars, references.mars),
-    "mars_exact": _without_refresh(_mars, references.mars, exact=True),
+    # With this norm they take the steps of 0.4.0, whose checkpoints the tests continue.
+    "mars": _without_refresh(_mars, references.mars, max_norm=1.0),
+    "mars_exact": _without_refresh(_mars, references.mars, exact=True, max_norm=1.0),
     "storm": _without_refresh(_storm, references.storm),
 }

@@ -110,14 +110,25 @@ def katyusha_xw(x, full, sampled, n, b, learning_rate, refresh_every=None):
             x = yield target - x
 
 
-def mars(x, full, sampled, n, b, learning_rate, exact=False, weight_decay=0.0, leaves=(1,)):
+def mars(
+    x,
+    full,
+    sampled,
+    n,
+    b,
+    learning_rate,
+    exact=False,
+    weight_decay=0.0,
+    max_norm=np.inf,
+    leaves=(1,),
+):
     """`leaves` are the places at which x is cut into leaves."""
     previous, old, first, second = x, None, 0, 0
     for t in itertools.count(1):
         g = sampled(x)
         old = g if t == 1 else sampled(previous) if exact else old
         c = g + 0.025 * 0.95 / (1 - 0.95) * (g - old)
-        c = np.concatenate([leaf / max(norm(leaf), 1) for leaf in np.split(c, leaves)])
+        c = np.concatenate([leaf / max(norm(leaf) / max_norm, 1) for leaf in np.split(c, leaves)])
         first, second = 0.95 * first + 0.05 * c, 0.99 * second + 0.01 * c**2
         step = first / (1 - 0.95**t) / (np.sqrt(second / (1 - 0.99**t)) + 1e-8)
         previous, old = x, g
