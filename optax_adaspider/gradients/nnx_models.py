@@ -37,9 +37,18 @@ def has_state(value: Any) -> bool:
     return nnx is not None and is_model(value) and bool(nnx.state(value, nnx.Not(nnx.Param)))
 
 
-def trainable(params: Tree) -> Tree:
-    nnx = sys.modules.get("flax.nnx")
-    return nnx.state(params, nnx.Param) if nnx is not None and is_model(params) else params
+def trainable(params: Tree, wrt: Any = None) -> Tree:
+    """A model's variables that match `wrt`, by default its params. Other trees pass through."""
+    if not is_model(params):
+        return params
+    nnx = sys.modules["flax.nnx"]
+    if wrt is None:
+        return nnx.state(params, nnx.Param)
+    # A filter by path also matches a layer's statistics and keys, which are never trained.
+    chosen = nnx.state(params, nnx.All(wrt, nnx.Not(nnx.Any(nnx.BatchStat, nnx.RngState))))
+    if not jax.tree.leaves(chosen):
+        raise ValueError(f"wrt={wrt!r} matches none of the model's params, so nothing would train.")
+    return chosen
 
 
 @functools.partial(

@@ -42,6 +42,7 @@ def fit(
     weight_fn: WeightFn | None = None,
     validation: Any = None,
     has_aux: bool = False,
+    wrt: Any = None,
     **options: Any,
 ) -> MinimizeResult:
     """Minimizes the mean loss over `data`, with nothing to choose.
@@ -61,6 +62,7 @@ def fit(
         validation: held-out data in the form of `data`. The result is then the measured point with
             the lowest loss on it, and the run stops once that loss no longer falls.
         has_aux: `loss_fn` returns `(loss, aux)`; the aux is dropped.
+        wrt: for an NNX model, a filter for the params to train, such as `nnx.LoRAParam`.
         **options: any other keyword of `minimize`, such as `max_passes`, `callback` or `resume`.
             It overrides the choice that `fit` would make.
 
@@ -80,7 +82,8 @@ def fit(
     start.refuse_tracing((params, data, args, penalty))
     check_is_penalty(penalty)
     objective = make_objective(loss_fn, args, has_aux, weight_fn=weight_fn)
-    params_only = None if nnx_models.has_state(params) else start.prepare_params(params)
+    has_others = wrt is not None or nnx_models.has_state(params)
+    params_only = None if has_others else start.prepare_params(params)
     preset: dict[str, Any] = {"method": preconditioned_spider}
     if params_only is not None and not obstacle_to(objective, params_only):
         preset["max_passes"] = _PASSES
@@ -94,7 +97,7 @@ def fit(
     elif options.get("tol") is None:
         preset["max_distance"] = _MAX_DISTANCE
     options |= {"args": args, "penalty": penalty, "weight_fn": weight_fn, "has_aux": has_aux}
-    return minimize(loss_fn, params, data, validation=validation, **(preset | options))
+    return minimize(loss_fn, params, data, validation=validation, wrt=wrt, **(preset | options))
 
 
 def _converted(objective: Objective, params: Tree, data: Any) -> tuple[Any, int | None]:

@@ -18,7 +18,7 @@ from optax_adaspider.loop.plan import plan_steps
 from optax_adaspider.loop.progress import progress_bar
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
 from optax_adaspider.loop.run import Run, with_own_rings
-from optax_adaspider.loop.stateful_models import LEAST_BATCH_SIZE, StatefulModel, without_models
+from optax_adaspider.loop.stateful_models import LEAST_BATCH_SIZE, StatefulModel
 from optax_adaspider.loop.stopping import StoppingTest
 from optax_adaspider.loop.terms import TermsProblem, make_problem, split_batch_size
 from optax_adaspider.optimizers import adaspider
@@ -50,6 +50,7 @@ def minimize(
     max_distance: float | None = None,
     validation: Any = None,
     patience: int | None = None,
+    wrt: Any = None,
 ) -> MinimizeResult:
     """Minimizes the mean loss over `data`, with no Python per step.
 
@@ -101,6 +102,8 @@ def minimize(
             the lowest loss on it. That loss leaves out the penalty, and is not counted in passes.
         patience: stop after this many measurements with no lower validation loss. By default it
             is 10, or half as many as it took to reach the best point, if that is more.
+        wrt: for an NNX model, a filter for the params to train, such as `nnx.LoRAParam`. The others
+            stay as they are, have no optimizer state, and do not count towards the problem's size.
 
     Returns:
         The last point whose exact gradient norm was measured, also after Ctrl-C or a non-finite
@@ -128,11 +131,18 @@ def minimize(
         raise ValueError("patience applies to the validation loss, so pass validation too.")
     if max_distance is not None:
         check_positive(max_distance=max_distance)
-    model = StatefulModel(objective, params) if nnx_models.has_state(params) else None
+    if wrt is not None and not nnx_models.is_model(params):
+        raise TypeError(
+            "wrt picks params of a Flax NNX model, and params is not one. Pass only what should "
+            "train as params, and the frozen weights in args."
+        )
+    has_others = wrt is not None or nnx_models.has_state(params)
+    model = StatefulModel(objective, params, wrt) if has_others else None
     has_batch_norm = model is not None and model.has_statistics
     given_objective = objective
     if model is not None:
-        objective, params, resume = model.objective, model.params, resume and without_models(resume)
+        objective, params = model.objective, model.params
+        resume = resume and model.without_models(resume)
     params = start.prepare_params(params)
 
     earlier = {} if resume is None else resume.position._asdict()

@@ -1,6 +1,6 @@
-"""Lets `minimize` train an NNX model that also holds BatchNorm statistics or RNG streams.
+"""Lets `minimize` train an NNX model with frozen weights, BatchNorm statistics or RNG streams.
 
-The run sees only the model's params. The rest is an extra argument of the loss, so each step gets
+The run sees only the trained params. The rest is an extra argument of the loss, so each step gets
 its own keys. The statistics are measured afterwards, at the params that are returned.
 """
 
@@ -52,21 +52,28 @@ def _settled_statistics(objective: Objective, params: Tree, rows: Tree, indices:
 
     A forward pass maps an average a to momentum·a + (1 − momentum)·statistic. Passes from two
     values of a give the momentum, and the fixed point follows. A frozen average has momentum 1.
+    It keeps its value in those passes, because the layers after it depend on it.
     """
     old = _nnx().filter_state(objective.args[0], _nnx().BatchStat)
 
-    def settled(old: jax.Array, from_zero: jax.Array, from_far: jax.Array) -> jax.Array:
-        momentum = (from_far - from_zero) / _FAR_AVERAGE
+    def settled(old: Any, probed: Any, from_zero: Any, from_far: Any) -> jax.Array:
+        momentum = jnp.where(probed == _FAR_AVERAGE, 1, (from_far - from_zero) / _FAR_AVERAGE)
         return trees.safe_divide(from_zero, 1 - momentum, old)
 
     def of_batch(step: jax.Array) -> Tree:
         batch, own = sharding.take_batch(rows, indices[step]), objective.with_keys_folded(step)
 
-        def forward(average: float) -> Tree:
-            changed = _with_variables(own, jax.tree.map(lambda x: jnp.full_like(x, average), old))
+        def forward(averages: Tree) -> Tree:
+            changed = _with_variables(own, averages)
             return _after_forward_pass(changed, params, batch, _nnx().BatchStat)
 
-        return jax.tree.map(settled, old, forward(0.0), forward(_FAR_AVERAGE))
+        probed = forward(jax.tree.map(lambda x: jnp.full_like(x, _FAR_AVERAGE), old))
+
+        def live_ones_at(average: float) -> Tree:
+            return jax.tree.map(lambda x, y: jnp.where(y == _FAR_AVERAGE, x, average), old, probed)
+
+        ends = forward(live_ones_at(0.0)), forward(live_ones_at(_FAR_AVERAGE))
+        return jax.tree.map(settled, old, probed, *ends)
 
     return jax.lax.map(of_batch, jnp.arange(len(indices), dtype=jnp.uint32))
 
@@ -81,10 +88,18 @@ def _two_passes(objective: Objective, params: Tree, rows: Tree, indices: Any) ->
 class StatefulModel:
     """`objective` and `params` stand in for the user's loss and model."""
 
-    def __init__(self, objective: Objective, model: Any) -> None:
-        self.objective, self.params, _ = nnx_models.bind(objective, model)
+    def __init__(self, objective: Objective, model: Any, wrt: Any) -> None:
+        self._wrt = wrt
+        self.objective, self.params, _ = nnx_models.bind(objective, model, self._trained(model))
         self._graph = vars(self.objective.loss_fn)["graph"]
         self.has_statistics = bool(jax.tree.leaves(_nnx().state(model, _nnx().BatchStat)))
+
+    def _trained(self, model: Any) -> Tree:
+        return nnx_models.trainable(model, self._wrt)
+
+    def without_models(self, result: MinimizeResult) -> MinimizeResult:
+        params, iterate = map(self._trained, (result.params, result.random_iterate))
+        return dataclasses.replace(result, params=params, random_iterate=iterate)
 
     def check(self, problem: Problem, position: Position) -> None:
         block = problem.source(position).block(0)
@@ -109,7 +124,9 @@ class StatefulModel:
             indices = block.indices[: min(block.stop, steps) - step]
             parts.append(_settled_statistics(problem.objective, params, block.rows, indices))
             step += len(indices)
-        return jax.tree.map(lambda *each: jnp.concatenate(each).mean(0), *parts)
+        stacks = jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+        # In this form, the mean of a frozen statistic is that statistic to the last bit.
+        return jax.tree.map(lambda x: x[0] + (x - x[:1]).mean(0), stacks)
 
     def model_at(self, params: Tree, problem: Problem, position: Position) -> Any:
         objective = self.objective
@@ -120,7 +137,7 @@ class StatefulModel:
     def for_evaluation(self, objective: Objective, model: Any) -> Objective:
         """The user's loss on a model from `model_at`, without dropout and with its statistics."""
         model.eval()
-        return nnx_models.bind(objective, model).objective
+        return nnx_models.bind(objective, model, self._trained(model)).objective
 
     def with_models(self, result: MinimizeResult, problem: Problem) -> MinimizeResult:
         models = {
@@ -129,8 +146,3 @@ class StatefulModel:
             if (params := getattr(result, name)) is not None
         }
         return dataclasses.replace(result, **models)
-
-
-def without_models(result: MinimizeResult) -> MinimizeResult:
-    params, iterate = map(nnx_models.trainable, (result.params, result.random_iterate))
-    return dataclasses.replace(result, params=params, random_iterate=iterate)
