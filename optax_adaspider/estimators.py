@@ -78,8 +78,19 @@ def note_as_read(state: EstimatorState) -> None:
 
 
 def was_read(state: EstimatorState) -> bool:
-    """Whether a gradient helper has seen this very state, eagerly or in the same trace."""
-    return id(state.steps_until_refresh) in _read_counters
+    """Whether a gradient helper has seen this very state, eagerly or in the same trace.
+
+    A wrapper such as `MultiSteps` hands a `lax.cond` its own tracers for the state. So it also
+    counts if a helper has run in a trace around this one.
+    """
+    if id(state.steps_until_refresh) in _read_counters:
+        return True
+    traces = [getattr(counter, "_trace", None) for counter in list(_read_counters.values())]
+    trace = getattr(state.steps_until_refresh, "_trace", None)
+    while (trace := getattr(trace, "parent_trace", None)) is not None:
+        if any(trace is each for each in traces):
+            return True
+    return False
 
 
 class Estimator(NamedTuple):

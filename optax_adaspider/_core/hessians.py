@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.programs import operation_names
 
 Operator: TypeAlias = Callable[[jax.Array], jax.Array]
@@ -60,4 +61,7 @@ def _by_differences(gradient: Operator, point: jax.Array, columns: jax.Array) ->
 def hessian_times(gradient: Operator, point: jax.Array, columns: jax.Array) -> jax.Array:
     """H·columns, where H is the derivative of `gradient` at `point`."""
     ways = _forward, _reverse, _by_differences
-    return first_that_traces(*(functools.partial(way, gradient, point, columns) for way in ways))
+    with precise_matmuls():
+        return first_that_traces(
+            *(functools.partial(way, gradient, point, columns) for way in ways)
+        )

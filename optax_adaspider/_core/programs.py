@@ -47,10 +47,21 @@ def follow(
     return labels_of(program.outvars)
 
 
+def if_it_lowers(function: Callable[[], jax.Array]) -> jax.Array:
+    """`function()`, but any error that would come when the enclosing `jit` is lowered comes now."""
+    closed = jax.make_jaxpr(function)()
+    shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in closed.jaxpr.constvars]
+    jax.jit(lambda consts: jax.core.eval_jaxpr(closed.jaxpr, consts)).lower(shapes)
+    return core.jaxpr_as_fun(closed)()[0]
+
+
 def intermediate_bytes(program: Any) -> int:
     """The size of all the values that it computes, which bounds its working memory."""
-    values = (variable.aval for each in equations(program) for variable in each.outvars)
-    return sum(v.size * v.dtype.itemsize for v in values if isinstance(v, jax.core.ShapedArray))
+    values = (variable.aval for each in program.eqns for variable in each.outvars)
+    own = sum(v.size * v.dtype.itemsize for v in values if isinstance(v, jax.core.ShapedArray))
+    # A sparse product that `precision.py` has written out counts by its result, as any other does.
+    calls = (each for each in program.eqns if each.params.get("name") != "sparse_product")
+    return own + sum(intermediate_bytes(x) for each in calls for x in programs_called_by(each))
 
 
 def operation_names(program: Any) -> set[str]:

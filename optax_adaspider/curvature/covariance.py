@@ -11,6 +11,7 @@ import numpy as np
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.layout import from_vector, names_of, real_size, to_vector
+from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_count, check_params, is_traced
 from optax_adaspider.curvature import kinds, rows
@@ -28,7 +29,7 @@ from optax_adaspider.curvature.surface import (
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import full, nnx_models
 from optax_adaspider.gradients.chunks import check_mean_weight
-from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn, precise_matmuls
+from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.gradients.terms import by_term, each_of, has_terms, make_objective
 from optax_adaspider.penalties import Penalty

@@ -11,7 +11,7 @@ import numpy as np
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.conversion import as_batch, converted, is_foreign
 from optax_adaspider.data.loaders import rewinds_itself, sweep_beside_other_readers
-from optax_adaspider.data.placement import on_device
+from optax_adaspider.data.placement import on_device, with_own_memory
 from optax_adaspider.data.rows import (
     count_rows,
     is_array,
@@ -109,7 +109,9 @@ class Loader:
         return self
 
     def sweep(self, rows_per_read: int) -> Iterator[Tree]:
-        return map(as_batch, sweep_beside_other_readers(self._batches))
+        batches = map(as_batch, sweep_beside_other_readers(self._batches))
+        # The next batch is fetched while this one is in use, and a loader may reuse its buffers.
+        return batches if isinstance(self._batches, list) else map(with_own_memory, batches)
 
     def source(self, sampling: Sampling, batches_per_sweep: int) -> Source:
         return LoaderSource(self._batches, sampling, batches_per_sweep)
@@ -139,11 +141,11 @@ def whole_arrays(data: Any, try_as_batch: Callable[[Tree], Any]) -> Tree:
 
 
 def is_read_on_host(data: Any, try_as_batch: Callable[[Tree], Any]) -> bool:
-    """Whether reading the data takes work on the host, which should happen only at a refresh."""
+    """Whether the data is on the host. Reading or sending it should happen only at a refresh."""
     if is_loader(data, try_as_batch) or any(map(is_foreign, jax.tree.leaves(data, is_sparse))):
         return True
     count_rows(data)
-    return is_memory_mapped(data)
+    return any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(data))
 
 
 def _holds_rows(node: Any) -> bool:

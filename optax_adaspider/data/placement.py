@@ -36,6 +36,11 @@ def _aligned_copy(array: np.ndarray) -> np.ndarray:
     return copy
 
 
+def with_own_memory(tree: Any) -> Any:
+    """Copies the NumPy leaves: JAX may share their memory, which their owner may overwrite."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+
+
 def on_device(leaf: Any) -> jax.Array:
     if isinstance(leaf, jax.Array):  # `device_put` refuses an array that spans hosts.
         return leaf

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.compile import filtered_jit
@@ -88,9 +89,10 @@ def mean_over_stream(
     for index, chunk in enumerate(chunks):
         size = count_rows(chunk)
         rows += size
-        mean = _add_to_mean(objective, params, chunk, jnp.uint32(index), mean, size / rows)
-        # Without the wait, chunks queue up in memory, and a loader may overwrite one in use.
-        jax.block_until_ready(mean)
+        earlier = mean
+        mean = _add_to_mean(objective, params, chunk, np.uint32(index), mean, size / rows)
+        # The next chunk is fetched while this one computes. With no wait, chunks would pile up.
+        jax.block_until_ready(earlier)
     return loss_and_gradient(objective, mean), rows
 
 

@@ -1,6 +1,5 @@
 """A user's loss, checked and differentiated on one batch."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -11,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.precision import precise_matmuls, with_precise_sparse_products
 from optax_adaspider._core.programs import fingerprint
 from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import has_tracers
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.data.sparse import as_loss_takes_it, is_sparse
 from optax_adaspider.gradients import sharding
@@ -22,15 +23,6 @@ from optax_adaspider.gradients.shapes import blame_sparse_rows
 LossFn: TypeAlias = Callable[..., Any]
 WeightFn: TypeAlias = Callable[[Tree], Any]
 Factors: TypeAlias = tuple[Any, Any] | None
-
-
-def precise_matmuls() -> contextlib.AbstractContextManager[Any]:
-    """A context for full-precision products, unless the user has chosen a precision.
-
-    In TF32 or bfloat16, the difference of two close gradients is mostly rounding error.
-    """
-    is_chosen = jax.default_matmul_precision.value is not None
-    return contextlib.nullcontext() if is_chosen else jax.default_matmul_precision("highest")
 
 
 def split_loss(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
@@ -92,7 +84,19 @@ class Objective:
         """Drops `axes` if no `shard_map` has bound them, because JAX then averages by itself."""
         return self if sharding.is_bound(self.axes) else dataclasses.replace(self, axes=())
 
+    def _precisely(self, function: Callable[[Tree, Tree], Any], params: Tree, batch: Tree) -> Any:
+        with precise_matmuls():  # Custom derivative rules are traced outside the loss.
+            has_sparse = any(map(is_sparse, jax.tree.leaves((batch, self.args), is_sparse)))
+            if has_sparse and has_tracers((params, batch)):
+                return with_precise_sparse_products(lambda: function(params, batch))
+            return function(params, batch)
+
     def value(self, params: Tree, batch: Tree) -> tuple[jax.Array, Any]:
+        return self._precisely(self.value_as_written, params, batch)
+
+    def value_as_written(self, params: Tree, batch: Tree) -> tuple[jax.Array, Any]:
+        """For reading the loss's program, in which each sparse product is still one operation."""
+
         def output_on(rows: Tree) -> Any:
             evaluate = functools.partial(self.loss_fn, params, rows)
             with precise_matmuls():
@@ -119,8 +123,8 @@ class Objective:
                 "it. Replicate them with in_specs P(), or shard them under jax.jit instead."
             )
         local_params = sharding.make_varying(params, self.axes)
-        with precise_matmuls():  # Custom derivative rules are traced outside `value`.
-            output, gradient = jax.value_and_grad(self.value, has_aux=True)(local_params, batch)
+        both = jax.value_and_grad(self.value_as_written, has_aux=True)
+        output, gradient = self._precisely(both, local_params, batch)
         return output, jax.tree.map(jnp.conj, trees.widen(gradient))
 
     def value_and_difference(

@@ -120,7 +120,7 @@ def prepared(objective: Objective, params: Tree, data: Tree, chunk_size: int) ->
 
 
 def _loss_and_weight(objective: Objective, params: Tree, chunk: Tree) -> tuple[jax.Array, ...]:
-    return objective.value(params, chunk)[0], objective.weight_per_row(chunk)
+    return objective.value_as_written(params, chunk)[0], objective.weight_per_row(chunk)
 
 
 def _version_for_cores(objective: Objective, params: Tree, chunk: Tree) -> str | None:

@@ -44,10 +44,7 @@ class _Reader:
     def __init__(self, rows: int) -> None:
         self._rows, self.work, self.has_hidden_layers = rows, 0.0, False
 
-    def follow(self, program: Any, inputs: list[_Source]) -> list[_Source]:
-        return follow(program, inputs, _Source.NOTHING, self._results)
-
-    def _results(self, equation: Any, inputs: list[_Source]) -> list[_Source]:
+    def results(self, equation: Any, inputs: list[_Source]) -> list[_Source]:
         name, every = (
             equation.primitive.name,
             functools.reduce(operator.or_, inputs, _Source.NOTHING),
@@ -57,7 +54,8 @@ class _Reader:
             # A loop's carry comes to depend on everything, whatever it starts as.
             own = [x or every for x in inputs] if name in ("scan", "while") else inputs
             count = len(program.invars)
-            outputs = self.follow(program, ([every] * count + own)[len(own) :])
+            labels = ([every] * count + own)[len(own) :]
+            outputs = follow(program, labels, _Source.NOTHING, self.results)
             every = functools.reduce(operator.or_, outputs, every)
             if name == "jit":
                 return outputs
@@ -81,9 +79,8 @@ class _Reader:
 
 def profile_of(objective: Objective, params: Tree, batch: Tree, rows: int) -> Profile:
     """A layer is hidden if its activations are multiplied by more params."""
-    program = jax.make_jaxpr(lambda *both: objective.value(*both)[0])(params, batch).jaxpr
+    program = jax.make_jaxpr(lambda *x: objective.value_as_written(*x)[0])(params, batch).jaxpr
     count, reader = len(jax.tree.leaves(params)), _Reader(rows)
-    reader.follow(
-        program, [_Source.PARAMS] * count + [_Source.ROWS] * (len(program.invars) - count)
-    )
+    labels = [_Source.PARAMS] * count + [_Source.ROWS] * (len(program.invars) - count)
+    follow(program, labels, _Source.NOTHING, reader.results)
     return Profile(reader.has_hidden_layers, objective.is_random, max(reader.work / rows, 1))

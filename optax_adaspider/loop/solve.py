@@ -14,6 +14,7 @@ from optax_adaspider._core import trees
 from optax_adaspider._core.branching import any_across_vmap, only_if, unless_finished
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.layout import from_vector, real_size, to_vector
+from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import batches_per_pass, is_under_jit
 from optax_adaspider.checks.plain_means import is_plainly_a_mean
@@ -24,7 +25,7 @@ from optax_adaspider.data.kinds import whole_arrays
 from optax_adaspider.data.rows import count_rows, is_ragged, with_room_for_any
 from optax_adaspider.data.sparse import entries_per_row
 from optax_adaspider.gradients import full, sharding
-from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn, precise_matmuls
+from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 from optax_adaspider.gradients.profile import profile_of
 from optax_adaspider.gradients.reduction import NEWTON_CHUNK_SIZE, is_long_sum
 from optax_adaspider.gradients.shapes import warn_of_broadcast

@@ -19,6 +19,7 @@ from optax_adaspider._core.validation import (
     is_traced,
     is_under_jit,
 )
+from optax_adaspider.data.placement import with_own_memory
 from optax_adaspider.gradients import nnx_models, sharding
 from optax_adaspider.gradients.from_state import check_not_flattened
 from optax_adaspider.gradients.state_lookup import find_anchor, find_estimator
@@ -55,8 +56,7 @@ def prepare_params(params: Tree) -> Tree:
     check_params(params)
     if not jax.tree.leaves(params):
         raise ValueError("params holds no array, so there is nothing to minimize over.")
-    # JAX may share a NumPy array's memory, which the caller is free to overwrite.
-    params = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, params)
+    params = with_own_memory(params)
     return trees.cast_like(params, params)
 
 

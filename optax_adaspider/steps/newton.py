@@ -20,6 +20,7 @@ import optax
 from optax_adaspider._core import trees
 from optax_adaspider._core.hessians import hessian_times
 from optax_adaspider._core.layout import from_vector, real_size, to_vector
+from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.trees import Tree, product
 from optax_adaspider._core.validation import check_params
 from optax_adaspider.penalties import Penalty
@@ -172,8 +173,12 @@ def update(
 
     @jax.jit  # So that the loss is traced only once.
     @jax.value_and_grad
-    def evaluate(x: jax.Array) -> jax.Array:
+    def compiled(x: jax.Array) -> jax.Array:
         return jnp.asarray(value_fn(from_vector(x, params), **extra_args), dtype)
+
+    def evaluate(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        with precise_matmuls():
+            return compiled(x)
 
     point, gradient = to_vector(params, dtype), to_vector(updates if grad is None else grad, dtype)
     value = trees.as_real(value, dtype)
