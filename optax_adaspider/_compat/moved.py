@@ -23,6 +23,7 @@ _MOVED = {
     "loop.input_checks": ("checks.inputs",),
     "loop.kernels": ("loop.driver",),
     "loop.plain_means": ("checks.plain_means",),
+    "loop.progress": ("_core.progress",),
     "loop.sources": ("data.sources",),
     "loop.stalls": ("loop.verdict", "loop.gauge"),
     "penalties.bounds": ("penalties.separable",),

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from optax_adaspider._core.trees import Tree
@@ -23,6 +24,15 @@ def resharded(array: jax.Array, like: jax.Array, spec: PartitionSpec | None) -> 
         return array
     mesh = jax.typeof(like).sharding.mesh
     return jax.sharding.reshard(array, NamedSharding(mesh, own if spec is None else spec))
+
+
+def to_host(array: jax.Array) -> np.ndarray:
+    """If other processes hold parts of the array, they must all make this call."""
+    if isinstance(array, jax.Array) and not (
+        array.is_fully_addressable or array.is_fully_replicated
+    ):
+        return np.asarray(multihost_utils.process_allgather(array, tiled=True))
+    return np.asarray(array)
 
 
 def contract(subscripts: str, *operands: jax.Array, like: jax.Array | None = None) -> jax.Array:
@@ -73,7 +83,7 @@ def to_vector(tree: Tree, dtype: jnp.dtype) -> jax.Array:
 
 def to_host_vector(tree: Tree) -> np.ndarray:
     """`to_vector` in NumPy and float64, which compiles nothing."""
-    leaves = map(np.asarray, jax.tree.leaves(tree))
+    leaves = map(to_host, jax.tree.leaves(tree))
     parts = (np.stack([x.real, x.imag], -1) if np.iscomplexobj(x) else x for x in leaves)
     return np.concatenate([part.astype(float).ravel() for part in parts])
 

@@ -1,7 +1,7 @@
 """The covariance of fitted params. Where the answer could be wrong, it raises an error."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 import jax
@@ -12,9 +12,16 @@ from optax_adaspider._core import trees
 from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.layout import from_vector, names_of, real_size, to_vector
 from optax_adaspider._core.precision import precise_matmuls
+from optax_adaspider._core.progress import progress_bar
 from optax_adaspider._core.trees import Tree
-from optax_adaspider._core.validation import check_count, check_params, is_traced
-from optax_adaspider.curvature import kinds, rows
+from optax_adaspider._core.validation import (
+    check_count,
+    check_params,
+    has_tracers,
+    is_traced,
+    is_under_jit,
+)
+from optax_adaspider.curvature import kinds, rows, support
 from optax_adaspider.curvature.moments import on_host
 from optax_adaspider.curvature.summary import Covariance
 from optax_adaspider.curvature.surface import (
@@ -26,6 +33,7 @@ from optax_adaspider.curvature.surface import (
     finite_or_zero,
     whitening,
 )
+from optax_adaspider.data.frames import warn_if_out_of_order
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import full, nnx_models
 from optax_adaspider.gradients.chunks import check_mean_weight
@@ -36,6 +44,7 @@ from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import check_is_penalty
 
 MAX_PARAMS = 4096
+_SECONDS_BEFORE_BAR = 3
 # By how much two evaluations may differ: for two digits, and for the Hessian to count as regular.
 _TWO_DIGITS, _NO_DIGIT = 0.01, 0.2
 # Where a weak curvature is measured again, in standard errors from float32 params, and nearer in
@@ -55,7 +64,8 @@ _NOT_A_MEAN = (
 )
 _NOT_SQUARES = (
     'kind="residual" needs each row\'s loss to be one squared residual, with no other term, and '
-    "this loss does not behave as one. Use the default kind, which takes any loss."
+    "this loss does not behave as one. With several outputs in a row, give each its own row. Or "
+    "use the default kind."
 )
 
 
@@ -101,16 +111,22 @@ def _check_settings(kind: str, objective: Objective, params: Tree, clusters: Any
         raise ValueError(f"covariance takes 1 to {MAX_PARAMS} params, but has {real_size(params)}.")
 
 
-def _part(objective: Objective, params: Tree, data: Any, size: int) -> Part:
+def _part(objective: Objective, params: Tree, data: Any, size: int, bar: Any) -> Part:
     dataset = full.dataset_for(objective, params, data).for_many_sweeps()
     first = next(dataset.sweep(size))
     count_rows(first, "batch")
     warn_of_broadcast(objective, params, first)
     objective = full.as_it_stands(objective, params, first, size)
-    return Part(objective, lambda: dataset.sweep(size), None, size)
+
+    def batches() -> Iterator[Tree]:
+        yield from dataset.sweep(size)
+        bar.update()
+
+    return Part(objective, batches, None, size)
 
 
-def _check_loss(checks: _Checks, surface: Surface, raw: Curvature, kind: str, point: Any) -> None:
+def _check_loss(checks: _Checks, surface: Surface, raw: Curvature, kind: str, point: Any) -> Any:
+    """Returns whether the loss is a mean over rows, which only kind="hessian" can do without."""
     for own in raw.moments:
         if checks.fails(own.weight > 0):
             check_mean_weight(own.weight / own.count)
@@ -126,6 +142,7 @@ def _check_loss(checks: _Checks, surface: Surface, raw: Curvature, kind: str, po
     for own in raw.moments:
         checks.require(is_mean | ~own.is_a_sum, _SUMMED)
         checks.require(is_mean | ((own.chunks == 1) & (kind == "hessian")), _NOT_A_MEAN)
+    return is_mean
 
 
 def _curvature_is_real(surface: Surface, point: Any, matrix: Any, directions: Any, own: Any) -> Any:
@@ -160,14 +177,14 @@ def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covari
         raw.moments[0].count,
         abs(raw.hessian.diagonal()),
     )
-    _check_loss(checks, surface, raw, kind, point)
+    is_mean = _check_loss(checks, surface, raw, kind, point)
     if codes is not None and checks.fails(count == len(codes)):
         raise ValueError(f"clusters has {len(codes)} labels, but the data has {count:.0f} rows.")
     if surface.penalty is not None:
         is_allowed = jnp.isfinite(surface.penalty.value(params))
         checks.require(is_allowed, "The params lie outside the penalty's bounds.")
     face = surface.face(point, raw.gradient, diagonal.mean())
-    basis, inverse, own = whitening(raw.hessian, face, epsilon)
+    basis, inverse, own = whitened = whitening(raw.hessian, face, epsilon)
     if kind == "residual":
         units = xp.where(diagonal > 0, diagonal, xp.inf) ** -0.5
         checks.require(rows.rows_are_squares(surface, point, units), _NOT_SQUARES)
@@ -194,7 +211,7 @@ def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covari
         )
     checks.require(
         found.degrees_of_freedom > 0,
-        "To estimate the noise, there must be more rows than there are params.",
+        "To estimate the noise, there must be more rows than params, or two clusters with weight.",
     )
     if codes is not None:
         change = abs(found.cluster_losses - other.cluster_losses).sum()
@@ -215,12 +232,19 @@ def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covari
             "Use fit, and give covariance the same penalty and weight_fn."
         )
 
+    is_doubtful = None
+    if not is_traced(found.matrix) and kind != "residual" and is_mean and found.variance > 0:
+        weights = [each.weight for each in raw.moments]
+        is_doubtful, doubts = support.doubts(surface, kind, codes, point, found, whitened, weights)
+        for message in doubts:
+            _warn(message)
+
     matrix, errors = (
         jnp.asarray(xp.where(checks.have_passed, each, xp.nan), dtype)
         for each in (found.matrix, errors)
     )
     result = Covariance(matrix, from_vector(errors, params))
-    result.params = params
+    result.params, result.is_doubtful = params, is_doubtful
     degrees = found.degrees_of_freedom
     result.degrees_of_freedom = np.nan if is_traced(degrees) else float(degrees)
     result.is_held = None if is_traced(basis) else abs(basis).sum(1) == 0
@@ -248,7 +272,8 @@ def covariance(
 
     Let H be the Hessian of the summed loss, and gᵢ the gradient of row i.
 
-    - "sandwich" is H⁻¹·Σ gᵢ·gᵢᵀ·H⁻¹. It needs only independent rows.
+    - "sandwich" is H⁻¹·Σ gᵢ·gᵢᵀ·H⁻¹. It needs independent rows, a smooth loss, and many rows
+      for each param.
     - "hessian" is H⁻¹. It is right only for a mean negative log-likelihood.
     - "residual" is s²·(JᵀJ)⁻¹, as in SciPy's `curve_fit`, for least squares with unknown noise.
       J is the residuals' Jacobian, and s² their sum of squares over the degrees of freedom.
@@ -266,6 +291,10 @@ def covariance(
         penalty: the fit's penalty. Params at a bound or a kink are held fixed, and get an error
             of zero.
 
+    Warns:
+        RuntimeWarning: if too few rows or clusters decide a param, or if the curvature changes
+            within a standard error. The table marks those params. Under `jit` this is not tested.
+
     Raises:
         ValueError: if the loss is not a mean over rows, or if the Hessian is singular or
             indefinite. Under `jit` the result is NaN instead, as it is where two digits cannot be
@@ -274,9 +303,9 @@ def covariance(
     Examples:
         >>> def loss_fn(params, batch):
         ...     return jnp.mean((params["mean"] - batch) ** 2)
-        >>> oa.covariance(loss_fn, {"mean": 2.0}, jnp.array([1.0, 1.0, 3.0, 3.0]))
+        >>> oa.covariance(loss_fn, {"mean": 2.0}, jnp.array([1.0, 3.0] * 8))
         param  value  standard error  95 % interval
-        mean       2             0.5   1.02 to 2.98
+        mean       2            0.25   1.51 to 2.49
     """
     objective = make_objective(loss_fn, args, has_aux, weight_fn=weight_fn)
     _check_settings(kind, objective, params, clusters)
@@ -285,6 +314,15 @@ def covariance(
     params, codes = trees.widen(params), None if clusters is None else rows.cluster_codes(clusters)
     if penalty is not None:
         penalty.check(params)
-    parts = by_term(lambda own, x: _part(own, params, x, int(chunk_size)), objective, data)
-    with precise_matmuls():
+    if clusters is not None:
+        warn_if_out_of_order(data, "data", clusters)
+    reads = (4 + (kind != "residual") + 2 * (kind == "residual" or clusters is not None)) * (
+        len(data) if has_terms(objective) else 1
+    )
+    show = False if is_under_jit() or has_tracers((params, data)) else None
+    bar = progress_bar(
+        reads, show, unit="passes", description="covariance", delay=_SECONDS_BEFORE_BAR
+    )
+    with bar, precise_matmuls():
+        parts = by_term(lambda own, x: _part(own, params, x, int(chunk_size), bar), objective, data)
         return _covariance(Surface(each_of(objective, parts), params, penalty), kind, codes)

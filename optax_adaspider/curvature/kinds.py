@@ -16,6 +16,7 @@ class Estimate(NamedTuple):
         weakest, direction: the whitened Hessian's least eigenvalue, and its eigenvector.
         decrement, variance: gᵀ·H⁻¹·g, and what that is at one typical standard error.
         cluster_losses: each cluster's loss, by which a change of the rows' order shows.
+        hessian, inverse: in the basis, the loss's Hessian, and the inverse with the penalty's.
     """
 
     matrix: Any
@@ -25,6 +26,8 @@ class Estimate(NamedTuple):
     decrement: Any
     variance: Any
     cluster_losses: Any
+    hessian: Any
+    inverse: Any
 
 
 def _inverse(matrix: Any) -> tuple[Any, Any, Any]:
@@ -58,9 +61,11 @@ def estimate(
 
     if codes is not None:
         totals = rows.cluster_totals(surface, point, basis, codes)
-        scores = totals[:, :-2] - totals[:, -1:] * curvature.gradient[None]
-        groups, cluster_losses = len(totals), totals[:, -2]
-        correction = groups / (groups - 1) * (moments.count - 1) / (moments.count - free)
+        scores = totals[:, :-3] - totals[:, -2:-1] * curvature.gradient[None]
+        cluster_losses, counts = totals[:, -3], totals[:, -1]
+        has_weights = surface.parts[0].objective.weight_fn is not None
+        groups = (counts > 0).sum() if has_weights else len(totals)
+        correction = groups / (groups - 1) * (counts.sum() - 1) / (counts.sum() - free)
         meat, degrees = correction * scores.T @ scores / moments.weight**2, groups - 1
     elif kind == "residual":
         found = rows.least_squares(surface, point, basis)
@@ -80,4 +85,6 @@ def estimate(
         slope @ inverse @ slope,
         variance,
         cluster_losses,
+        curvature.hessian,
+        inverse,
     )

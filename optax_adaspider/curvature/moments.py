@@ -15,7 +15,8 @@ from jax.sharding import PartitionSpec
 from optax_adaspider._core import trees
 from optax_adaspider._core.compile import QUICK_BUILD, filtered_jit, is_little_work
 from optax_adaspider._core.hessians import first_that_traces, hessian_times
-from optax_adaspider._core.layout import from_vector, resharded, to_vector
+from optax_adaspider._core.layout import from_vector, resharded, to_host, to_vector
+from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.trees import Tree, product
 from optax_adaspider._core.validation import has_tracers, is_traced, is_under_jit
 from optax_adaspider.data.rows import count_rows, is_indivisible, is_ragged
@@ -90,7 +91,7 @@ class Moments(NamedTuple):
 
 def on_host(tree: Tree) -> Tree:
     """The tree as float64 NumPy arrays. Traced leaves stay as they are."""
-    return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x, float), tree)
+    return jax.tree.map(lambda x: x if is_traced(x) else to_host(x).astype(float), tree)
 
 
 def _with_padded_rows(chunk: Tree) -> Tree:
@@ -142,23 +143,31 @@ def _summed_over_chunks(function: Callable[[Tree], Tree], batch: Tree, size: int
     return reduce_rows(lambda x, _: of_chunk(chunk_of(x)), batch, size, zeros, groups=groups)
 
 
+def in_basis(each: jax.Array, basis: jax.Array) -> jax.Array:
+    """Rows from `evaluate`, with their gradients in the basis."""
+    return jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
+
+
 def _of_batch(
-    objective: Objective, like: Tree, point: jax.Array, basis: jax.Array, batch: Tree, size: int
+    objective: Objective, like: Tree, point: jax.Array, basis: Any, batch: Tree, size: int
 ) -> Moments:
     def of_chunk(chunk: Tree) -> Moments:
         on_chunk = jax.jit(lambda x: evaluate(objective, like, x, chunk))
         count, whole = count_rows(chunk), on_chunk(point)
-        curved = hessian_times(lambda x: on_chunk(x)[:-2], point, basis)
         each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk)
         mismatch = jnp.abs(jnp.sum(each, axis=0) - count * whole)[:-1]
-        each = jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
-        gradient, totals = count * product(whole[:-2], basis), jnp.sum(each, axis=0)
-        hessian, products = count * product(basis.T, curved), product(each.T, each)
+        gradient, hessian = count * whole[:-2], jnp.zeros((1, len(point)), point.dtype)
+        if basis is not None:
+            curved = hessian_times(lambda x: on_chunk(x)[:-2], point, basis)
+            gradient, hessian = product(gradient, basis), count * product(basis.T, curved)
+            each = in_basis(each, basis)
+        products, totals = product(each.T, each), jnp.sum(each, axis=0)
         loss, weight = count * whole[-2:]
         rows, one = jnp.array(count, point.dtype), jnp.ones((), point.dtype)
         return Moments(hessian, gradient, loss, weight, products, totals, mismatch, rows, one)
 
-    return _summed_over_chunks(of_chunk, batch, size)
+    with precise_matmuls():  # In the context of `hessian_times`, which then reuses a trace.
+        return _summed_over_chunks(of_chunk, batch, size)
 
 
 _compiled_of_batch = filtered_jit(_of_batch)
@@ -181,10 +190,13 @@ def summed_moments(
     size: int,
     point: Any = None,
 ) -> Moments:
-    """The moments over all batches, at the flat vector `point` or by default at `params`."""
+    """The moments over all batches, at the flat vector `point` or by default at `params`.
+
+    With no basis they are in the params' coordinates, and the Hessian is left out.
+    """
     dtype = trees.real_dtype(params)
     point = to_vector(params, dtype) if point is None else point.astype(dtype)
-    basis = basis.astype(dtype)
+    basis = None if basis is None else basis.astype(dtype)
 
     def of_batch(batch: Tree) -> Moments:
         arguments = objective, params, point, basis, batch, size

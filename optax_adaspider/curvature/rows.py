@@ -15,9 +15,10 @@ from optax_adaspider.curvature.moments import (
     chunk_of,
     evaluate,
     for_each_row,
+    in_basis,
     on_host,
 )
-from optax_adaspider.curvature.surface import Surface, array_module
+from optax_adaspider.curvature.surface import Part, Surface, array_module
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients.objective import Objective
 
@@ -30,16 +31,15 @@ _BENT, _BEND_STEP = 0.05, 0.25
 _ROUNDINGS = 1000
 
 
-def _by_chunk(surface: Surface, function: Callable[..., Any], *vectors: Any) -> Iterator[Any]:
+def by_chunk(part: Part, like: Tree, function: Callable[..., Any], *vectors: Any) -> Iterator[Any]:
     """`function(objective, like, batch, indices, *vectors)` for each chunk, in the rows' order."""
-    (part,), dtype = surface.parts, trees.real_dtype(surface.like)
-    vectors = tuple(each.astype(dtype) for each in vectors)
+    vectors = tuple(each.astype(trees.real_dtype(like)) for each in vectors)
     for batch in part.batches():
         rows = count_rows(batch)
         size = rows if has_tracers(batch) else part.chunk_size
         for start in range(0, rows, size):
             indices = None if rows <= size else np.arange(start, min(start + size, rows))
-            yield on_host(function(part.objective, surface.like, batch, indices, *vectors))
+            yield on_host(function(part.objective, like, batch, indices, *vectors))
 
 
 @filtered_jit
@@ -48,7 +48,7 @@ def _rows(
 ) -> Any:
     """Each row's gradient in the basis, its loss and its weight."""
     each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk_of(batch, indices))
-    return jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
+    return in_basis(each, basis)
 
 
 def cluster_codes(clusters: Any) -> np.ndarray:
@@ -73,10 +73,14 @@ def cluster_codes(clusters: Any) -> np.ndarray:
 
 
 def cluster_totals(surface: Surface, point: Any, basis: Any, codes: np.ndarray) -> Any:
-    """For each cluster, the sums of its rows' gradients, losses and weights."""
-    totals, start = np.zeros((codes.max() + 1, len(point) + 2), point.dtype), 0
-    for rows in _by_chunk(surface, _rows, point, basis):
+    """For each cluster, the sums of its rows' gradients, losses and weights, and its row count.
+
+    Only rows with weight count.
+    """
+    totals, start = np.zeros((codes.max() + 1, len(point) + 3), point.dtype), 0
+    for rows in by_chunk(surface.parts[0], surface.like, _rows, point, basis):
         own, start = codes[start : start + len(rows)], start + len(rows)
+        rows = array_module(rows).concatenate([rows, rows[:, -1:] > 0], axis=1)
         if is_traced(rows):
             totals = totals + jax.ops.segment_sum(rows, own, len(totals))
         else:
@@ -111,7 +115,7 @@ def least_squares(surface: Surface, point: Any, basis: Any) -> LeastSquares:
     sizes = array_module(point).where(point == 0, abs(basis).max(1), abs(point))
     nudge = surface.epsilon**0.5 * sizes * np.cos(np.arange(len(point))).astype(point.dtype)
     points = array_module(nudge).stack([point, point + nudge * (abs(basis).sum(1) > 0)])
-    chunks = _by_chunk(surface, _least_squares, points, basis)
+    chunks = by_chunk(surface.parts[0], surface.like, _least_squares, points, basis)
     return jax.tree.map(lambda *each: sum(each), *chunks)
 
 
@@ -119,7 +123,7 @@ def least_squares(surface: Surface, point: Any, basis: Any) -> LeastSquares:
 def _along_own_steps(
     objective: Objective, like: Tree, batch: Tree, indices: Any, point: Any, units: Any
 ) -> Any:
-    """For each row, the losses along its own Gauss-Newton step, and that step's squared length.
+    """For each row, the losses along and across its own Gauss-Newton step, and its squared length.
 
     The length is NaN where the step would be lost in rounding.
     """
@@ -129,8 +133,11 @@ def _along_own_steps(
         slope, rounding = found[:-2] * units, jnp.sum(jnp.abs(found[:-2] * point))
         is_resolved = found[-2] > _ROUNDINGS * jnp.finfo(point.dtype).eps * rounding
         step = trees.safe_divide(-2 * found[-2], jnp.sum(slope**2), jnp.nan) * slope
-        shares = jnp.array([0, 1, _BEND_STEP, -_BEND_STEP], point.dtype)
-        points = point[None] + shares[:, None] * (units * step)[None]
+        across = np.random.default_rng(0).normal(size=len(point)).astype(point.dtype)
+        across = across * (units > 0) * jnp.sqrt(jnp.sum(step**2))
+        across = _BEND_STEP * (across - jnp.sum(across * step) / jnp.sum(step**2) * step)
+        moves = jnp.stack([0 * step, step, _BEND_STEP * step, -_BEND_STEP * step, across, -across])
+        points = point[None] + units[None] * moves
         losses = jax.lax.map(lambda x: evaluate(objective, like, x, row)[-2], points)
         return jnp.append(losses, jnp.where(is_resolved, jnp.sum(step**2), jnp.nan))
 
@@ -141,13 +148,14 @@ def _along_own_steps(
 def rows_are_squares(surface: Surface, point: Any, units: Any) -> Any:
     """Whether the first chunk's losses behave as squared residuals do. `units` scale the params.
 
-    Any positive loss is the square of something, so two properties of a residual are tested. First,
-    a step can take it to zero, which is not so for a likelihood or a loss with a ridge term.
+    Any positive loss is the square of something, so three properties of a residual are tested.
+    First, a step can take it to zero, which is not so for a likelihood or a loss with a ridge.
     Second, a nonlinear model makes some rows' curvatures higher than a square's and others lower,
-    while a robust loss such as Huber's only makes them lower.
+    while a robust loss such as Huber's only makes them lower. Third, across its own gradient one
+    residual's square bends either way or not at all, while a sum of several always bends upwards.
     """
-    found = next(_by_chunk(surface, _along_own_steps, point, units))
-    xp, (losses, stepped, ahead, behind, lengths) = array_module(found), found.T
+    found = next(by_chunk(surface.parts[0], surface.like, _along_own_steps, point, units))
+    xp, (losses, stepped, ahead, behind, left, right, lengths) = array_module(found), found.T
     is_tested = (losses > 0) & (lengths > 0) & xp.isfinite(lengths)
     median = xp.sort(xp.where(is_tested, lengths, xp.inf))[is_tested.sum() // 2]
     is_short = is_tested & (lengths <= median)
@@ -155,4 +163,7 @@ def rows_are_squares(surface: Surface, point: Any, units: Any) -> Any:
     bends = (ahead + behind - 2 * losses) / (2 * _BEND_STEP**2 * losses) - 1
     flatter, sharper = ((is_tested & (sign * bends > _BENT)).sum() for sign in (-1, 1))
     is_robust = flatter > 10 * (sharper + 1)
-    return ~(losses < 0).any() & reaches_zero & ~is_robust
+    bends = (left + right - 2 * losses) / (2 * _BEND_STEP**2 * losses)
+    down, up = ((is_short & (sign * bends > _BENT)).sum() for sign in (-1, 1))
+    is_sum = (up > 10 * (down + 1)) | ((up >= 0.9 * is_short.sum()) & (up >= 4))
+    return ~(losses < 0).any() & reaches_zero & ~is_robust & ~is_sum

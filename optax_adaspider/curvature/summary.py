@@ -30,11 +30,13 @@ class Covariance(_Fields):
         params: the point at which it was computed.
         degrees_of_freedom: those of Student's t for an interval; infinite for the normal.
         is_held: a flat mask of the params that a penalty holds at a bound or a kink.
+        is_doubtful: a flat mask of the params whose errors cannot be trusted.
     """
 
     params: Tree = None
     degrees_of_freedom: float = math.inf
     is_held: np.ndarray | None = None
+    is_doubtful: np.ndarray | None = None
 
     def _half_width(self, level: float) -> float:
         from scipy import special  # JAX requires it, and it is slow to import.
@@ -76,6 +78,9 @@ class Covariance(_Fields):
             is_held = self.is_held is not None and self.is_held[index]
             others = ["held fixed", ""] if is_held else [f"{error:.3g}", " to ".join(ends)]
             rows.append([names[index], shown, *others])
+        if self.is_doubtful is not None and self.is_doubtful.any():
+            for row, is_doubtful in zip(rows, [False, *self.is_doubtful], strict=True):
+                row.append("unreliable" if is_doubtful else "")
         return _shortened(rows)
 
     def __repr__(self) -> str:

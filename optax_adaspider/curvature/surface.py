@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.layout import to_host
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced
 from optax_adaspider.curvature.faces import Face, face_at
@@ -82,14 +83,17 @@ class Surface:
         return sum(part.num_samples or 0 for part in self.parts)
 
     def read(self, point: Any, basis: Any) -> Curvature:
-        """The Hessian, the gradient and its covariance in `basis`, from one pass over the rows."""
+        """The Hessian, the gradient and its covariance in `basis`, from one pass over the rows.
+
+        With no basis, the Hessian is left out.
+        """
         moments = [
             summed_moments(part.objective, self.like, basis, part.batches(), part.chunk_size, point)
             for part in self.parts
         ]
         hessian: Any = sum(own.hessian / own.weight for own in moments)
         return Curvature(
-            (hessian + hessian.T) / 2,
+            None if basis is None else (hessian + hessian.T) / 2,
             sum(own.gradient / own.weight for own in moments),
             sum(
                 own.scatter

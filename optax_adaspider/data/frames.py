@@ -3,6 +3,7 @@
 import itertools
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -46,8 +47,11 @@ def _column(series: Any, place: str) -> np.ndarray:
     return as_plain_array(values, column)
 
 
-def warn_if_out_of_order(data: Any, name: str) -> None:
-    """Rows are paired by position, which is wrong if only one of two frames was shuffled."""
+def warn_if_out_of_order(data: Any, name: str, clusters: Any = None) -> None:
+    """Rows are paired by position, which is wrong if only one of two frames was shuffled.
+
+    With `clusters`, only those are compared with the data.
+    """
     if "pandas" not in sys.modules:
         return
     indexes = [
@@ -55,6 +59,9 @@ def warn_if_out_of_order(data: Any, name: str) -> None:
         for path, leaf in jax.tree.leaves_with_path(data)
         if _is_instance(leaf, "pandas", "DataFrame", "Series")
     ]
+    if clusters is not None:
+        is_series = _is_instance(clusters, "pandas", "Series")
+        indexes = [*indexes[:1], ("clusters", clusters.index)] if is_series else []
     for (first, expected), (place, index) in itertools.pairwise(indexes):
         if len(index) == len(expected) and not index.equals(expected):
             warnings.warn(
@@ -64,6 +71,25 @@ def warn_if_out_of_order(data: Any, name: str) -> None:
                 RuntimeWarning,
                 stacklevel=2,
             )
+
+
+def check_same_columns(data: Any, validation: Any) -> None:
+    """Columns are read by position too, so a shared name must have the same place."""
+
+    def columns_in(tree: Any) -> dict[str, list[Any]]:
+        leaves = jax.tree.leaves_with_path(tree, lambda node: isinstance(node, Iterator))
+        frames = ((path, x) for path, x in leaves if is_frame(x) and len(x.shape) == 2)
+        return {jax.tree_util.keystr(path): list(frame.columns) for path, frame in frames}
+
+    known = list(columns_in(data).values())
+    for place, found in columns_in(validation).items():
+        for expected in () if found in known else known:
+            pairs = zip(found, expected, strict=False)
+            if moved := [own for own, other in pairs if own != other and own in expected]:
+                raise ValueError(
+                    f"validation{place} has the columns {moved} in other places than the data has, "
+                    f"but columns are read by position. Select them in the order {expected}."
+                )
 
 
 def from_frame(frame: Any, place: str) -> np.ndarray:

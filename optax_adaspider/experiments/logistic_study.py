@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from optax_adaspider._core.progress import progress_bar
 from optax_adaspider.experiments import plots
 from optax_adaspider.experiments.datasets import Dataset, check_distinct_names
 from optax_adaspider.experiments.logistic import (
@@ -17,7 +18,6 @@ from optax_adaspider.experiments.logistic import (
 )
 from optax_adaspider.experiments.methods import title, warn_if_worse
 from optax_adaspider.experiments.store import Record, write_table
-from optax_adaspider.loop.progress import progress_bar
 
 UNTUNED = ("adaspider", "auto_spider")
 LOGISTIC_METHODS = (

@@ -7,12 +7,12 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from optax_adaspider._core.progress import progress_bar
 from optax_adaspider._core.validation import batches_per_pass
 from optax_adaspider.experiments.datasets import Dataset
 from optax_adaspider.experiments.methods import run_method, title
 from optax_adaspider.experiments.network import EluNetwork, accuracy, make_loss
 from optax_adaspider.experiments.store import Record, stored_run
-from optax_adaspider.loop.progress import progress_bar
 from optax_adaspider.loop.result import MinimizeResult
 
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._compat.versions import enable_x64
+from optax_adaspider._core.progress import progress_bar
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.experiments import plots
 from optax_adaspider.experiments.methods import run_method, title
 from optax_adaspider.experiments.store import Record, stored_run, write_table
-from optax_adaspider.loop.progress import progress_bar
 
 DIMENSION = 32
 SIZES = (256, 1024, 4096, 16384, 65536)

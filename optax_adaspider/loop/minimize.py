@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 
+from optax_adaspider._core.progress import progress_bar
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_positive
+from optax_adaspider.data.frames import check_same_columns
 from optax_adaspider.gradients import nnx_models
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 from optax_adaspider.gradients.terms import make_objective
@@ -15,7 +17,6 @@ from optax_adaspider.loop import report, start
 from optax_adaspider.loop.early_stopping import EarlyStopping, held_out_loss
 from optax_adaspider.loop.method import Kind, as_method
 from optax_adaspider.loop.plan import plan_steps
-from optax_adaspider.loop.progress import progress_bar
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
 from optax_adaspider.loop.run import Run, with_own_rings
 from optax_adaspider.loop.stateful_models import LEAST_BATCH_SIZE, StatefulModel
@@ -200,6 +201,7 @@ def minimize(
 
     early = None
     if validation is not None:
+        check_same_columns(data, validation)
 
         def evaluated_at(params: Tree) -> Objective:
             if model is None:

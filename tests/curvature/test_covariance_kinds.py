@@ -17,9 +17,9 @@ from benchmarks.nonconvex import nist
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 _generator = np.random.default_rng(0)
-GROUPS = _generator.integers(30, size=400)
-X = np.c_[np.ones(400), _generator.normal(size=30)[GROUPS], 50 + 9 * _generator.normal(size=400)]
-Y = X @ [1, 0.5, -0.1] + _generator.normal(size=30)[GROUPS] + _generator.normal(size=400)
+GROUPS = _generator.integers(80, size=400)
+X = np.c_[np.ones(400), _generator.uniform(-2, 2, 80)[GROUPS], 50 + 9 * _generator.normal(size=400)]
+Y = X @ [1, 0.5, -0.1] + _generator.normal(size=80)[GROUPS] + _generator.normal(size=400)
 WEIGHTS = _generator.lognormal(size=400)
 PLAIN, WEIGHTED = sm.OLS(Y, X), sm.WLS(Y, X, WEIGHTS)
 
@@ -113,6 +113,7 @@ NOT_SQUARES = {
     "ridge": lambda w, b: squares(w, b) + 0.1 * w @ w,
     "shifted": lambda w, b: squares(w, b) - 0.5,
     "two squares": lambda w, b: squares(w, b) + squares(w, (b[0], b[1] + 2)),
+    "an output for each param": lambda w, b: jnp.mean((b[0] - w[None]) ** 2),
 }
 
 
@@ -190,9 +191,9 @@ class Loader:
         self.sweeps += 1
 
 
-def test_it_reads_the_data_four_times_and_refuses_clusters_of_shuffled_rows():
+def test_it_reads_the_data_five_times_and_refuses_clusters_of_shuffled_rows():
     oa.covariance(squares, PLAIN.fit().params, loader := Loader(shuffles=True))
-    assert loader.sweeps == 4
+    assert loader.sweeps == 5
     with pytest.raises(ValueError, match="another order"):
         oa.covariance(squares, PLAIN.fit().params, loader, clusters=GROUPS)
 
@@ -223,7 +224,7 @@ def test_an_interval_whose_degrees_of_freedom_are_traced_is_refused():
 
 def test_the_result_is_a_pair_that_prints_as_a_table():
     found = oa.covariance(
-        lambda p, y: jnp.mean((p["<m>"] - y) ** 2), {"<m>": 1e6}, 1e6 + np.array([-1, 1] * 2)
+        lambda p, y: jnp.mean((p["<m>"] - y) ** 2), {"<m>": 1e6}, 1e6 + np.array([-2, 2] * 8)
     )
     matrix, errors = found
     assert matrix[0, 0] == pytest.approx(0.25) and errors["<m>"] == pytest.approx(0.5)

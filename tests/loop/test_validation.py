@@ -100,3 +100,15 @@ def test_validation_batches_that_do_not_average_are_reported():
         oa.fit(weighted, 0.0, data, validation=batches)
     result = oa.fit(weighted, 0.0, data, validation=batches, weight_fn=lambda batch: batch[1].sum())
     assert result.validation_loss == pytest.approx(weighted(result.params, data))
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_validation_columns_in_another_order_are_refused(library):
+    frame = pytest.importorskip(library).DataFrame({"age": [1.0, 2], "dose": [3, 4], "sex": [0, 1]})
+    with pytest.raises(ValueError, match=r"validation\[0\] has the columns \['sex', 'dose'\]"):
+        oa.fit(
+            lambda w, batch: jnp.mean((batch[0] @ w - batch[1]) ** 2),
+            np.zeros(3),
+            (frame, np.ones(2)),
+            validation=(frame[["age", "sex", "dose"]], np.ones(2)),
+        )

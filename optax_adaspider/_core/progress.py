@@ -5,8 +5,10 @@ import warnings
 from typing import Any
 
 
-def progress_bar(total: float, show: bool | None, *, unit: str, description: str = "") -> Any:
-    """A tqdm bar. With `show=None` it appears only where someone is watching."""
+def progress_bar(
+    total: float, show: bool | None, *, unit: str, description: str = "", delay: float = 0
+) -> Any:
+    """A tqdm bar. With `show=None` it appears only where someone is watching, after `delay` s."""
     with warnings.catch_warnings():
         # Without ipywidgets tqdm warns and draws a text bar, which serves as well.
         warnings.filterwarnings("ignore", message="IProgress not found")
@@ -20,6 +22,7 @@ def progress_bar(total: float, show: bool | None, *, unit: str, description: str
         total=None if is_endless else total,
         disable=not show,
         desc=description,
+        delay=delay,
         unit=unit,
         bar_format="{n:.4g} {unit} [{elapsed}{postfix}]" if is_endless else layout,
     )
