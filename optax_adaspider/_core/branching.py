@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider._core.trees import Tree
-from optax_adaspider._core.validation import is_traced
+from optax_adaspider._core.trees import Tree, cast_like
+from optax_adaspider._core.validation import has_tracers, is_traced
 
 
 @jax.custom_batching.custom_vmap
@@ -26,7 +26,7 @@ def _(size: int, is_batched: list[bool], condition: jax.Array) -> tuple[jax.Arra
     return any_across_vmap(jnp.any(condition)), False
 
 
-def only_if(condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+def only_if(condition: Any, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` where the condition holds. Under `vmap` it runs only if some member needs it."""
     if not is_traced(condition):  # Outside `jit`, a `cond` would compile at every call.
         return compute() if condition else otherwise
@@ -35,6 +35,15 @@ def only_if(condition: jax.Array, compute: Callable[[], Tree], otherwise: Tree) 
         lambda: optax.tree.where(condition, compute(), otherwise),
         lambda: otherwise,
     )
+
+
+def repeat_while(condition: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
+    """`lax.while_loop`, or if nothing is traced a Python loop, whose body may read a loader."""
+    if has_tracers(state):
+        return jax.lax.while_loop(condition, lambda x: cast_like(body(x), x), state)
+    while condition(state):
+        state = body(state)
+    return state
 
 
 def one_at_a_time(function: Callable[[jax.Array], jax.Array], stack: jax.Array) -> jax.Array:

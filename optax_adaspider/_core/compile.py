@@ -18,15 +18,12 @@ _LITTLE_WORK = 2**19
 
 # Compiles in about a third of the time, to code that runs about three times as long.
 QUICK_BUILD = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-# XLA otherwise also hands sums to a library, which is slow on short axes such as sparse rows.
-_LIBRARY_ONLY_FOR_PRODUCTS = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-}
 # For a loop over small arrays, in which each copy of the loop's state counts.
-SMALL_ARRAYS = {**_LIBRARY_ONLY_FOR_PRODUCTS, "xla_cpu_copy_insertion_use_region_analysis": True}
-# For code that our own threads run side by side.
+SMALL_ARRAYS = {"xla_cpu_copy_insertion_use_region_analysis": True}
+# For code that our own threads run side by side. XLA's own would make sums depend on the cores.
 ONE_THREAD = {
-    **_LIBRARY_ONLY_FOR_PRODUCTS,
+    # XLA otherwise also hands sums to a library, which is slow on short axes such as sparse rows.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
 }

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider._core import trees
+from optax_adaspider._core import devices, trees
 from optax_adaspider._core.branching import any_across_vmap, only_if, unless_finished
 from optax_adaspider._core.compile import QUICK_BUILD, SMALL_ARRAYS, filtered_jit
 from optax_adaspider._core.layout import real_size
@@ -23,9 +23,10 @@ from optax_adaspider.gradients.corrected import corrected_estimate, read_correct
 from optax_adaspider.gradients.from_state import read_anchor
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.state_lookup import find_anchor, find_estimator, needs_full_gradient
+from optax_adaspider.loop import buffers
 from optax_adaspider.loop.method import Kind, Method
 from optax_adaspider.penalties.base import mapping_under
-from optax_adaspider.steps.full_batch import PairRing, rings_of, with_rings
+from optax_adaspider.steps.full_batch import rings_of
 
 # L-BFGS steps are taken where a minimum is within reach, so such a run may go on for longer.
 _DEFAULT_PASSES, _PASSES_WITH_FULL_BATCH, _DEFAULT_NEWTON_STEPS = 100, 200, 200
@@ -114,6 +115,7 @@ def _estimate(
     batch: Callable[[], Tree],
     exact: Tree,
     chunk_size: int | None,
+    may_refresh: bool,
 ) -> tuple[jax.Array, Tree, dict[str, Any]]:
     """The loss and gradient that the state asks for, and what else its update may need."""
     location = find_anchor(state)
@@ -144,9 +146,13 @@ def _estimate(
         loss = objective.loss_across_devices(loss, rows)
         return trees.cast_like((loss, trees.add(difference, anchor.gradient)), exact)
 
+    is_safeguarded = Kind.of(state).is_safeguarded
+    if not may_refresh:
+        loss, estimate = recurse()
+        return loss, estimate, {"may_refresh": False} if is_safeguarded else {}
     loss, estimate = only_if(~anchor.is_refresh, recurse, exact)
     # One lucky draw of a random loss would have every later epoch rejected.
-    is_exact = Kind.of(state).is_safeguarded and not objective.is_random
+    is_exact = is_safeguarded and not objective.is_random
     return loss, estimate, {"full_value": exact[0]} if is_exact else {}
 
 
@@ -176,21 +182,30 @@ def run_stretch(
     def is_due(state: Any) -> jax.Array:
         return jnp.array(False) if find_estimator(state) is None else needs_full_gradient(state)
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(carry: tuple[Any, ...], may_refresh: bool = True) -> tuple[Any, ...]:
         is_running, index, old = carry
         params, state = old[0], _idle_unless(is_running, old[1])
         own = objective.with_keys_folded(stretch.offset + index)
         loss, gradient, extra = _estimate(
-            own, params, state, lambda: batch_at(index), exact, method.chunk_size
+            own, params, state, lambda: batch_at(index), exact, method.chunk_size, may_refresh
         )
         updates, state = transformation.update(gradient, state, params, value=loss, **extra)
         new = optax.apply_updates(params, updates), state, index + 1
         goes_on = is_running & (index + 1 < stretch.stop) & ~is_due(state)
         return goes_on, index + 1, unless_finished(is_running, new, old)
 
+    def goes_on(carry: tuple[Any, ...]) -> jax.Array:
+        return any_across_vmap(carry[0])
+
+    def epoch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Only a stretch's first step can be a refresh."""
+        return jax.lax.while_loop(goes_on, lambda x: step(x, may_refresh=False), step(carry))
+
+    # On a GPU, each conditional waits for the host. On a CPU, compiling two steps costs more.
+    is_split = devices.is_accelerator() and find_estimator(state) is not None
     starts = (stretch.first < stretch.stop) & (stretch.has_exact | ~is_due(state))
     carry = starts, stretch.first, (params, state, stretch.first)
-    return jax.lax.while_loop(lambda carry: any_across_vmap(carry[0]), step, carry)[2]
+    return jax.lax.while_loop(goes_on, epoch if is_split else step, carry)[2]
 
 
 def take_stretch(
@@ -202,13 +217,13 @@ def take_stretch(
     rows: Tree,
     indices: Tree,
     bounds: jax.Array,
-    rings: list[PairRing],
+    donated: Any,
 ) -> tuple[Tree, Any, jax.Array]:
     """Runs a stretch for `minimize`. `bounds` holds its fields, so that one transfer suffices.
 
-    The state's `rings` are given apart from it, and are overwritten: a copy would cost a pass.
+    The state's large arrays are given apart from it, as `donated`, and are overwritten.
     """
-    state = with_rings(state, rings)
+    state = buffers.joined(state, donated)
 
     def batch_at(index: jax.Array) -> Tree:
         return sharding.take_batch(rows, jax.tree.map(lambda own: own[index], indices))

@@ -18,7 +18,7 @@ from optax_adaspider.loop.early_stopping import EarlyStopping, held_out_loss
 from optax_adaspider.loop.method import Kind, as_method
 from optax_adaspider.loop.plan import plan_steps
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
-from optax_adaspider.loop.run import Run, with_own_rings
+from optax_adaspider.loop.run import Run
 from optax_adaspider.loop.stateful_models import LEAST_BATCH_SIZE, StatefulModel
 from optax_adaspider.loop.stopping import StoppingTest
 from optax_adaspider.loop.terms import TermsProblem, make_problem, split_batch_size
@@ -213,9 +213,11 @@ def minimize(
             held_out_loss(evaluated_at, params, validation, options), patience, point
         )
 
-    on_measurement = callback and (lambda result: callback(for_user(with_own_rings(result))))
+    resumed = resume and point
+    del point  # The first state must not stay on the device.
+    on_measurement = callback and (lambda result: callback(for_user(run.lent(result))))
     with progress_bar(run.max_passes, progress, unit="passes") as bar:
-        result, reason, gradient = _drive(run, test, early, resume and point, on_measurement, bar)
+        result, reason, gradient = _drive(run, test, early, resumed, on_measurement, bar)
     result = run.restored(result)
     if early is not None or reason != "converged":
         best = (early or run).at_its_best(result)

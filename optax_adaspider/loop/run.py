@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -23,6 +22,7 @@ from optax_adaspider.gradients.state_lookup import (
     require_estimator,
 )
 from optax_adaspider.loop import driver
+from optax_adaspider.loop.buffers import Buffers, restored
 from optax_adaspider.loop.method import Kind, Method
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.result import (
@@ -33,7 +33,6 @@ from optax_adaspider.loop.result import (
     Position,
 )
 from optax_adaspider.loop.verdict import is_as_low, is_better
-from optax_adaspider.steps.full_batch import PairRing, rings_of, with_rings
 
 # Up to this many rows, an epoch has at most 64 steps at the default batch size.
 _MOST_QUICK_ROWS = 2**14
@@ -53,12 +52,6 @@ def _is_short(problem: Problem, start: MinimizeResult) -> bool:
     return kind is Kind.NEWTON or (kind.is_safeguarded and has_cheap_steps)
 
 
-def with_own_rings(result: MinimizeResult) -> MinimizeResult:
-    """A result whose L-BFGS pairs a run's next step cannot overwrite."""
-    copies = jax.tree.map(jnp.copy, rings_of(result.state))
-    return dataclasses.replace(result, state=with_rings(result.state, copies)) if copies else result
-
-
 class Run:
     """A run in progress, which counts its work exactly, in single-sample gradients.
 
@@ -71,8 +64,7 @@ class Run:
     ) -> None:
         self._problem, self._method = problem, method
         self._params, self._state = start.params, start.state
-        if start.measurements:  # The result that is resumed must stay whole.
-            self._state = with_own_rings(start).state
+        self._buffers = Buffers(is_lent=bool(start.measurements))
         self._random_iterate = start.random_iterate
         self._position: Position = start.position
         self._source = problem.source(start.position)
@@ -122,6 +114,7 @@ class Run:
         is_finite = math.isfinite(loss) and math.isfinite(norm)
         ends_epoch = is_refresh_due if self._has_estimator else position.steps % self._epoch == 0
         parts = self._params, self._state, self._random_iterate
+        self._buffers.keep_for_result()
         result = MinimizeResult(*parts, "running", "", measurements, position, self._best)
         if ends_epoch and is_finite:
             if self.kind.is_safeguarded and self._is_best(result):
@@ -141,12 +134,13 @@ class Run:
         (last, _), (best, _) = self._last_and_best(result)
         return self._problem.objective.is_random or is_as_low(last, best, self._epsilon)
 
+    def lent(self, result: MinimizeResult) -> MinimizeResult:
+        """The last result, which later steps will leave whole, for a caller who may keep it."""
+        self._buffers.lend()
+        return result
+
     def restored(self, result: MinimizeResult) -> MinimizeResult:
-        """The last good result, with the ring of L-BFGS pairs that later steps have taken over."""
-        rings = rings_of(self._state)
-        if any(leaf.is_deleted() for leaf in jax.tree.leaves(rings)):  # Ctrl-C can strike there.
-            rings = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype, device=x.sharding), rings)
-        return dataclasses.replace(result, state=with_rings(result.state, rings))
+        return dataclasses.replace(result, state=restored(result.state, self._state))
 
     def at_its_best(self, result: MinimizeResult) -> MinimizeResult:
         if result.best is None or self._is_best(result):
@@ -199,18 +193,18 @@ class Run:
 
         first = step - block.start
         bounds = np.array([first, first + steps, block.start % 2**32, is_refresh], np.uint32)
-        rings = rings_of(self._state)
+        kept, self._state = self._buffers.split(self._state)
         with self._blas_threads():
             self._params, self._state, reached = self._take_steps(
                 self._method,
                 self._problem.objective,
                 self._params,
-                with_rings(self._state, [PairRing((), ())] * len(rings)),
+                kept,
                 self._exact,
                 block.rows,
                 block.indices,
                 bounds,
-                rings,
+                self._state,
             )
             taken = int(reached) - first
         self._count(taken, (taken - is_refresh) * step_cost)

@@ -80,16 +80,20 @@ def acceptance_test(
     loss: jax.Array | None,
     penalty: PackedPenalty | None,
     epsilon: float,
+    may_refresh: bool,
 ) -> tuple[AcceptanceState, Outcome]:
-    """Tests the epoch at a refresh, or as soon as the estimate has diverged."""
+    """Tests the epoch at a refresh. Before that, it is rolled back if the estimate has diverged."""
     state = state._replace(slope_sum=state.slope_sum + pair.slope + pair.s_dot_y)
-    zero = jnp.zeros_like(state.slope_sum)
-    untested = Outcome(jnp.array(False), jnp.array(False), zero, zero)
-    return only_if(
-        now.is_refresh | (has_diverged & state.is_active),
-        lambda: _tested(state, now, pair, has_diverged, loss, penalty, epsilon),
-        (state, untested),
+    zero, rolls_back = jnp.zeros_like(state.slope_sum), has_diverged & state.is_active
+    between = state._replace(
+        is_active=state.is_active & ~rolls_back,
+        follows_rollback=state.follows_rollback & ~rolls_back,
+        num_backtracks=jnp.where(rolls_back, 1, state.num_backtracks),
+        slope_sum=jnp.where(rolls_back, 0, state.slope_sum),
     )
+    untested = between, Outcome(jnp.array(False), rolls_back, zero, zero)
+    arguments = state, now, pair, has_diverged, loss, penalty, epsilon
+    return only_if(may_refresh and now.is_refresh, lambda: _tested(*arguments), untested)
 
 
 def backtracked(state: AcceptanceState, point: Packed, step_fraction: jax.Array) -> Packed:
@@ -128,7 +132,7 @@ def _tested(
     rolls_back = is_rejected & ~backtracks
     may_roll_back_again = ~state.is_active & (state.num_backtracks > 0)
     is_rejected |= may_roll_back_again & _missed_accepted_point(state, path, epsilon)
-    is_accepted = now.is_refresh & ~is_rejected
+    is_accepted = ~is_rejected
     step_fraction = jnp.where(backtracks, _step_fraction(rise, first_slope, last_slope), 0)
     reduction = jnp.where(is_accepted & state.is_active, -rise, 0)
 

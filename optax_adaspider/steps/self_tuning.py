@@ -78,7 +78,7 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
     has_diverged = ~((now.is_refresh | is_bounded) & jnp.isfinite(norms.decrement))
     loss = _exact_loss(context, packing.dtype)
     guard, outcome = safeguard.acceptance_test(
-        old_guard, now, pair, has_diverged, loss, penalty, epsilon
+        old_guard, now, pair, has_diverged, loss, penalty, epsilon, context.may_refresh
     )
 
     # 3. Set the step size from the pair. At a refresh, y also holds the last estimate's error, so
@@ -118,7 +118,7 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
         control = where(is_new_metric, rescaled, control)
 
     # 6. Shrink the step size after a rejection. L-BFGS's backtracking says nothing of it.
-    control = step_size.with_first_step(control, now, decrement, epsilon)
+    control = step_size.with_first_step(control, now, decrement, epsilon, context.may_refresh)
     control = where(outcome.is_accepted, step_size.after_acceptance(control, decrement), control)
     shrinks = outcome.is_rejected & ~(full_batch.is_active(history) & guard.is_active)
     control = where(shrinks, step_size.after_rejection(control, outcome.step_fraction), control)
@@ -142,7 +142,7 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
         look_ahead=jnp.where(now.is_refresh | is_new_metric, 0, beta),
     )
     metric_state, proposal = metric.update(metric_state, now, pair, norms, coefficients)
-    if history is not None:
+    if history is not None and context.may_refresh:
         inputs = history, setup, metric_state, now, control.step_size
         is_due = is_full_batch & outcome.is_accepted
         proposal = only_if(is_due, lambda: full_batch.proposal(*inputs), proposal)
