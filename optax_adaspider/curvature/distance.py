@@ -28,13 +28,15 @@ from optax_adaspider.curvature.surface import (
 )
 from optax_adaspider.curvature.symmetry import count_symmetries
 from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.penalties.base import Penalty
 
+# Up to this size the Hessian may be formed. Beyond it, `iterative.py` measures the distance.
 MAX_PARAMS = 1024
 # A point that cannot be improved counts as converged within this many standard errors.
 NEAR = 0.03
 # Where one row alone determines a direction, the variance along it vanishes. So each variance is
 # taken to be at least this fraction of the typical one.
-_LEAST_VARIANCE = 0.01
+LEAST_VARIANCE = 0.01
 # In the whitened basis, a curvature is near 1. Below the first threshold it counts as zero, and
 # below the second its sign may be a rounding error.
 _NO_CURVATURE, _SURE_CURVATURE = 1e-5, 0.25
@@ -43,6 +45,8 @@ _NO_CURVATURE, _SURE_CURVATURE = 1e-5, 0.25
 _MOST_CHANGE = 0.5
 # The farthest probe of the loss goes this many times as far as the params have moved in the fit.
 _FAR = 1000.0
+# By the curvature that is left in a tail, the whole path is shorter than this in standard errors.
+_FADED_LENGTH = 0.3
 _LOSS_ROUNDINGS, _SLOPE_ROUNDINGS, _PARAM_ROUNDINGS = 64, 16, 8
 
 
@@ -64,6 +68,7 @@ class Assessment(NamedTuple):
         fault: why this is no minimum, even if the distance is small.
         has_symmetries: there would be a fault, if symmetries did not explain it.
         blame: each param's share in the fault.
+        near: a run that cannot go on has converged within this distance.
     """
 
     distance: Any
@@ -74,6 +79,7 @@ class Assessment(NamedTuple):
     fault: Any = Fault.NONE
     has_symmetries: Any = np.False_
     blame: Any = None
+    near: float = NEAR
 
     def is_within(self, distance: float, relative_step: float) -> Any:
         """Whether the point is within `distance` standard errors of a minimum.
@@ -87,7 +93,7 @@ class Assessment(NamedTuple):
 
     def is_near(self, epsilon: float) -> Any:
         """Whether the point is near enough to count as converged in a run that has stalled."""
-        is_rounding = self.is_within(NEAR, 4 * _exact_share(epsilon))
+        is_rounding = self.is_within(self.near, 4 * exact_share(epsilon))
         return is_rounding | (~self.is_mean & (self.relative_step <= epsilon ** (2 / 3)))
 
 
@@ -105,19 +111,19 @@ class LocalModel(NamedTuple):
     distance_at: Callable[[Any, Any], Any]
 
 
-def _exact_share(epsilon: float) -> float:
+def exact_share(epsilon: float) -> float:
     """A fit counts as exact if its residuals are below this fraction of the fitted values."""
     return max(8 * epsilon, 2e-12)
 
 
-def obstacle_to(objective: Objective, params: Tree) -> str:
+def obstacle_to(objective: Objective, params: Tree, penalty: Penalty | None) -> str:
     """The reason why the distance cannot be measured for this problem, or "" if it can."""
-    if real_size(params) > MAX_PARAMS:
-        return f"the model has more than {MAX_PARAMS} params"
     if objective.is_random:
         return "the loss is random, as with dropout"
     if trees.coarsest_epsilon(params) > np.finfo(np.float32).eps:
         return "the params have only 16 bits"
+    if real_size(params) > MAX_PARAMS:
+        return f"the model has more than {MAX_PARAMS} params"
     return "the run spans several processes" if jax.process_count() > 1 else ""
 
 
@@ -151,13 +157,17 @@ class _Model:
         self.directions = self.basis @ self._turn
         self.coordinates = (vectors * roots[None]).T @ inverse
         self.variance = self.typical_variance(self.here.covariance)
+        self.spreads = abs(finite_or_zero(self.raw.covariance).diagonal())
+        self._variances, self._axes = xp.linalg.eigh(
+            self.turned(finite_or_zero(self.here.covariance))
+        )
 
         # Along a symmetry, the curvature, the variance and the slope are all rounding errors, so
         # such a direction is left out of the distance. A tail looks the same, so it is doubtful.
         slope, spreads = self.face.slope @ self.directions, self.turned(self.here.covariance)
         rounding = _SLOPE_ROUNDINGS * surface.epsilon * surface.num_samples * self.variance
         is_weak = abs(self.values) < _SURE_CURVATURE
-        is_quiet = spreads.diagonal() < _LEAST_VARIANCE * self.variance
+        is_quiet = spreads.diagonal() < LEAST_VARIANCE * self.variance
         self._counts = ~(is_weak & is_quiet & ((roots * slope) ** 2 <= rounding))
         self.slope = slope * self._counts
         self.step = -self.directions @ (self.slope * self.is_curved)
@@ -176,14 +186,13 @@ class _Model:
 
     def metric(self, least_variance: Any) -> Any:
         """The matrix W for which ‖W·g‖ is the distance in standard errors."""
-        variances, axes = self.xp.linalg.eigh(self.turned(finite_or_zero(self.here.covariance)))
-        errors = self.xp.maximum(variances, least_variance) ** 0.5
-        return (self.directions * self._counts[None] @ (axes / errors[None])).T
+        errors = self.xp.maximum(self._variances, least_variance) ** 0.5
+        return (self.directions * self._counts[None] @ (self._axes / errors[None])).T
 
     def decrement(self, unsettled: Any) -> Any:
         """gᵀ·H⁻¹·g. It is infinite if a param has a clear slope but no curvature."""
-        xp, variances = self.xp, abs(finite_or_zero(self.raw.covariance).diagonal())
-        is_unbounded = (self.is_unused & (self.face.slope**2 > NEAR**2 * variances)).any()
+        xp = self.xp
+        is_unbounded = (self.is_unused & (self.face.slope**2 > NEAR**2 * self.spreads)).any()
         decrement = xp.where(is_unbounded, xp.inf, (self.slope**2).sum() + unsettled)
         is_finite = xp.isfinite(self.raw.hessian).all() & xp.isfinite(self.here.hessian).all()
         return xp.where(is_finite, decrement, xp.nan)
@@ -203,13 +212,25 @@ class _Model:
         doubtful = vectors * (abs(changes) > _MOST_CHANGE)[None]
         return doubtful, is_sure & (values < 0) & ((doubtful**2).sum(1) < 0.5)
 
-    def has_faded(self, path: Any) -> Any:
-        """A mask of the params that have moved, but now have almost no curvature or variance."""
-        least = _LEAST_VARIANCE * self.variance
-        spreads = finite_or_zero(self.raw.covariance).diagonal()
+    def faded_part(self, path: Any) -> tuple[Any, Any, Any]:
+        """The part of `path` that has almost no curvature or variance left.
+
+        Also returns its `blame`, and how far the loss may rise along it and still count as level.
+        Single params are tried before combinations: they show even where the Hessian is wrong.
+        """
+        xp, least, spreads = self.xp, LEAST_VARIANCE * self.variance, self.spreads
         is_faint = (spreads <= least * self.curvatures) & (self.curvatures * path**2 <= least)
         # Far out in a tail, overflow can make the Hessian wrong, but the gradients are zero.
-        return (path != 0) & (is_faint | ((spreads == 0) & (self.face.slope == 0)))
+        has_faded = (path != 0) & (is_faint | ((spreads == 0) & (self.face.slope == 0)))
+        axes = self._axes * (self._counts & self.is_curved)[:, None]
+        lengths = axes.T @ (self.coordinates @ path)
+        is_short = lengths**2 <= _FADED_LENGTH**2 * self.variance
+        joint = axes @ (lengths * is_short * (self._variances <= least))
+        return (
+            xp.where(has_faded.any(), has_faded * path, self.directions @ joint),
+            xp.where(has_faded.any(), has_faded, self.blame(joint[:, None])),
+            has_faded.any() * least,
+        )
 
     def blame(self, columns: Any) -> Any:
         """Each param's largest share in any of these combinations of the directions."""
@@ -236,14 +257,15 @@ def _probed_fault(
     rises, level = losses - losses[0], level_at(losses[0])
     is_plateau = is_in_doubt & ~(abs(rises[2:]).max() <= level)
     keeps_falling = (rises[1] <= level) & (abs(path).sum() > 0)
-    # Far out, the params' own rounding changes the loss too.
-    rounding = model.curvatures @ (_PARAM_ROUNDINGS * model.epsilon * point) ** 2
+    # Far out, rounding changes the loss too: through its curvature, and through each row's slope.
+    errors = (_PARAM_ROUNDINGS * model.epsilon * point) ** 2
+    rounding = model.curvatures @ errors + (model.spreads @ errors) ** 0.5
     has_levelled_off = (rises[2] > level + abs(rises[3])) & (abs(rises[3]) <= level + rounding)
     runs_off = keeps_falling | has_levelled_off
     return xp.where(is_plateau, xp.where(runs_off, Fault.RUNS_OFF, Fault.PLATEAU), Fault.NONE)
 
 
-def _is_in_tail(point: Any, path: Any, losses_at: Any, level_at: Any) -> Any:
+def _is_in_tail(point: Any, path: Any, slack: Any, losses_at: Any, level_at: Any) -> Any:
     """Whether the loss rises back along the path, and is level further on.
 
     A gradient may round to zero in such a tail, and then the Newton step shows nothing.
@@ -253,7 +275,7 @@ def _is_in_tail(point: Any, path: Any, losses_at: Any, level_at: Any) -> Any:
     here, back, onward, nearby = losses_at(abs(path).sum() > 0, points)
     # Where the loss overflows further on, a nearer point must do. A bowl rises as the square.
     rise = xp.where(xp.isfinite(onward), onward - here, 100**2 * (nearby - here))
-    return (back - here > level_at(here)) & (rise <= level_at(here))
+    return (back - here > level_at(here)) & (rise <= level_at(here, slack))
 
 
 def _with_symmetries_judged(
@@ -284,7 +306,7 @@ def assess(
     there = surface.read(point + model.step, OTHER_SCALE * model.basis)
 
     variance = model.variance
-    least = xp.maximum(_LEAST_VARIANCE * variance, np.finfo(point.dtype).tiny)
+    least = xp.maximum(LEAST_VARIANCE * variance, np.finfo(point.dtype).tiny)
     metric, unsettled = model.metric(least), model.curvatures @ face.unsettled**2
     distance = (((metric @ face.slope) ** 2).sum() + unsettled / xp.maximum(variance, least)) ** 0.5
     decrement = model.decrement(unsettled)
@@ -292,15 +314,15 @@ def assess(
     # A minimum at zero has no size of its own, so a little of the start's is added.
     size = model.curvatures @ (point**2 + epsilon * start**2)
     noise = surface.num_samples * model.typical_variance(there.covariance / OTHER_SCALE**2)
-    is_exact = (noise <= _exact_share(epsilon) ** 2 * size) & xp.isfinite(there.covariance).all()
+    is_exact = (noise <= exact_share(epsilon) ** 2 * size) & xp.isfinite(there.covariance).all()
 
-    def level_at(loss: Any) -> Any:
-        return _LEAST_VARIANCE * variance + _LOSS_ROUNDINGS * epsilon * abs(loss)
+    def level_at(loss: Any, slack: Any = LEAST_VARIANCE * variance) -> Any:
+        return slack + _LOSS_ROUNDINGS * epsilon * abs(loss)
 
     doubtful, curves_down = model.doubtful(there.hessian / OTHER_SCALE**2)
     fault = _probed_fault(model, doubtful, point, point - start, losses_at, level_at)
-    has_faded = model.has_faded(point - start)
-    is_in_tail = _is_in_tail(point, has_faded * (point - start), losses_at, level_at)
+    faded, faded_blame, slack = model.faded_part(point - start)
+    is_in_tail = _is_in_tail(point, faded, slack, losses_at, level_at)
     fault = xp.where(is_in_tail, Fault.RUNS_OFF, fault)
     is_saddle = curves_down.any() & (fault != Fault.RUNS_OFF)
     blame = model.blame(xp.where(is_saddle, xp.diag(1 * curves_down), doubtful))
@@ -315,7 +337,7 @@ def assess(
         is_mean=is_mean,
         is_exact=is_exact & model.is_curved.any(),
         fault=xp.where(is_noisy, Fault.ROUNDING, xp.where(is_saddle, Fault.SADDLE, fault)),
-        blame=xp.where(is_in_tail, has_faded, blame),
+        blame=xp.where(is_in_tail, faded_blame, blame),
     )
 
     def distance_at(point: Any, gradient: Any) -> Any:

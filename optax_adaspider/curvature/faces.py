@@ -37,6 +37,33 @@ class Face(NamedTuple):
     unsettled: Any
 
 
+class FreeEntries(NamedTuple):
+    """The face of L1 terms and bounds, entry by entry.
+
+    Attributes:
+        is_free: the penalty does not hold the entry.
+        slope: the least subgradient of loss and penalty together.
+        may_rise, may_fall: nothing in the penalty keeps the entry from running off that way.
+    """
+
+    is_free: Any
+    slope: Any
+    may_rise: Any
+    may_fall: Any
+
+    def is_open(self, move: Any) -> Any:
+        return ((move > 0) & self.may_rise) | ((move < 0) & self.may_fall)
+
+
+@filtered_jit
+def free_entries_at(penalty: Penalty, like: Tree, point: Any, gradient: Any) -> FreeEntries:
+    pieces = flat_pieces(penalty, like)
+    assert pieces is not None
+    rises, falls = ((pieces.strength == 0) & jnp.isinf(x) for x in (pieces.upper, pieces.lower))
+    is_held, slope = pieces.is_held(point, gradient), pieces.least_subgradient(point, gradient)
+    return FreeEntries(~is_held, slope, rises, falls)
+
+
 @filtered_jit
 def face_at(penalty: Penalty, like: Tree, point: Any, gradient: Any, curvature: Any) -> Face:
     """The face of the penalty on which `point` lies.

@@ -11,7 +11,7 @@ from optax_adaspider._core import trees
 from optax_adaspider._core.layout import to_host
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced
-from optax_adaspider.curvature.faces import Face, face_at
+from optax_adaspider.curvature.faces import Face, FreeEntries, face_at, free_entries_at
 from optax_adaspider.curvature.moments import Moments, hessian_products, on_host, summed_moments
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.penalties import Penalty
@@ -113,6 +113,17 @@ class Surface:
             hessian_products(x.objective, self.like, points, columns, x.batches(), x.chunk_size)
             for x in self.parts
         )
+
+    def free_entries(self, point: Any, gradient: Any) -> FreeEntries:
+        """The penalty must have pieces."""
+        if self.penalty is None:
+            everywhere = np.ones(len(point), bool)
+            return FreeEntries(everywhere, gradient, everywhere, everywhere)
+        arrays = (each.astype(trees.real_dtype(self.like)) for each in (point, gradient))
+        found = free_entries_at(self.penalty, self.like, *arrays)
+        if is_traced(found.slope):
+            return found
+        return FreeEntries(*map(to_host, found))._replace(slope=on_host(found.slope))
 
     def face(self, point: Any, gradient: Any, typical_curvature: Any) -> Face:
         if self.penalty is None:

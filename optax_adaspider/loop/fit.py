@@ -85,7 +85,7 @@ def fit(
     has_others = wrt is not None or nnx_models.has_state(params)
     params_only = None if has_others else start.prepare_params(params)
     preset: dict[str, Any] = {"method": preconditioned_spider}
-    if params_only is not None and not obstacle_to(objective, params_only):
+    if params_only is not None and not obstacle_to(objective, params_only, penalty):
         preset["max_passes"] = _PASSES
         if not {"method", "batch_size"} & options.keys():
             data, rows = _converted(objective, params_only, data)

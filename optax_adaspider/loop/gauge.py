@@ -40,7 +40,7 @@ class Gauge:
 
     def __init__(self, problem: Problem, penalty: Penalty | None, start: Tree) -> None:
         self._problem, self._penalty, self._start = problem, penalty, start
-        self.obstacle = distance.obstacle_to(problem.objective, start)
+        self.obstacle = distance.obstacle_to(problem.objective, start, penalty)
         size = real_size(start)
         self._rows = max(_FIRST_ROWS, _ROWS_PER_PARAM * size)
         # A sample of more than half the rows takes them all.

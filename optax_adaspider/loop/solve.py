@@ -152,7 +152,7 @@ def _judged(
     answer, epsilon = now.answer, trees.coarsest_epsilon(now.params)
     tol, idle_steps = now.tol, now.idle_steps
     first_norm = jnp.where(epoch == 0, norm, now.first_norm)
-    if task.tol is None and obstacle_to(task.objective, now.params):
+    if task.tol is None and obstacle_to(task.objective, now.params, None):
         tol = Goal(None, None, epsilon).gradient_tol(first_norm)
     is_kept, is_met = jnp.isfinite(loss) & jnp.isfinite(norm), norm <= tol
     if task.tol is None and Kind.of(now.state) is Kind.NEWTON:
@@ -257,7 +257,7 @@ def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
     params = driver.projected(task.method, params)
     zero, unknown = jnp.uint32(0), jnp.full((), jnp.nan, dtype)
     state = task.method.build().init(params)
-    uses_distance = task.tol is None and not obstacle_to(task.objective, params)
+    uses_distance = task.tol is None and not obstacle_to(task.objective, params, None)
     goal = Goal(task.tol, None, trees.coarsest_epsilon(params))
     goal = goal.for_newton() if uses_distance and Kind.of(state) is Kind.NEWTON else goal
     default = DEFAULT_TOL if goal.max_distance is None else 0

@@ -35,6 +35,12 @@ class Pieces(NamedTuple):
         is_at_wall |= (point == 0) & (self.strength > 0)
         return is_at_wall & (self.least_subgradient(point, gradient) == 0)
 
+    def within_orthant(self, point: jax.Array, slope: jax.Array, trial: jax.Array) -> jax.Array:
+        """On its way to `trial`, an entry stops at a bound, and at zero if it has an L1 term."""
+        side = jnp.where(point == 0, -jnp.sign(slope), jnp.sign(point))
+        stopped = jnp.where((self.strength > 0) & (trial * side < 0), 0, trial)
+        return jnp.clip(stopped, self.lower, self.upper)
+
 
 @jax.tree_util.register_pytree_node_class
 class Penalty:

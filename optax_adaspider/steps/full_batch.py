@@ -175,12 +175,6 @@ def _times_inverse_hessian(
     return jax.lax.scan(forwards, vector, (ages, weights, products), reverse=True)[0]
 
 
-def _within_orthant(pieces: Pieces, x: jax.Array, slope: jax.Array, trial: jax.Array) -> jax.Array:
-    """An entry stops at a bound, and at zero if it has an L1 term."""
-    side = jnp.where(x == 0, -jnp.sign(slope), jnp.sign(x))
-    return jnp.clip(jnp.where((pieces.strength > 0) & (trial * side < 0), 0, trial), *pieces[1:])
-
-
 def proposal(
     state: FullBatchState, setup: Setup, metric_state: Any, now: Iterate, step_size: jax.Array
 ) -> Packed:
@@ -208,5 +202,5 @@ def proposal(
     slope = by_array(Pieces.least_subgradient, now.point, now.estimate)
     is_free = jax.tree.map(jnp.logical_not, by_array(Pieces.is_held, now.point, now.estimate))
     trial = trees.add(now.point, update(slope, is_free))
-    target = by_array(_within_orthant, now.point, slope, trial)
+    target = by_array(Pieces.within_orthant, now.point, slope, trial)
     return metric.followed(metric_state, target, trees.subtract(target, trial))

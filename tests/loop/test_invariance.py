@@ -67,7 +67,8 @@ def test_another_order_and_another_basis_give_the_same_fit(loss_fn, dtype):
 @pytest.mark.parametrize("method", [oa.newton, oa.preconditioned_spider])
 @pytest.mark.parametrize("loss_fn", [logistic, poisson])
 def test_no_minimum_along_a_random_direction_is_never_converged(loss_fn, method, dtype):
-    for seed in range(16):
+    # In about one of 100 trials, rounding cancels the gradient at the point where Newton stops.
+    for seed in range(200 if method is oa.newton and loss_fn is logistic else 16):
         generator = np.random.default_rng(seed)
         features, targets = trial(generator, loss_fn)
         targets[features[:, 1] == 1] = 0
@@ -76,6 +77,38 @@ def test_no_minimum_along_a_random_direction_is_never_converged(loss_fn, method,
         assert method is not oa.newton or "runs off" in result.message, (seed, result.message)
 
 
+@pytest.mark.slow
+@DTYPES
+def test_a_level_seen_once_is_no_tail_however_little_it_has_to_move(dtype):
+    def squares(w, batch):
+        return jnp.mean((batch[0] @ w - batch[1]) ** 2)
+
+    for seed, effect in enumerate(np.geomspace(0.01, 10, 60)):
+        generator = np.random.default_rng(seed)
+        features = np.c_[np.ones(ROWS), np.arange(ROWS) == 0, generator.normal(size=(ROWS, 2))]
+        features[0, [0, 2, 3]] = 0
+        targets = np.r_[effect, generator.normal(size=ROWS - 1)]
+        result = fit(squares, features @ mixing(generator), targets, dtype)
+        assert result.converged, (seed, result.message)
+
+
+@pytest.mark.slow
+@DTYPES
+@pytest.mark.parametrize("kind", ["ridge", "l1"])
+def test_a_weak_penalty_turns_a_tail_into_a_minimum(kind, dtype):
+    def squared_hinge(w, batch):
+        margins = (2 * batch[1] - 1) * (batch[0] @ w)
+        return jnp.mean(jax.nn.relu(1 - margins) ** 2) + 1e-6 * w @ w
+
+    generator = np.random.default_rng(0)
+    features, targets = trial(generator, logistic)
+    features[:, 1], targets[:3] = np.arange(ROWS) < 3, 0
+    options = {"penalty": oa.penalties.l1(1e-4)} if kind == "l1" else {}
+    result = fit(logistic if options else squared_hinge, features, targets, dtype, **options)
+    assert result.converged, result.message
+
+
+@pytest.mark.slow
 def test_a_sample_that_lacks_the_reference_level_shows_no_symmetry():
     generator = np.random.default_rng(0)
     levels = np.r_[np.zeros(3, int), generator.integers(1, SIZE, 40_000)]
