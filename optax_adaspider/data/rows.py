@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.sparse import (
     PaddedRows,
     RaggedRows,
+    emptied,
     is_jax_sparse,
     is_sparse,
     padded_pool,
@@ -83,6 +85,13 @@ def map_rows(function: Callable[[Any], Any], data: Tree) -> Tree:
         return jax.tree.map(function, node)
 
     return jax.tree.map(apply, data, is_leaf=is_sparse)
+
+
+def without_rows(batch: Tree) -> Tree:
+    def empty(node: Any) -> Any:
+        return emptied(node) if is_sparse(node) else jnp.zeros((0, *node.shape[1:]), node.dtype)
+
+    return jax.tree.map(empty, batch, is_leaf=is_sparse)
 
 
 def map_ragged(function: Callable[[RaggedRows], Any], data: Tree) -> Tree:

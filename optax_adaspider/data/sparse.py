@@ -134,6 +134,13 @@ def as_loss_takes_it(batch: Tree) -> Tree:
     return jax.tree.map(opened, batch, is_leaf=is_sparse)
 
 
+def emptied(node: Any) -> Any:
+    """A BCOO of no rows. It is flat, because JAX cannot lower an empty batch axis."""
+    dtype = node.dtype if is_jax_sparse(node) else node.values.dtype
+    buffers = jnp.zeros(0, dtype), jnp.zeros((0, len(node.shape)), jnp.int32)
+    return _bcoo(buffers, (0, *node.shape[1:]), True)
+
+
 def entries_per_row(data: Tree) -> float:
     """The numbers that the sparse leaves store for a row; zero if there are none."""
     nodes = jax.tree.leaves(data, is_sparse)
