@@ -12,7 +12,6 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from optax_adaspider._core import trees
@@ -28,7 +27,7 @@ from optax_adaspider.curvature.surface import (
 )
 from optax_adaspider.curvature.symmetry import count_symmetries
 from optax_adaspider.gradients.objective import Objective
-from optax_adaspider.penalties.base import Penalty
+from optax_adaspider.penalties.base import Penalty, has_pieces
 
 # Up to this size the Hessian may be formed. Beyond it, `iterative.py` measures the distance.
 MAX_PARAMS = 1024
@@ -122,9 +121,9 @@ def obstacle_to(objective: Objective, params: Tree, penalty: Penalty | None) -> 
         return "the loss is random, as with dropout"
     if trees.coarsest_epsilon(params) > np.finfo(np.float32).eps:
         return "the params have only 16 bits"
-    if real_size(params) > MAX_PARAMS:
-        return f"the model has more than {MAX_PARAMS} params"
-    return "the run spans several processes" if jax.process_count() > 1 else ""
+    if real_size(params) > MAX_PARAMS and penalty is not None and not has_pieces(penalty, params):
+        return f"above {MAX_PARAMS} params, the penalty must consist of L1 terms and bounds"
+    return ""
 
 
 class _Model:

@@ -3,33 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.curvature.distance import obstacle_to
-from optax_adaspider.data.rows import count_rows
-from optax_adaspider.gradients import full, nnx_models
-from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
-from optax_adaspider.gradients.terms import by_term, each_of, make_objective
-from optax_adaspider.loop import start
-from optax_adaspider.loop.driver import newton_passes
-from optax_adaspider.loop.method import Kind, as_method, check_method
+from optax_adaspider.gradients.objective import LossFn, WeightFn
 from optax_adaspider.loop.minimize import minimize
+from optax_adaspider.loop.preset import Preset
 from optax_adaspider.loop.result import MinimizeResult
-from optax_adaspider.optimizers import newton, preconditioned_spider
 from optax_adaspider.penalties import Penalty
-from optax_adaspider.penalties.base import has_pieces
-from optax_adaspider.penalties.discovery import check_is_penalty
-
-# Newton's Hessian costs n·d² products for n rows and d params. Up to here that is less time than
-# `preconditioned_spider` takes to compile.
-_MOST_NEWTON_WORK, _MOST_NEWTON_PARAMS = 2**27, 256
-# Newton's method gets the steps that this many products pay for, within these limits.
-_NEWTON_BUDGET, _NEWTON_STEPS = 2**34, (100, 3000)
-# A run that cannot stop by the distance spends its whole budget, so it keeps the smaller default.
-_PASSES = 500
-_MAX_DISTANCE = 1e-3
 
 
 def fit(
@@ -49,8 +28,9 @@ def fit(
 
     A small problem is solved by `newton`, and any other by `preconditioned_spider`. The run stops
     once the params are a small fraction of a standard error from a minimum, which does not depend
-    on the units of the loss or of the params. Where that distance has no meaning, as for a large
-    model, the run stops after 100 or 200 passes, and `converged` is false.
+    on the units of the loss or of the params. Above 1024 params that fraction is a tenth, and the
+    budget grows while the fit is closing in. Where the distance has no meaning, as with dropout,
+    the run stops after 100 or 200 passes, and `converged` is false.
 
     Args:
         loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch, or a dict of such terms.
@@ -79,46 +59,7 @@ def fit(
         >>> result.converged, round(float(result.params["time"]) * 1e9, 1)
         (True, 8.0)
     """
-    start.refuse_tracing((params, data, args, penalty))
-    check_is_penalty(penalty)
-    objective = make_objective(loss_fn, args, has_aux, weight_fn=weight_fn)
-    has_others = wrt is not None or nnx_models.has_state(params)
-    params_only = None if has_others else start.prepare_params(params)
-    preset: dict[str, Any] = {"method": preconditioned_spider}
-    if params_only is not None and not obstacle_to(objective, params_only, penalty):
-        preset["max_passes"] = _PASSES
-        if not {"method", "batch_size"} & options.keys():
-            data, rows = _converted(objective, params_only, data)
-            preset = _newton_preset(rows, params_only, penalty) or preset
-    check_method(method := (preset | options)["method"])
-    if params_only is not None and as_method(method, (1, 1)).kind_for(params_only) is Kind.NEWTON:
-        # Newton's method has its own distance, and counts its budget in steps.
-        preset = {} if "method" in options else preset
-    elif options.get("tol") is None:
-        preset["max_distance"] = _MAX_DISTANCE
+    preset = Preset(may_be_newton="batch_size" not in options)
+    options["method"] = Preset(options["method"], False) if "method" in options else preset
     options |= {"args": args, "penalty": penalty, "weight_fn": weight_fn, "has_aux": has_aux}
-    return minimize(loss_fn, params, data, validation=validation, wrt=wrt, **(preset | options))
-
-
-def _converted(objective: Objective, params: Tree, data: Any) -> tuple[Any, int | None]:
-    """The data, converted once for both calls; and its rows, if they are all in memory."""
-
-    def in_memory(own: Objective, rows: Any) -> Any:
-        return full.dataset_for(own, params, rows).arrays
-
-    arrays = by_term(in_memory, objective, data)
-    if any(each is None for each in each_of(objective, arrays)):
-        return data, None
-    return arrays, sum(map(count_rows, each_of(objective, arrays)))
-
-
-def _newton_preset(rows: int | None, params: Tree, penalty: Penalty | None) -> dict[str, Any]:
-    """The options of `minimize` for Newton's method; empty if it does not suit the problem."""
-    size = real_size(params)
-    if rows is None or size > _MOST_NEWTON_PARAMS or rows * size**2 > _MOST_NEWTON_WORK:
-        return {}
-    if penalty is not None and not has_pieces(penalty, params):
-        return {}
-    # Its factorisations cost about as much as 20·d more rows.
-    steps = np.clip(_NEWTON_BUDGET // ((rows + 20 * size) * size**2), *_NEWTON_STEPS)
-    return {"method": newton, "max_passes": int(steps) * newton_passes(params)}
+    return minimize(loss_fn, params, data, validation=validation, wrt=wrt, **options)

@@ -19,7 +19,7 @@ from optax_adaspider.estimators import note_as_read
 from optax_adaspider.gradients.state_lookup import find_estimator
 from optax_adaspider.optimizers import MAX_FACTOR_SIZE, auto_spider, newton, preconditioned_spider
 from optax_adaspider.penalties import Penalty
-from optax_adaspider.penalties.discovery import check_is_penalty, penalty_of
+from optax_adaspider.penalties.discovery import penalty_of
 from optax_adaspider.steps.metrics.eigenbasis import EigenbasisMetricState
 from optax_adaspider.steps.metrics.scatter import Statistics
 from optax_adaspider.steps.newton import NewtonState
@@ -119,14 +119,13 @@ class Method:
 
     def with_penalty(self, penalty: Penalty | None, params: Tree) -> "Method":
         """Hands `penalty` to a factory, or learns the one that the method already has."""
-        check_is_penalty(penalty)
         method = self
         if penalty is not None and not is_transformation(self.source):
             bound = getattr(self.source, "keywords", self.keywords).get("penalty")
             if bound is None:
                 _check_takes_penalty(self.source)
                 method = dataclasses.replace(self, keywords={**self.keywords, "penalty": penalty})
-        transformation = method.build()
+        transformation = method.build()  # Here the settings are concrete, and so are checked.
         if method.is_named:
             own = method.keywords.get("penalty")
         else:

@@ -1,6 +1,7 @@
 """The whole training loop in one call."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,8 +16,8 @@ from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 from optax_adaspider.gradients.terms import make_objective
 from optax_adaspider.loop import report, start
 from optax_adaspider.loop.early_stopping import EarlyStopping, held_out_loss
-from optax_adaspider.loop.method import Kind, as_method
-from optax_adaspider.loop.plan import plan_steps
+from optax_adaspider.loop.prepare import prepare
+from optax_adaspider.loop.preset import Preset
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
 from optax_adaspider.loop.run import Run
 from optax_adaspider.loop.stateful_models import LEAST_BATCH_SIZE, StatefulModel
@@ -73,7 +74,8 @@ def minimize(
             `preconditioned_spider` chooses by the cost of a step. At n, each batch is all the data.
         max_passes: the budget, in units of n single-sample gradients. On resume it includes
             the passes already made. It is 100 by default, 200 with full-batch L-BFGS steps, and
-            for `newton` that of 200 steps.
+            for `newton` that of 200 steps. Above 1024 params and with a `max_distance`, the default
+            grows while the run is closing in.
         tol: stop once the exact gradient norm is at most this. By default the norm must reach
             1e-6, or stall, and the params must also be near a minimum, in standard errors. With
             `tol=0`, the run spends its budget and the distance is not measured.
@@ -127,7 +129,8 @@ def minimize(
     objective = make_objective(loss_fn, args, has_aux, weight_fn=weight_fn)
     batch_size, term_sizes = split_batch_size(objective, batch_size)
     counts = {"batch_size": batch_size, "num_samples": num_samples, "chunk_size": chunk_size}
-    start.check_settings(max_passes, tol, method, patience=patience, **counts)
+    preset, method = (method, method.method) if isinstance(method, Preset) else (None, method)
+    start.check_settings(max_passes, tol, method, penalty, patience=patience, **counts)
     if patience is not None and validation is None:
         raise ValueError("patience applies to the validation loss, so pass validation too.")
     if max_distance is not None:
@@ -167,15 +170,18 @@ def minimize(
     batch_size = agreed(
         "batch_size", batch_size, transformation=built_batch_size, loader=problem.loader_batch_size
     )
-    rows = problem.num_samples
-    plan = plan_steps(method, params, rows, problem.rows_worth_the_params, problem.profile)
-    if batch_size is None:
-        batch_size = plan.batch_size
-        batch_size = max(batch_size, min(LEAST_BATCH_SIZE, rows)) if has_batch_norm else batch_size
+    if preset is not None:
+        method, budget, distance = preset.choice_for(problem, params, penalty)
+        max_passes, max_distance = (
+            max_passes or budget,
+            max_distance or (distance if tol is None else None),
+        )
+    least_batch = LEAST_BATCH_SIZE if has_batch_norm else 1
+    method = prepare(method, params, penalty, problem.workload(params), batch_size, least_batch)
     position = Position(
         seed=agreed("seed", start.seed_of(key)) or (0, 0),
         num_samples=problem.num_samples,
-        batch_size=int(batch_size),
+        batch_size=method.sizes[1],
         reshuffle=bool(agreed("reshuffle", reshuffle or None)),
         next_draw=0 if random_iterate else None,
     )
@@ -183,16 +189,9 @@ def minimize(
         given = agreed("term_sizes", term_sizes and tuple(term_sizes.items()))
         term_sizes = problem.term_sizes(position.batch_size, given and dict(given))
         position = position._replace(term_sizes=tuple(term_sizes.items()))
-    sizes = (position.num_samples, position.batch_size)
-    method = as_method(method, sizes).with_full_batch(plan.full_batch).with_penalty(penalty, params)
     method, point = start.starting_point(method, params, position, resume)
-    if Kind.of(point.state) is Kind.NEWTON:
-        rows_at_once = problem.chunks_for_newton(params)
-        method = dataclasses.replace(
-            method, chunk_size=rows_at_once if rows_at_once < rows else None
-        )
     run = Run(problem, method, point, max_passes)
-    test = StoppingTest(problem, run, params, tol, max_distance)
+    test = StoppingTest(problem, run, params, point, tol, max_distance)
     if model is not None and check_inputs:
         model.check(problem, position)
 
@@ -230,6 +229,20 @@ def minimize(
     return for_user(report.reported(result, end, test.goal, run.method_name, has_weights))
 
 
+def _show(bar: Any, run: Run, test: StoppingTest, result: MinimizeResult, gradient: Tree) -> None:
+    if bar.disable:
+        return
+    shown = {
+        "loss": result.loss,
+        "gradient_norm": result.gradient_norm,
+        "distance": test.distance_shown(result, gradient),
+        "validation_loss": result.validation_loss,
+    }
+    bar.total = bar.total and run.max_passes
+    bar.set_postfix({name: x for name, x in shown.items() if not math.isnan(x)}, refresh=False)
+    bar.update(result.passes - bar.n)
+
+
 def _drive(
     run: Run,
     test: StoppingTest,
@@ -245,15 +258,14 @@ def _drive(
             result, is_finite = run.measure()
             if is_finite:
                 is_new = resume is None or result.steps > resume.steps
-                shown = {"loss": result.loss, "gradient_norm": result.gradient_norm}
                 if early is not None:
                     result = early.observe(result)
-                    shown["validation_loss"] = result.validation_loss
                 good, gradient, may_overflow = result, run.gradient, run.kind.is_safeguarded
-                bar.set_postfix(shown, refresh=False)
-                bar.update(result.passes - bar.n)
                 asked_to_stop = callback is not None and is_new and callback(result)
-                if (reason := test.check(result, gradient)) == "converged":
+                result, reason = test.check(result, gradient)
+                good = result
+                _show(bar, run, test, result, gradient)
+                if reason == "converged":
                     return result, reason, gradient
                 if run.kind.is_safeguarded and result.steps == 0:
                     report.refuse_overflowing_start(result)

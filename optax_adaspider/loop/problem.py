@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from optax_adaspider._core import devices
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.programs import (
     current_program,
@@ -32,6 +33,7 @@ from optax_adaspider.gradients.reduction import NEWTON_CHUNK_SIZE, is_long_sum
 from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.gradients.unpadded import unpadded
 from optax_adaspider.loop import driver
+from optax_adaspider.loop.prepare import Workload
 from optax_adaspider.loop.result import Position
 from optax_adaspider.optimizers import MAX_FACTOR_SIZE
 
@@ -52,6 +54,8 @@ class Problem:
     Attributes:
         num_samples: the rows that the data has.
         loader_batch_size: None for arrays.
+        couples_rows: the model has BatchNorm.
+        is_in_memory: compiled code may take all the rows at once.
         is_light: a full gradient computes few values and has no loop, so it takes little time.
         profile: gives the loss's `Profile`.
         rows_worth_the_params: the sparse rows that hold as many numbers as the params, or zero.
@@ -70,9 +74,10 @@ class Problem:
         couples_rows: bool = False,
     ) -> None:
         self.loader_batch_size: int | None = None
+        self.couples_rows = couples_rows
         given = full.dataset_for(objective, params, data)
         self._dataset = given.for_many_sweeps()
-        entries = self._dataset.sparse_entries
+        self.is_in_memory, entries = self._dataset.arrays is not None, self._dataset.sparse_entries
         self.rows_worth_the_params = int(real_size(params) / entries) if entries else 0
         self._rows_per_read = chunk_size or max(full.DEFAULT_CHUNK_SIZE, self.rows_worth_the_params)
         self._is_loader = self._dataset.has_own_batches
@@ -93,7 +98,10 @@ class Problem:
                 )
                 objective = self._inspect(objective, params, batch, may_join=chunk_size is None)
                 is_plain_mean = is_plainly_a_mean(objective, params, batch)
-                self._is_mean = functools.partial(self._rows_average, objective, is_plain_mean)
+                # No bound method, whose cycle would keep the data alive after the call.
+                probed = objective, params, self._dataset, full.DEFAULT_CHUNK_SIZE
+                probe = functools.partial(averaging.parts_average, *probed)
+                self._is_mean = (lambda: True) if is_plain_mean else functools.cache(probe)
                 if chunk_size is None and is_long_sum(rows, params):
                     self._divide_if_mean(params, full.DEFAULT_CHUNK_SIZE)
                 self._choose_layouts(objective, params, is_plain_mean and chunk_size is None)
@@ -125,6 +133,8 @@ class Problem:
         With `may_join`, a loss that needs little memory takes all rows as one chunk.
         """
         if not may_join or self._dataset.arrays is None:
+            if may_join and devices.is_accelerator():
+                self._rows_per_read = max(self._rows_per_read, self._fewest_rows(params))
             return full.as_it_stands(objective, params, first, self._rows_per_read)
         program = current_program(_on_all_rows, objective, params, first)
         size, loops = intermediate_bytes(program.jaxpr), {"scan", "while"}
@@ -157,18 +167,17 @@ class Problem:
             self._for_cores = jax.tree.map(on_device, data), rows
 
     def _fewest_rows(self, params: Tree) -> int:
-        """In a chunk with fewer rows, the time would go to the params."""
-        if real_size(params) <= MAX_FACTOR_SIZE:
-            return self.rows_worth_the_params
-        return int(_WORK_PER_PARAM * real_size(params) / self.profile().work_per_row)
-
-    def _rows_average(self, objective: Objective, is_plain_mean: bool, params: Tree) -> bool:
-        size = full.DEFAULT_CHUNK_SIZE
-        return is_plain_mean or averaging.parts_average(objective, params, self._dataset, size)
+        """In a chunk with fewer rows, the time would go to the params, or to launching kernels."""
+        rows = self.rows_worth_the_params
+        if real_size(params) > MAX_FACTOR_SIZE:
+            rows = int(_WORK_PER_PARAM * real_size(params) / self.profile().work_per_row)
+        if devices.is_accelerator():
+            rows = max(rows, devices.rows_within_overhead(self.profile().work_per_row))
+        return rows
 
     def _divide_if_mean(self, params: Tree, size: int) -> bool:
         """Takes the rows in chunks, unless that would change the loss. Returns whether it does."""
-        if is_mean := self._dataset.arrays is not None and self._is_mean(params):
+        if is_mean := self.is_in_memory and self._is_mean():
             self._rows_per_read = max(size, self._fewest_rows(params))
         return is_mean
 
@@ -211,6 +220,10 @@ class Problem:
             self._refuse_total(f"changed to {rows}", self.num_samples)
         return mean
 
+    def workload(self, params: Tree) -> Workload:
+        chunk_size = functools.partial(self.chunks_for_newton, params)
+        return Workload(self.num_samples, self.rows_worth_the_params, self.profile, chunk_size)
+
     def chunks_for_newton(self, params: Tree) -> int:
         """The size of the chunks in which both Newton's steps and the measurements sum the rows."""
         self._for_cores = None
@@ -222,9 +235,15 @@ class Problem:
             self._rows_per_read = self.num_samples
         return self._rows_per_read
 
-    def parts(self, rows: int) -> list[Part]:
-        """A random sample of about this many rows, on which to measure the curvature."""
+    def parts(self, rows: int | None = None) -> list[Part]:
+        """All the rows, or a random sample of about this many, on which to measure curvature."""
         size, arrays = min(self._rows_per_read, MOST_ROWS_AT_ONCE), self._dataset.arrays
+        if rows is None:
+            whole = self._dataset.ragged
+            sweep = (
+                functools.partial(self._dataset.sweep, size) if whole is None else lambda: [whole]
+            )
+            return [Part(self.objective, sweep, self.num_samples, size)]
         stride = max(self.num_samples // rows, 1)
         if arrays is not None and stride > 1:
             count = -(-rows // size) * size

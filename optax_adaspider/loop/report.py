@@ -150,6 +150,9 @@ def _on_cause(result: MinimizeResult, end: Conclusion, goal: Goal) -> str:
             return _on_long_steps(result)
         case Cause.ROUNDING:
             return _on_rounding(result.params, goal, end.found)
+        case Cause.BUDGET if math.isfinite(end.passes_needed):
+            more = float(f"{max(end.passes_needed, 1):.2g}")
+            return f"At this rate it needs about {more:.0f} more passes. {_CAUSES[end.cause]}"
     return _CAUSES[end.cause].format(norm=end.whole_norm, leaves=", ".join(end.frozen))
 
 

@@ -33,9 +33,14 @@ from optax_adaspider.loop.result import (
     Position,
 )
 from optax_adaspider.loop.verdict import is_as_low, is_better
+from optax_adaspider.optimizers import preconditioned_spider
+from optax_adaspider.steps.full_batch import rings_of
 
 # Up to this many rows, an epoch has at most 64 steps at the default batch size.
 _MOST_QUICK_ROWS = 2**14
+# A default budget may grow by this factor while the run is closing in. It stays this factor and so
+# many passes ahead of the run, because progress comes in bursts.
+_MOST_GROWTH, _MOST_GROWTH_OF_NETWORKS, _LEAD, _LEAD_PASSES = 10, 1.5, 1.25, 60
 
 
 def _is_short(problem: Problem, start: MinimizeResult) -> bool:
@@ -72,7 +77,10 @@ class Run:
         self._has_estimator = find_estimator(start.state) is not None
         self._measurement_cost = problem.num_samples if self._has_estimator else 0
         self.max_passes = max_passes or driver.default_budget(start.state, start.params)
-        self._budget = self.max_passes * problem.num_samples
+        growth = _MOST_GROWTH if rings_of(start.state) else _MOST_GROWTH_OF_NETWORKS
+        self._most_passes = self.max_passes * (1 if max_passes else growth)
+        # A wrapper may freeze params, and the other methods must take their own steps only.
+        self.may_be_moved = method.source is preconditioned_spider
         self.kind, self.penalty = Kind.of(start.state), method.penalty
         self.method_name = method.source.__name__ if method.is_named else ""
         self._gradients_per_row = driver.gradients_per_row(start.state, start.params)
@@ -147,6 +155,27 @@ class Run:
             return result
         return dataclasses.replace(result, params=result.best.params, last_params=result.params)
 
+    def charged(self, result: MinimizeResult, passes: int) -> MinimizeResult:
+        """Counts passes that were spent at the last measurement, as far as the budget goes."""
+        if (passes := int(min(passes, self.max_passes - result.passes))) <= 0:
+            return result
+        self._count(0, passes * self._problem.num_samples)
+        *earlier, last = result.measurements
+        measurements = (*earlier, last._replace(passes=last.passes + passes))
+        self._log[len(earlier) :] = measurements[len(earlier) : len(self._log)]
+        return dataclasses.replace(result, measurements=measurements, position=self._position)
+
+    def move_to(self, params: Tree, exact: tuple[jax.Array, Tree]) -> None:
+        """Makes this the end of the epoch, in place of the point that was measured."""
+        if self._is_refresh_due:
+            self._params, self._exact = params, exact
+
+    def expect_to_end_after(self, passes: float, more: float) -> None:
+        """Lets a default budget grow if the end is within reach."""
+        if passes + more <= self._most_passes:
+            ahead = min(_LEAD * passes + _LEAD_PASSES, self._most_passes)
+            self.max_passes = max(self.max_passes, math.ceil(ahead))
+
     def advance(self) -> bool:
         """Steps until the next measurement is due. Returns False if the budget allows no step."""
         steps_before, goes_on = self._position.steps, True
@@ -212,7 +241,8 @@ class Run:
 
     def _spare_work(self) -> float:
         """The budget that is left, less the cost of the measurement that ends the run."""
-        return self._budget - self._position.sample_gradients - self._measurement_cost
+        budget = self.max_passes * self._problem.num_samples
+        return budget - self._position.sample_gradients - self._measurement_cost
 
     def _count(self, steps: int, work: int) -> None:
         self._position = self._position._replace(

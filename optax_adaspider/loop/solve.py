@@ -18,8 +18,11 @@ from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import batches_per_pass, is_under_jit
 from optax_adaspider.checks.plain_means import is_plainly_a_mean
-from optax_adaspider.curvature.distance import NEAR, Assessment, assess, obstacle_to
+from optax_adaspider.curvature import iterative
+from optax_adaspider.curvature.conjugate import Site
+from optax_adaspider.curvature.distance import MAX_PARAMS, NEAR, Assessment, assess, obstacle_to
 from optax_adaspider.curvature.implicit import at_rest, solve_linear
+from optax_adaspider.curvature.sketch import sketch_at
 from optax_adaspider.curvature.surface import MOST_ROWS_AT_ONCE, Part, Surface
 from optax_adaspider.data.kinds import whole_arrays
 from optax_adaspider.data.rows import count_rows, is_ragged, with_room_for_any
@@ -32,8 +35,8 @@ from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.gradients.state_lookup import find_estimator
 from optax_adaspider.gradients.terms import by_term, each_of, has_terms, make_objective
 from optax_adaspider.loop import driver, start
-from optax_adaspider.loop.method import Kind, Method, as_method
-from optax_adaspider.loop.plan import plan_steps
+from optax_adaspider.loop.method import Kind, Method
+from optax_adaspider.loop.prepare import Workload, prepare
 from optax_adaspider.loop.terms import shared_out, split_batch_size
 from optax_adaspider.loop.verdict import (
     DEFAULT_TOL,
@@ -152,7 +155,7 @@ def _judged(
     answer, epsilon = now.answer, trees.coarsest_epsilon(now.params)
     tol, idle_steps = now.tol, now.idle_steps
     first_norm = jnp.where(epoch == 0, norm, now.first_norm)
-    if task.tol is None and obstacle_to(task.objective, now.params, None):
+    if task.tol is None and obstacle_to(task.objective, now.params, task.method.penalty):
         tol = Goal(None, None, epsilon).gradient_tol(first_norm)
     is_kept, is_met = jnp.isfinite(loss) & jnp.isfinite(norm), norm <= tol
     if task.tol is None and Kind.of(now.state) is Kind.NEWTON:
@@ -236,16 +239,24 @@ def _assessed(task: _Task, params: Tree, start: Tree) -> Assessment:
         task.data,
     )
 
+    def exact_at(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        loss, gradient = task.exact(from_vector(point, params))
+        return loss, to_vector(gradient, dtype)
+
     def losses_at(is_needed: jax.Array, points: jax.Array) -> jax.Array:
         def losses() -> jax.Array:
-            return jax.lax.map(lambda x: task.exact(from_vector(x, params))[0], points)
+            return jax.lax.map(lambda x: exact_at(x)[0], points)
 
         return only_if(is_needed, losses, jnp.zeros(len(points), dtype))
 
     surface = Surface(each_of(task.objective, parts), params, task.method.penalty)
-    point, gradient, start = (to_vector(x, dtype) for x in (params, task.exact(params)[1], start))
+    point, start = (to_vector(x, dtype) for x in (params, start))
+    loss, gradient = exact_at(point)
     with precise_matmuls():
-        return assess(surface, point, gradient, start, losses_at)[0]
+        if len(point) <= MAX_PARAMS:
+            return assess(surface, point, gradient, start, losses_at)[0]
+        site = Site(point, start, loss, gradient, exact_at, functools.partial(sketch_at, surface))
+        return iterative.assess(surface, site.sketch_at(point), site, iterative.NEAR, far=1)[0]
 
 
 def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
@@ -257,9 +268,16 @@ def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
     params = driver.projected(task.method, params)
     zero, unknown = jnp.uint32(0), jnp.full((), jnp.nan, dtype)
     state = task.method.build().init(params)
-    uses_distance = task.tol is None and not obstacle_to(task.objective, params, None)
-    goal = Goal(task.tol, None, trees.coarsest_epsilon(params))
-    goal = goal.for_newton() if uses_distance and Kind.of(state) is Kind.NEWTON else goal
+    uses_distance = task.tol is None and not obstacle_to(
+        task.objective, params, task.method.penalty
+    )
+    goal, is_small = (
+        Goal(task.tol, None, trees.coarsest_epsilon(params)),
+        real_size(params) <= MAX_PARAMS,
+    )
+    goal = (
+        goal.for_newton() if uses_distance and is_small and Kind.of(state) is Kind.NEWTON else goal
+    )
     default = DEFAULT_TOL if goal.max_distance is None else 0
     tol = jnp.asarray(default if task.tol is None else task.tol, dtype)
     first = _Progress(
@@ -388,7 +406,9 @@ def solve(
     """
     objective = make_objective(loss_fn, args, has_aux, weight_fn=weight_fn)
     batch_size, given_sizes = split_batch_size(objective, batch_size)
-    start.check_settings(max_passes, tol, method, batch_size=batch_size, chunk_size=chunk_size)
+    start.check_settings(
+        max_passes, tol, method, penalty, batch_size=batch_size, chunk_size=chunk_size
+    )
     params = start.prepare_params(params)
 
     def in_memory(own: Objective, rows: Any) -> Tree:
@@ -404,34 +424,33 @@ def solve(
     size = start.agreed(
         "batch_size", {"in this call": batch_size, "in the transformation": built_size}
     )
-    profile = functools.partial(profile_of, objective, params, data, samples)
-    sparse_rows = int(real_size(params) / entries) if entries else 0
-    plan = plan_steps(method, params, samples, sparse_rows, profile)
-    size = size or plan.batch_size
 
-    method = as_method(method, (samples, int(size))).with_full_batch(plan.full_batch)
-    method = method.with_penalty(penalty, params)
-    transformation = method.build()
-    state = jax.eval_shape(lambda x: transformation.init(x), params)
-    start.check_state(state, params)
-    start.check_whole_batches(state, *method.sizes)
+    def chunks_of(default: int) -> int:
+        if chunk_size is not None and not is_ragged(data):
+            return int(chunk_size)
+        if is_ragged(data) or not is_long_sum(samples, params):
+            return samples
+        are_means = by_term(lambda own, x: is_plainly_a_mean(own, params, x), objective, data)
+        return default if all(each_of(objective, are_means)) else samples
+
+    work = Workload(
+        samples,
+        int(real_size(params) / entries) if entries else 0,
+        functools.partial(profile_of, objective, params, data, samples),
+        functools.partial(chunks_of, NEWTON_CHUNK_SIZE),
+    )
+    method = prepare(method, params, penalty, work, size)
+    state = jax.eval_shape(lambda x: method.build().init(x), params)
     location = find_estimator(state)
     if location is not None and location.wrapper(optax.MultiStepsState) is not None:
         raise ValueError("solve does not take optax.MultiSteps. Raise batch_size, or use minimize.")
 
     key = 0 if key is None else key
     is_seed = jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer)
-    is_newton = Kind.of(state) is Kind.NEWTON
-    if chunk_size is None and is_long_sum(samples, params):
-        are_means = by_term(lambda own, x: is_plainly_a_mean(own, params, x), objective, data)
-        if all(each_of(objective, are_means)):
-            chunk_size = NEWTON_CHUNK_SIZE if is_newton else full.DEFAULT_CHUNK_SIZE
-    chunk_size = samples if chunk_size is None or is_ragged(data) else int(chunk_size)
-    if is_newton and chunk_size < samples:
-        method = dataclasses.replace(method, chunk_size=chunk_size)
+    chunk_size, size = method.chunk_size or chunks_of(full.DEFAULT_CHUNK_SIZE), method.sizes[1]
     max_passes = driver.default_budget(state, params) if max_passes is None else max_passes
     limits = max_passes * 1.0, None if tol is None else tol * 1.0
-    sizes = (given_sizes or shared_out(int(size), rows)) if has_terms(objective) else int(size)
+    sizes = (given_sizes or shared_out(size, rows)) if has_terms(objective) else size
     task = _Task(
         method, objective, data, sizes, chunk_size, *limits, jax.random.key(key) if is_seed else key
     )

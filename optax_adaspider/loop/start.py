@@ -21,22 +21,23 @@ from optax_adaspider._core.validation import (
 )
 from optax_adaspider.data.placement import with_own_memory
 from optax_adaspider.gradients import nnx_models, sharding
-from optax_adaspider.gradients.from_state import check_not_flattened
-from optax_adaspider.gradients.state_lookup import find_anchor, find_estimator
+from optax_adaspider.gradients.state_lookup import find_estimator
 from optax_adaspider.loop import driver
-from optax_adaspider.loop.method import Kind, Method, check_method, is_transformation
+from optax_adaspider.loop.method import Method, check_method, is_transformation
 from optax_adaspider.loop.pickles import holds_earlier_state
 from optax_adaspider.loop.result import MinimizeResult, Position
+from optax_adaspider.penalties.discovery import check_is_penalty
 from optax_adaspider.steps.full_batch import rings_of
 
 
-def check_settings(max_passes: Any, tol: Any, method: Any, **counts: Any) -> None:
+def check_settings(max_passes: Any, tol: Any, method: Any, penalty: Any, **counts: Any) -> None:
     check_count(**{name: value for name, value in counts.items() if value is not None})
     if max_passes is not None and not is_traced(max_passes) and not float(max_passes) >= 1:
         raise ValueError(f"max_passes must be at least 1, one full gradient; got {max_passes}.")
     if tol is not None and not is_traced(tol) and not float(tol) >= 0:
         raise ValueError(f"tol must be zero or positive, got {tol}.")
     check_method(method)
+    check_is_penalty(penalty)
 
 
 def refuse_tracing(arguments: Tree) -> None:
@@ -90,40 +91,17 @@ def seed_of(key: jax.Array | int | None) -> tuple[int, ...] | None:
     return tuple(np.asarray(jax.random.key_data(key)).tolist())
 
 
-def check_state(state: Any, params: Tree) -> None:
-    if trees.nodes_of(optax.LookaheadState, state):
-        raise ValueError(
-            "The loop keeps one set of params, and optax.lookahead needs two. Write your own loop, "
-            "and give value_and_grad_from_state the fast params."
-        )
-    if (location := find_anchor(state)) is not None:
-        check_not_flattened(location, params)
-
-
-def check_whole_batches(state: Any, num_samples: int, batch_size: int) -> None:
-    if Kind.of(state) is Kind.NEWTON and batch_size < num_samples:
-        raise ValueError(
-            f"newton needs all {num_samples} rows at every step, but a batch has {batch_size}. "
-            "Leave batch_size unset and give arrays, not a loader; or use preconditioned_spider."
-        )
-
-
 def starting_point(
     method: Method, params: Tree, position: Position, resume: MinimizeResult | None
 ) -> tuple[Method, MinimizeResult]:
     """The method with its current `version`, and the result from which the run starts."""
-    # Built here too, where the settings are concrete and so are checked.
-    transformation = method.build()
-    if not method.is_named:
-        check_state(jax.eval_shape(transformation.init, params), params)
     method = method.as_it_stands(params)
     if method.penalty is not None:
         params = driver.projected(method, params)
     if sharding.mesh_of(params).empty:
         state = driver.initial_state(method, params)
     else:  # Under jit, zeros would not follow the params' sharding.
-        state = transformation.init(params)
-    check_whole_batches(state, *method.sizes)
+        state = method.build().init(params)
     if resume is None:
         iterate = None if position.next_draw is None else params
         return method, MinimizeResult(params, state, iterate, "running", "", (), position)

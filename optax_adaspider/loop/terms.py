@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -56,6 +56,11 @@ class _JointSource:
         return Block(rows, indices, start, min(block.stop for block in blocks.values()))
 
 
+def _heaviest_profile(terms: Iterable[Problem]) -> Profile:
+    """That of the heaviest term in each respect."""
+    return Profile(*map(max, zip(*(term.profile() for term in terms), strict=True)))
+
+
 class TermsProblem(Problem):
     """One `Problem` for each term. A term whose data is a loader keeps that loader's batches."""
 
@@ -78,8 +83,10 @@ class TermsProblem(Problem):
         self._is_loader = any(term.loader_batch_size for term in terms)
         if num_samples not in (None, self.num_samples):
             self._refuse_total(str(self.num_samples), num_samples)
-        self.loader_batch_size = None
-        self.is_light, self.profile = all(term.is_light for term in terms), self._heaviest_profile
+        self.loader_batch_size, self.couples_rows = None, False
+        self.is_in_memory = all(term.is_in_memory for term in terms)
+        self.is_light = all(term.is_light for term in terms)
+        self.profile = functools.partial(_heaviest_profile, terms)
         self.rows_worth_the_params = max(term.rows_worth_the_params for term in terms)
         version = "".join(term.objective.version for term in terms)
         self.objective = dataclasses.replace(objective, version=version)
@@ -92,10 +99,6 @@ class TermsProblem(Problem):
                     f"{term.loader_batch_size} rows. Make them agree."
                 )
         return given or shared_out(batch_size, {k: v.num_samples for k, v in self._terms.items()})
-
-    def _heaviest_profile(self) -> Profile:
-        """That of the heaviest term in each respect."""
-        return Profile(*map(max, zip(*(x.profile() for x in self._terms.values()), strict=True)))
 
     def whole_gradient_norm(self, params: Tree, mapping: Callable[[Tree], Tree]) -> float | None:
         norms = [term.whole_gradient_norm(params, mapping) for term in self._terms.values()]
@@ -114,7 +117,7 @@ class TermsProblem(Problem):
     def parts_average(self, params: Tree) -> bool:
         return all(term.parts_average(params) for term in self._terms.values())
 
-    def parts(self, rows: int) -> list[Part]:
+    def parts(self, rows: int | None = None) -> list[Part]:
         return [part for term in self._terms.values() for part in term.parts(rows)]
 
     def source(self, position: Position) -> Source:

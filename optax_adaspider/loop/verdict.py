@@ -128,7 +128,7 @@ def judge(goal: Goal, standing: Standing, found: Assessment | None = None) -> An
     meets_tol = now.gradient_norm <= goal.gradient_tol(now.first_norm)
     meets_tol &= ~is_measured | (goal.tol is not None)
     if goal.max_distance is None:
-        is_met = found.is_within(NEAR, max(shortest, DEFAULT_TOL))
+        is_met = found.is_within(found.near, max(shortest, DEFAULT_TOL))
     else:
         is_met = found.is_within(goal.max_distance, shortest)
     is_met |= is_near & (now.has_stalled | now.is_over)

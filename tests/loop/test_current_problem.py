@@ -201,3 +201,33 @@ def test_a_result_does_not_share_memory_with_its_start():
     result = oa.minimize(lambda x, batch: jnp.mean((x - batch[0]) ** 2), start, np.zeros(8), tol=1)
     start[:] = 9
     assert not result.params.any()
+
+
+def effects_loss(x, batch):
+    return jnp.mean(jnp.logaddexp(0, x[batch[0] % len(x)] * batch[1])) + 1e-3 * x @ x
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data: oa.fit(effects_loss, np.zeros(3), data),
+        lambda data: oa.fit(effects_loss, np.zeros(3), data, method=oa.preconditioned_spider),
+        lambda data: oa.fit(effects_loss, np.zeros(1100), data),
+        lambda data: oa.fit({"a": effects_loss}, np.zeros(3), {"a": data}),
+        lambda data: oa.minimize(effects_loss, np.zeros(3), data, validation=data, max_passes=5),
+        lambda data: oa.covariance(effects_loss, np.zeros(3), data),
+    ],
+    ids=["newton", "dense", "large", "terms", "validation", "covariance"],
+)
+def test_the_data_is_freed_without_waiting_for_the_garbage_collector(call):
+    data = jnp.arange(2200), jnp.cos(jnp.arange(2200.0))
+    call(data)  # JAX's own tracing makes cycles.
+    data = jax.tree.map(jnp.copy, data)
+    reference = weakref.ref(data[1])
+    gc.disable()
+    try:
+        call(data)
+        del data
+        assert reference() is None
+    finally:
+        gc.enable()

@@ -14,6 +14,7 @@ from support import ROOT
 
 import optax_adaspider as oa
 from benchmarks.nonconvex import nist
+from optax_adaspider.curvature.score import score_test_at
 from optax_adaspider.loop import gauge
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -219,10 +220,10 @@ def test_a_loss_that_couples_rows_converges_with_no_distance():
     assert np.linalg.norm(jax.grad(cox)(result.params, data)) < 1e-10
 
 
-def test_a_large_model_stops_by_its_budget_and_says_so():
+def test_a_large_model_with_no_minimum_stops_by_its_budget_and_says_why():
     result = oa.fit(lambda w, batch: squares(w[:4], batch) + 1e-9 * w.sum(), np.zeros(1025), (X, Y))
     assert result.stop_reason == "max_passes" and 198 < result.passes <= 200
-    assert math.isnan(result.distance) and "more than 1024 params" in result.message
+    assert result.distance == math.inf and "a slope but no curvature" in result.message
 
 
 @pytest.mark.slow_after_first
@@ -280,3 +281,24 @@ def test_an_unexpected_error_in_the_stopping_test_is_not_hidden(monkeypatch):
     monkeypatch.setattr(gauge.distance, "assess", lambda: None)
     with pytest.raises(TypeError):
         oa.fit(squares, np.zeros(4), (X, Y))
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e7])
+def test_the_rows_are_read_at_most_twice_while_the_fit_closes_in(offset, monkeypatch):
+    """A large offset misleads the trend, so the first read comes far from the minimum."""
+    generator, reads = np.random.default_rng(0), []
+    features = generator.normal(size=(5000, 30)) + generator.normal(size=(5000, 1))
+    labels = np.argmax(features[:, :6] + generator.gumbel(size=(5000, 6)), axis=1)
+
+    def loss_fn(w, batch):
+        errors = optax.softmax_cross_entropy_with_integer_labels(batch[0] @ w, batch[1])
+        return errors.mean() + jnp.sum(w**2) / 5000 + offset
+
+    def counted(*arguments):
+        reads.append(arguments)
+        return score_test_at(*arguments)
+
+    monkeypatch.setattr("optax_adaspider.loop.gauge.score_test_at", counted)
+    start, method = jnp.zeros((30, 6)), oa.preconditioned_spider
+    assert oa.fit(loss_fn, start, (features, labels), method=method).converged
+    assert 1 <= len(reads) <= 2

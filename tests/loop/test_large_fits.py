@@ -24,6 +24,8 @@ from optax_adaspider.loop import driver
 from optax_adaspider.steps.full_batch import rings_of
 
 ROWS, COLUMNS, RIDGE = 1280, 1100, 1e-2
+# The default stop, at a tenth of a standard error, may leave a gap of 3e-6 on so few rows.
+CLOSE = {"max_distance": 0.01}
 _generator = np.random.default_rng(0)
 X = _generator.normal(size=(ROWS, 20)) @ _generator.normal(size=(20, COLUMNS)) / 10
 X += _generator.normal(size=X.shape) / 20
@@ -56,7 +58,7 @@ def took_full_batch_steps(result):
 @pytest.mark.parametrize("form", ["arrays", "loader", "weights", "float32"])
 def test_a_ridge_just_above_the_dense_limit_is_solved(form):
     exact = (X, Y, np.linspace(0.5, 2, ROWS)) if form == "weights" else (X, Y)
-    start, data, options = START, exact, {"max_passes": 80}
+    start, data, options = START, exact, {"max_passes": 80, **CLOSE}
     if form == "loader":
         data = list(zip(np.split(X, 40), np.split(Y, 40), strict=True))
     if form == "weights":
@@ -64,7 +66,7 @@ def test_a_ridge_just_above_the_dense_limit_is_solved(form):
     if form == "float32":
         start, data = jax.tree.map(np.float32, (start, data))
     result = oa.fit(ridge, start, data, **options)
-    assert rings_of(result.state) and gap_of(result.params, exact) < 1e-6
+    assert result.converged and rings_of(result.state) and gap_of(result.params, exact) < 1e-6
 
 
 @pytest.mark.slow
@@ -84,7 +86,7 @@ def test_an_elastic_net_gains_from_full_batch_steps(is_positive):
     penalty = penalty + oa.penalties.box({"w": 0, "b": None}) if is_positive else penalty
     best = ElasticNet(0.02, l1_ratio=0.5, positive=is_positive, tol=1e-10, max_iter=10**4).fit(X, Y)
     least = ridge({"w": best.coef_, "b": best.intercept_}, (X, Y)) + 0.01 * abs(best.coef_).sum()
-    result = oa.fit(ridge, START, (X, Y), penalty=penalty)
+    result = oa.fit(ridge, START, (X, Y), penalty=penalty, **CLOSE)
     assert result.loss < least * (1 + 1e-6) and took_full_batch_steps(result)
     assert np.mean((result.params["w"] == 0) == (best.coef_ == 0)) > 0.99
 
@@ -117,7 +119,8 @@ def test_uncentred_features_cost_no_passes_beside_a_bias():
         return losses.mean() + 5e-4 * jnp.sum(params["kernel"] ** 2)
 
     start = {"kernel": np.zeros((48, 25)), "bias": np.zeros(25)}
-    centred, shifted = (oa.fit(loss, start, (features + x, labels), max_passes=40) for x in (0, 5))
+    fit = functools.partial(oa.fit, loss, start, max_passes=40, **CLOSE)
+    centred, shifted = (fit((features + x, labels)) for x in (0, 5))
     assert shifted.loss == pytest.approx(centred.loss, rel=1e-6)
 
 
@@ -155,7 +158,7 @@ def test_ctrl_c_in_a_step_leaves_a_result_that_resumes(monkeypatch):
     with pytest.warns(RuntimeWarning):
         stopped = oa.fit(ridge, START, (X, Y))
     assert stopped.stop_reason == "interrupted"
-    assert gap_of(oa.fit(ridge, START, (X, Y), resume=stopped).params) < 1e-6
+    assert gap_of(oa.fit(ridge, START, (X, Y), resume=stopped, **CLOSE).params) < 1e-6
 
 
 def uneven_rows(longest):
@@ -176,7 +179,7 @@ def test_sparse_rows_of_uneven_length_are_summed_exactly_on_all_cores(longest, m
     monkeypatch.setattr("optax_adaspider.loop.problem._UNCHUNKED_BYTES", 0)
     data, seen, on_cores = uneven_rows(longest), [], parallel.mean_on_cores
     monkeypatch.setattr(parallel, "mean_on_cores", lambda *x: seen.append(x[2]) or on_cores(*x))
-    result = oa.fit(ridge, START, data, max_passes=60)
+    result = oa.fit(ridge, START, data, max_passes=60, tol=0)
     assert is_ragged(seen[0]) and gap_of(result.params, data) < 1e-8
     assert_close(result.loss, ridge(result.params, (data[0].toarray(), data[1])))
 

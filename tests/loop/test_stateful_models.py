@@ -110,3 +110,15 @@ def test_state_that_feeds_back_into_the_loss_is_refused():
     model = nnx.SpectralNorm(nnx.Linear(8, 3, rngs=nnx.Rngs(0)), rngs=nnx.Rngs(0))
     with pytest.raises(ValueError, match="SpectralNorm"):
         fit(loss_fn, model, (DATA[0].astype("float32"), DATA[1]))
+
+
+def test_newton_keeps_its_own_distance_for_a_model_with_state():
+    model = nnx.Linear(8, 1, rngs=nnx.Rngs(0), param_dtype=jnp.float64)
+    model.unused = nnx.Variable(jnp.ones(2))
+    result = oa.fit(
+        lambda model, batch: jnp.mean(jnp.cosh(model(batch[0])[:, 0] - batch[1])),
+        model,
+        (X, DATA[1]),
+        method=oa.newton,
+    )
+    assert result.converged and result.distance <= 1e-6

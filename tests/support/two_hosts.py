@@ -37,6 +37,18 @@ def main(port, rank, folder):
         results[name], _, _ = stepwise(step, params, tx.init(params), data, place=own_half)
     result = oa.minimize(loss_fn, params, data, batch_size=BATCH, max_passes=9, chunk_size=40)
     np.savez(f"{folder}/{rank}.npz", minimize=to_vector(result.params), **results)
+    for size in (4, 1100):
+        groups = np.arange(4 * size) % size
+        targets = np.random.default_rng(0).normal(size=len(groups))
+        start = jax.device_put(np.zeros(size), NamedSharding(mesh, PartitionSpec()))
+        fitted = oa.fit(
+            lambda means, batch: ((means[batch[0]] - batch[1]) ** 2).mean(),
+            start,
+            own_half((groups, targets)),
+        )
+        errors = np.asarray(fitted.params) - np.bincount(groups, targets) / 4
+        assert fitted.converged and fitted.distance <= 0.1, fitted.message
+        assert 2 * np.linalg.norm(errors) < 0.3  # A mean of four has a standard error of 1/2.
     jax.distributed.shutdown()
 
 
