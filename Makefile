@@ -4,9 +4,9 @@ PYTEST_ARGS ?= -n 2 --dist worksteal
 # The tests that lean most on JAX's internals.
 QUICK_TESTS := tests/methods/test_references.py tests/methods/test_transformations.py \
 	tests/gradients/test_gradients.py tests/gradients/test_cores.py \
-	tests/loop/test_minimize.py tests/loop/test_fit.py \
+	tests/loop/test_minimize.py tests/loop/test_fit.py tests/loop/test_large_verdicts.py \
 	tests/loop/test_solve.py tests/compatibility/test_sharding.py \
-	tests/penalties/test_settings.py \
+	tests/compatibility/test_accelerators.py tests/penalties/test_settings.py \
 	tests/data/test_frames.py tests/experiments/test_readers.py
 # What a user in Colab relies on.
 CORE_TESTS := tests/methods/test_references.py tests/gradients/test_gradients.py \
@@ -29,7 +29,7 @@ docs: $(VENV)/.extra-docs
 
 test: $(VENV)/.extra-test
 	$(PYTEST) -m "not slow and not end_to_end"
-	$(PYTEST) --default-setup tests/project/test_docs.py
+	$(PYTEST) --default-setup tests/loop/test_default_setup.py tests/project/test_docs.py
 
 test-rest: $(VENV)/.extra-test
 	$(PYTEST) -m "slow or end_to_end"

@@ -15,7 +15,6 @@ from optax_adaspider._core import threads
 from optax_adaspider._core.compile import QUICK_BUILD, filtered_jit
 from optax_adaspider.data import placement
 from optax_adaspider.gradients import parallel
-from optax_adaspider.loop import driver
 
 GENERATOR = np.random.default_rng(0)
 FEATURES, TARGETS = GENERATOR.normal(size=(1003, 4)), GENERATOR.normal(size=1003)
@@ -182,24 +181,6 @@ def test_an_unknown_compiler_option_is_left_out_in_silence(recwarn):
     double = filtered_jit(lambda x: 2 * x, {**QUICK_BUILD, "xla_no_such_option": True})
     assert double(3.0) == 6
     assert not recwarn
-
-
-@pytest.mark.parametrize("factory", [oa.auto_spider, oa.preconditioned_spider])
-def test_only_a_small_cheap_fit_takes_the_quick_build(monkeypatch, factory):
-    calls, quick = [], driver.take_few_steps
-    monkeypatch.setattr(driver, "take_few_steps", lambda *args: calls.append(1) or quick(*args))
-
-    def looping(w, batch):
-        return loss_fn(jax.lax.fori_loop(0, 2, lambda _, x: x / 2, 4 * w), batch)
-
-    def fitted(loss):
-        options = {"method": factory, "max_passes": 5, "tol": 0}
-        return oa.minimize(loss, START, (FEATURES, TARGETS), **options).params
-
-    slow = fitted(looping)
-    assert calls == []
-    np.testing.assert_allclose(fitted(loss_fn), slow, atol=1e-9)
-    assert calls
 
 
 def test_the_blas_limit_is_lifted_by_the_last_to_leave():
