@@ -12,6 +12,7 @@ from jax.experimental.sparse import BCOO
 from jax.flatten_util import ravel_pytree
 
 from benchmarks.large.problems import FOLDER
+from benchmarks.linear.raw_tables import LOSSES
 from optax_adaspider.experiments.store import stored_run
 
 GAP = 1e-6
@@ -47,6 +48,23 @@ class Objective:
     def value(self, params):
         x = np.asarray(ravel_pytree(params)[0], float)
         return self.smooth(x)[0] + self.strength @ abs(x) if np.all(x >= self.lower) else np.inf
+
+    def dispersion(self, params):
+        """The rows' squared slopes over their curvatures, both with respect to their scores."""
+        params = jax.tree.map(lambda leaf: np.asarray(leaf, float), params)
+        scores, loss = self.problem.scores(params, self._data), LOSSES[self.problem.family]
+
+        def of_row(own, target):
+            def value(x):
+                return loss(x[None], target[None])[0]
+
+            curvatures = jax.numpy.atleast_2d(jax.hessian(value)(own))
+            return (jax.grad(value)(own) ** 2).sum(), curvatures.trace()
+
+        squares, curvatures = jax.lax.map(
+            lambda x: of_row(*x), (scores, self._data[-1]), batch_size=500
+        )
+        return float(squares.sum() / curvatures.sum())
 
     def lbfgs_b(self, passes, is_enough=lambda loss: False):
         """The loss at each evaluation, and the best point. L1 terms become bounds on two signs."""

@@ -37,7 +37,7 @@ def arguments_in(form, problem):
 
 
 def with_fit(objective, form="float64", seed=0):
-    """The default call, stopped at the gap."""
+    """The default method and budget, stopped at the gap and not by its own test."""
     loss_fn, start, data, options = arguments_in(form, objective.problem)
     wanted = _FLOAT32_GAP if form == "float32" else GAP
 
@@ -45,7 +45,7 @@ def with_fit(objective, form="float64", seed=0):
         return objective.gap(result.loss if form != "float32" else objective.value(result.params))
 
     def compute():
-        stops = {"callback": lambda result: gap_of(result) <= wanted}
+        stops = {"tol": 0, "callback": lambda result: gap_of(result) <= wanted}
         result = oa.fit(loss_fn, start, data, key=seed, **stops, **options)
         gap = float(objective.gap(objective.value(result.params)))
         return {"passes": result.passes, "gap": gap, "is_met": gap <= wanted}

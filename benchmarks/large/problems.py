@@ -25,9 +25,10 @@ FOLDER = Path("results/large")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """`l1` and `lower` are prefixes of the params. A linear model also has `family` and `ridge`."""
+    """`l1` and `lower` are prefixes of the params. A linear model also has a `ridge`."""
 
     loss_fn: Callable
+    scores: Callable
     start: Any
     data: tuple
     l1: Any = None
@@ -58,39 +59,47 @@ def linear(family, features, targets, ridge=0.0, l1=None, lower=None, has_bias=T
     """`ridge` and `l1` are strengths against the sum of the rows' losses. The bias has neither."""
     rows, classes = len(targets), (targets.max() + 1,) if family == "softmax" else ()
 
+    def scores(params, batch):
+        return batch[0] @ params["w"] + params.get("b", 0)
+
     def loss_fn(params, batch):
-        scores = batch[0] @ params["w"] + params.get("b", 0)
-        squares = jnp.sum(params["w"] ** 2)
-        return jnp.mean(LOSSES[family](scores, batch[1])) + ridge / (2 * rows) * squares
+        losses = LOSSES[family](scores(params, batch), batch[1])
+        return jnp.mean(losses) + ridge / (2 * rows) * jnp.sum(params["w"] ** 2)
 
     def by_leaf(of_weights, of_bias):
         return {"w": of_weights, "b": of_bias} if has_bias else {"w": of_weights}
 
     start = by_leaf(np.zeros((features.shape[1], *classes)), np.zeros(classes))
     l1, lower = l1 and by_leaf(l1 / rows, 0.0), None if lower is None else by_leaf(lower, None)
-    return Problem(loss_fn, start, (features, targets), l1, lower, family, ridge / rows)
+    return Problem(loss_fn, scores, start, (features, targets), l1, lower, family, ridge / rows)
 
 
 def mixed(family, columns, groups, targets, ridges, rank=0, factor_ridge=0.0):
     """Fixed effects, a table of effects for each grouping, and factors for the first two."""
 
-    def loss_fn(params, batch):
-        features, ids, outcomes = batch
-        scores = features @ params["fixed"]
-        scores += sum(table[own] for table, own in zip(params["effects"], ids, strict=True))
-        squares = sum(r * table @ table for r, table in zip(ridges, params["effects"], strict=True))
+    def scores(params, batch):
+        features, ids, _ = batch
+        total = features @ params["fixed"]
+        total += sum(table[own] for table, own in zip(params["effects"], ids, strict=True))
         if rank:
             left, right = params["factors"]
-            scores += jnp.sum(left[ids[0]] * right[ids[1]], axis=1)
-            squares += factor_ridge * (jnp.sum(left**2) + jnp.sum(right**2))
-        return jnp.mean(LOSSES[family](scores, outcomes)) + squares / (2 * len(targets))
+            total += jnp.sum(left[ids[0]] * right[ids[1]], axis=1)
+        return total
+
+    def loss_fn(params, batch):
+        squares = sum(r * table @ table for r, table in zip(ridges, params["effects"], strict=True))
+        if rank:
+            squares += factor_ridge * sum(jnp.sum(own**2) for own in params["factors"])
+        losses = LOSSES[family](scores(params, batch), batch[2])
+        return jnp.mean(losses) + squares / (2 * len(targets))
 
     sizes = [own.max() + 1 for own in groups]
     start = {"fixed": np.zeros(columns.shape[1]), "effects": list(map(np.zeros, sizes))}
     if rank:
         generator = np.random.default_rng(0)
         start["factors"] = [generator.normal(0, 0.1, (size, rank)) for size in sizes[:2]]
-    return Problem(loss_fn, start, (columns, tuple(groups), targets), is_convex=not rank)
+    data = columns, tuple(groups), targets
+    return Problem(loss_fn, scores, start, data, family=family, is_convex=not rank)
 
 
 def _signs(condition):
