@@ -51,6 +51,7 @@ nav:
       - FAQ: faq.md
       - Upgrading: upgrading.md
   - Recipes:
+      - Large models: recipes/large_models.md
       - Linen and Equinox: recipes/linen.md
       - NNX: recipes/nnx.md
       - Optax chains: recipes/optax.md
