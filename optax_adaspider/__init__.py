@@ -35,7 +35,7 @@ from optax_adaspider.optimizers import (
 )
 from optax_adaspider.steps.adaspider import ScaleByAdaSpiderState, scale_by_adaspider
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _register_old_paths()
 
