@@ -1,7 +1,6 @@
 """Variance-reduced optimizers for JAX, as Optax transformations."""
 
 from optax_adaspider import penalties
-from optax_adaspider._compat.moved import register_old_paths as _register_old_paths
 from optax_adaspider._compat.upgrade import upgrade_state
 from optax_adaspider.corrections import mars_estimator, storm_estimator
 from optax_adaspider.curvature.covariance import covariance
@@ -19,6 +18,7 @@ from optax_adaspider.gradients.state_lookup import needs_full_gradient
 from optax_adaspider.initializers import c_init_uniform
 from optax_adaspider.loop.fit import fit
 from optax_adaspider.loop.minimize import minimize
+from optax_adaspider.loop.pickled_names import register_moved_classes as _register_moved_classes
 from optax_adaspider.loop.result import History, MinimizeResult
 from optax_adaspider.loop.solve import Solution, solve
 from optax_adaspider.optimizers import (
@@ -37,7 +37,7 @@ from optax_adaspider.steps.adaspider import ScaleByAdaSpiderState, scale_by_adas
 
 __version__ = "0.5.0"
 
-_register_old_paths()
+_register_moved_classes()
 
 __all__ = [
     "BroadcastWarning",

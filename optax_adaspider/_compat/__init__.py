@@ -1,1 +1,1 @@
-"""Other versions of JAX, and the paths and state layouts of earlier releases."""
+"""Other versions of JAX, and the state layouts of earlier releases."""

@@ -2,8 +2,6 @@
 
 from collections import namedtuple
 
-from optax_adaspider._compat.rollback import RollbackState as RollbackState
-
 # Today's layout is that of release 0.5.0, and is the first to hold its number, in this field.
 CURRENT_LAYOUT, LAYOUT_FIELD = 5, "older_checkpoints_need_upgrade_state"
 
@@ -18,6 +16,9 @@ EigenbasisState = namedtuple(
 )
 
 # Releases 0.1.0 and 0.2.0
+RollbackState = namedtuple(
+    "RollbackState", "good_params good_gradient_norm good_step_size caution went_back"
+)
 _RULE = "previous_update pairs squared_smoothness curvature step_size rollback"
 AutoSpiderState = namedtuple("AutoSpiderState", f"change_profile {_RULE}")  # type: ignore[misc]
 SelfTuningState = namedtuple("SelfTuningState", f"metric {_RULE}")  # type: ignore[misc]

@@ -35,7 +35,7 @@ def logistic(options: Namespace) -> None:
         dataset = load_binary(
             source,
             label_column=options.label_column,
-            drop_columns=getattr(options, "drop_columns", None) or (),
+            drop_columns=options.drop_columns or (),
             data_dir=options.data_dir,
             mirror=options.mirror,
         )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.branching import any_across_vmap
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_count, check_params, check_positive, has_tracers
@@ -108,11 +109,11 @@ def _estimate(
         exact = full.exact_mean(whole, params, data, chunk_size, is_traced_anew=True)
         return optax.tree.where(anchor.needs_data, exact, found)
 
-    any_recurses = sharding.any_across_vmap(~anchor.is_refresh)
+    any_recurses = any_across_vmap(~anchor.is_refresh)
     output, estimate = jax.lax.cond(any_recurses, recurse, only_evaluate)
     found = output[0].astype(trees.real_dtype(params)), estimate
     if data is not None:
-        any_refreshes = sharding.any_across_vmap(anchor.needs_data)
+        any_refreshes = any_across_vmap(anchor.needs_data)
         found = jax.lax.cond(any_refreshes, refresh, lambda found: found, found)
     return output, found
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from optax_adaspider._compat.versions import cast_to_varying, varying_axes_of
-from optax_adaspider._core.branching import any_across_vmap as any_across_vmap
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.rows import map_rows
 

@@ -275,10 +275,3 @@ def self_tuning_rule(settings: Settings) -> AnchoredRule:
         return result.update, result.state, refreshes_next
 
     return AnchoredRule(lambda params: _init(settings, params), checked_step)
-
-
-def auto_spider_rule(
-    refresh_every: Any, batch_size: Any, penalty: Penalty | None = None
-) -> AnchoredRule:
-    """The diagonal metric does not read the number of samples."""
-    return self_tuning_rule(Settings(1, batch_size, refresh_every, penalty))

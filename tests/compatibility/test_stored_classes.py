@@ -15,6 +15,7 @@ from support import ROOT, earlier_runs, stored_runs
 from support.stored_runs import FOLDER, RUNS, read
 
 import optax_adaspider as oa
+from optax_adaspider.loop.pickled_names import MOVED_CLASSES
 
 # Where the states and results are defined.
 HOMES = tuple(f"optax_adaspider.{x}" for x in ("estimators", "corrections", "steps", "loop.result"))
@@ -62,6 +63,10 @@ def test_every_class_that_can_be_stored_has_a_released_file():
         if f"{kind.__module__}.{kind.__name__}" not in released_names()
     }
     assert without_a_file == NEVER_STORED
+
+
+def test_the_table_of_moved_classes_has_only_names_that_a_released_file_needs():
+    assert {f"optax_adaspider.{path}" for path in MOVED_CLASSES} <= released_names()
 
 
 @pytest.mark.slow_after_first
