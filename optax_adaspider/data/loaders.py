@@ -28,9 +28,17 @@ def read_batches(loader: Iterable[Tree]) -> Iterator[Tree]:
 
 
 def rewinds_itself(loader: Iterable[Tree]) -> bool:
-    """Whether it is its own iterator, with an `__iter__` that does more than `return self`."""
-    code = getattr(type(loader).__iter__, "__code__", None)
-    return isinstance(loader, Iterator) and code is not None and bool(code.co_names)
+    """Whether it is its own iterator, with an `__iter__` that does more than `return self`.
+
+    Calling that on the loader would lose its place, so it is tried on an empty object.
+    """
+    start, stand_in = type(loader).__iter__, object()
+    if not (isinstance(loader, Iterator) and inspect.isfunction(start)):
+        return False
+    try:
+        return start(stand_in) is not stand_in
+    except Exception:  # It needs the loader's attributes.
+        return True
 
 
 def _count_unread(iterator: Iterator[Tree]) -> int:

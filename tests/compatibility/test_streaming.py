@@ -1,6 +1,7 @@
 """Loaders and memory-mapped arrays."""
 
 import functools
+import logging
 
 import chex
 import grain
@@ -208,6 +209,22 @@ def test_a_loader_that_rewinds_itself_loses_no_batch(is_shared):
 def test_minimize_with_a_loader_that_rewinds_itself():
     ours, plain = (oa.minimize(loss_fn, PARAMS, d, max_passes=9) for d in (Rewinding(), BATCHES))
     chex.assert_trees_all_equal(ours.params, plain.params)
+
+
+class ReadOnce(Rewinding):
+    def __init__(self):
+        self.unread = list(BATCHES)
+
+    def __iter__(self):
+        logging.getLogger(__name__).debug("It does something, but does not rewind.")
+        return self
+
+
+@pytest.mark.parametrize("make", [ReadOnce, lambda: iter(grain_dataset()), lambda: iter(BATCHES)])
+def test_an_iterator_that_does_not_rewind_gives_one_gradient_and_no_run(make):
+    with pytest.raises(ValueError, match="exhausted after one pass"):
+        oa.minimize(loss_fn, PARAMS, iterator := make())
+    assert_close(to_vector(oa.full_gradient(loss_fn, PARAMS, iterator)), gradient(START))
 
 
 def test_a_loader_with_one_kept_iterator_warns():
