@@ -28,7 +28,7 @@ from optax_adaspider._core.validation import (
 )
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.base import mapping_under
-from optax_adaspider.penalties.discovery import check_is_penalty, marked_with
+from optax_adaspider.penalties.discovery import check_is_penalty, declare
 
 MASKED_ESTIMATOR = (
     "The estimator is inside optax.masked or optax.partition, where it cannot know the previous "
@@ -172,6 +172,7 @@ def make_estimator(
         check_positive(max_drift=max_drift)
 
     def init(params: Tree) -> EstimatorState:
+        declare(penalty)
         check_params(params)
         refuse_masked(params)
         if penalty is not None and jax.tree.leaves(params):
@@ -181,13 +182,14 @@ def make_estimator(
         return EstimatorState(
             estimator=trees.wide_zeros(params),
             previous_params=trees.copy_like(params, params),
-            steps_until_refresh=marked_with(penalty, jnp.zeros((), jnp.int32)),
+            steps_until_refresh=jnp.zeros((), jnp.int32),
             problem_size=jnp.stack([_as_count(num_samples), _as_count(batch_size)]),
             refresh_key=None if refresh_probability is None else _key_data(key),
             drift=None if max_drift is None else drift,
         )
 
     def record(estimate: Tree, state: EstimatorState, params: Tree) -> EstimatorState:
+        declare(penalty)
         check_params(params)
         is_refresh = state.steps_until_refresh == 0
         old_anchor = (state.estimator, state.previous_params)

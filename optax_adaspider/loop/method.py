@@ -19,7 +19,7 @@ from optax_adaspider.estimators import note_as_read
 from optax_adaspider.gradients.state_lookup import find_estimator
 from optax_adaspider.optimizers import MAX_FACTOR_SIZE, auto_spider, newton, preconditioned_spider
 from optax_adaspider.penalties import Penalty
-from optax_adaspider.penalties.discovery import penalty_of
+from optax_adaspider.penalties.discovery import penalty_in
 from optax_adaspider.steps.metrics.eigenbasis import EigenbasisMetricState
 from optax_adaspider.steps.metrics.scatter import Statistics
 from optax_adaspider.steps.newton import NewtonState
@@ -129,7 +129,7 @@ class Method:
         if method.is_named:
             own = method.keywords.get("penalty")
         else:
-            own = penalty_of(transformation.init, params)
+            own = penalty_in(functools.partial(_reach_the_method, transformation, params))
             # A factory that names the keyword may have a proximal step of its own.
             if (
                 own is None
@@ -153,6 +153,13 @@ class Method:
         if self.is_named and not any(callable(x) or isinstance(x, Penalty) for x in settings):
             return self
         return dataclasses.replace(self, version=fingerprint(_first_update, self, params))
+
+
+def _reach_the_method(transformation: optax.GradientTransformation, params: Tree) -> None:
+    """Runs `init`; and `update` too, if `init` only hands back a state that was made earlier."""
+    state = transformation.init(params)
+    if find_estimator(state) is not None or Kind.of(state) is Kind.NEWTON:
+        jax.eval_shape(lambda: transformation.update(params, state, params))
 
 
 def _check_takes_penalty(factory: Any) -> None:

@@ -1,24 +1,22 @@
-"""Lets `minimize` learn the penalty of a ready transformation, however that is wrapped.
+"""Lets `minimize` ask a ready transformation for its penalty, however that is wrapped.
 
-A method's `init` attaches the penalty to one operation of its jaxpr. The mark is part of the
-traced program, so it is still there when JAX takes that program from its cache.
+The state cannot hold the penalty, which may be a function, and optax's wrappers pass on nothing
+else. So `penalty_in` runs the transformation, and the method inside it answers by `declare`.
 """
 
-from collections.abc import Callable, Iterator
+import contextvars
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.ad_checkpoint import checkpoint_name
 
-from optax_adaspider._core.programs import equations
-from optax_adaspider._core.trees import Tree
 from optax_adaspider.penalties.base import Penalty
 
+_is_asked = contextvars.ContextVar("is_asked_for_the_penalty", default=False)
 
-class _Label(str):
-    """A name for `checkpoint_name`, which JAX treats as any other string."""
 
-    penalty: Penalty
+class _Answer(BaseException):
+    """It ends the call, so JAX caches no trace that would later skip the method's own code."""
 
 
 def check_is_penalty(penalty: Any) -> None:
@@ -29,20 +27,20 @@ def check_is_penalty(penalty: Any) -> None:
         )
 
 
-def marked_with(penalty: Penalty | None, array: jax.Array) -> jax.Array:
-    """`array` unchanged. A method calls this from its `init`."""
-    if penalty is None:
-        return array
-    label = _Label("optax_adaspider_penalty")
-    label.penalty = penalty
-    return checkpoint_name(array, label)
+def declare(penalty: Penalty | None) -> None:
+    """Each method that takes a penalty calls this first, in `init` and in `update`."""
+    if _is_asked.get():
+        raise _Answer(penalty)
 
 
-def _marks_in(program: Any) -> Iterator[Penalty]:
-    for equation in equations(program):
-        yield from (each.penalty for each in equation.params.values() if isinstance(each, _Label))
-
-
-def penalty_of(init: Callable[[Tree], Any], params: Tree) -> Penalty | None:
-    """The penalty of the method that `init(params)` initialises."""
-    return next(_marks_in(jax.make_jaxpr(lambda x: init(x))(params).jaxpr), None)
+def penalty_in(call: Callable[[], Any]) -> Penalty | None:
+    """The penalty of the first method that `call()` runs."""
+    token = _is_asked.set(True)
+    try:
+        with jax.disable_jit():  # A jitted or checkpointed function then runs its Python again.
+            call()
+    except _Answer as answer:
+        return answer.args[0]
+    finally:
+        _is_asked.reset(token)
+    return None

@@ -25,7 +25,7 @@ from optax_adaspider._core.trees import Tree, product
 from optax_adaspider._core.validation import check_params
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.base import Pieces, flat_pieces, has_pieces
-from optax_adaspider.penalties.discovery import marked_with
+from optax_adaspider.penalties.discovery import declare
 from optax_adaspider.steps.proximal import update_to
 
 _MAX_PARAMS = 4096
@@ -59,6 +59,7 @@ class _Search(NamedTuple):
 
 
 def init(params: Tree, penalty: Penalty | None = None) -> NewtonState:
+    declare(penalty)
     check_params(params)
     size, dtype = real_size(params), trees.real_dtype(params)
     if size > _MAX_PARAMS:
@@ -73,8 +74,7 @@ def init(params: Tree, penalty: Penalty | None = None) -> NewtonState:
                 "newton takes penalties.l1, penalties.box and their sums, on real params. For "
                 "another penalty, use preconditioned_spider."
             )
-    damping = marked_with(penalty, jnp.ones((), dtype))
-    return NewtonState(damping, jnp.zeros(size, dtype), jnp.eye(size, dtype=dtype))
+    return NewtonState(jnp.ones((), dtype), jnp.zeros(size, dtype), jnp.eye(size, dtype=dtype))
 
 
 def _least_damping(point: jax.Array) -> float:
@@ -162,6 +162,7 @@ def update(
     value_fn: Callable[..., jax.Array] | None = None,
     **extra_args: Any,
 ) -> tuple[Tree, NewtonState]:
+    declare(penalty)
     check_params(params)
     if value is None or value_fn is None:
         raise TypeError(

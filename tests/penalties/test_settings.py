@@ -138,12 +138,40 @@ def test_large_params_and_gradients_do_not_hide_the_mapping():
     assert_close(box(0).mapping(np.array([1e-8]), np.array([5.0])), 5)
 
 
-def test_a_ready_method_s_penalty_is_found_behind_a_cached_init():
-    plain = optax.chain(oa.adaspider(N, 8, penalty=oa.penalties.l1(0.05)), optax.identity())
-    jitted = plain._replace(init=jax.jit(plain.init))
-    losses = [
-        oa.minimize(loss_fn, to_params(START), DATA, method=method, max_passes=1).loss
-        for method in (plain, jitted, jitted)
-    ]
-    expected = loss_fn(to_params(START), DATA) + 0.05 * np.abs(START).sum()
-    np.testing.assert_allclose(losses, expected, rtol=1e-12)
+WRAPPERS = {
+    "chain": lambda tx: optax.chain(tx, optax.identity()),
+    "jit": lambda tx: optax.GradientTransformationExtraArgs(jax.jit(tx.init), tx.update),
+    "checkpoint": lambda tx: tx._replace(init=jax.checkpoint(tx.init)),
+    "stored state": lambda tx: tx._replace(init=lambda _, s=tx.init(to_params(START)): s),  # noqa: B008
+}
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize("make", [functools.partial(oa.adaspider, N, 8), oa.newton])
+def test_a_ready_method_s_penalty_is_found_however_it_is_wrapped(make, wrapper):
+    start, method = to_params(START), WRAPPERS[wrapper](make(penalty=l1(0.05)))
+    method.init(start)  # JAX may now take its trace from a cache.
+    for _ in range(2):
+        loss = oa.minimize(loss_fn, start, DATA, method=method, max_passes=1, tol=0).loss
+        assert_close(loss, loss_fn(start, DATA) + 0.05 * np.abs(START).sum(), 1e-12)
+
+
+@pytest.mark.skipif("jax_remat3" not in jax.config.values, reason="this JAX has only one remat")
+def test_a_ready_method_s_penalty_is_found_under_the_next_remat():
+    rows, method = np.linspace(0, 2, 64), oa.svrg(64, 8, learning_rate=0.25, penalty=l1(1.0))
+    was_on = jax.config.values["jax_remat3"]
+    jax.config.update("jax_remat3", True)
+    try:
+        result = oa.minimize(lambda w, b: jnp.mean((w - b) ** 2), 0.0, rows, method=method)
+    finally:
+        jax.config.update("jax_remat3", was_on)
+    assert result.converged
+    assert_close([result.params, result.loss], [0.5, np.mean((0.5 - rows) ** 2) + 0.5], 1e-5)
+
+
+def test_an_injected_strength_is_the_one_that_is_reported():
+    def lasso(strength):
+        return oa.adaspider(N, BATCH, penalty=l1(strength))
+
+    found = fit(method=optax.inject_hyperparams(lasso)(0.05), max_passes=1, tol=0)
+    assert_close(found.loss, loss_fn(to_params(START), DATA) + 0.05 * np.abs(START).sum())
