@@ -17,7 +17,6 @@ from optax_adaspider._core.validation import is_traced
 _BUILT_IN = {each for each in vars(jax.lax).values() if isinstance(each, core.Primitive)}
 # The other functions in a jaxpr are derivative rules, already applied, or have no result.
 _CALLS_PYTHON = ("pure_callback", "io_callback")
-_TAKES_RAW_KEYS = ("random_wrap", "threefry2x32")
 
 
 def programs_called_by(equation: Any) -> list[Any]:
@@ -81,24 +80,6 @@ def readers_of(program: Any, is_watched: Sequence[bool]) -> set[str]:
 
     follow(program, is_watched, False, rule)
     return names
-
-
-def becomes_a_key(program: Any, is_watched: Sequence[bool]) -> bool:
-    """Whether one of these inputs reaches `jax.random` as a key, still as a uint32 array."""
-    readers = set()
-
-    def rule(equation: Any, inputs: list[bool]) -> list[bool]:
-        if any(inputs):
-            readers.add(equation.primitive.name)
-            # Calls, branches and loop bodies take the equation's last operands.
-            for inner in programs_called_by(equation):
-                follow(inner, ([False] * len(inner.invars) + inputs)[len(inputs) :], False, rule)
-        return [
-            any(inputs) and getattr(v.aval, "dtype", None) == "uint32" for v in equation.outvars
-        ]
-
-    follow(program, is_watched, False, rule)
-    return not readers.isdisjoint(_TAKES_RAW_KEYS)
 
 
 def key_of_derivative(program: Any) -> Hashable | None:

@@ -1,4 +1,9 @@
-"""Gives each step, chunk or sample its own version of the PRNG keys among a loss's arguments."""
+"""Gives each step, chunk or sample its own version of the PRNG keys among a loss's arguments.
+
+An argument is a key if it is a typed key, or if the loss demands a key in its place. `jax.random`
+takes a raw key only as uint32, while arithmetic and indexing take int32 just as well. So a uint32
+array that is shaped like raw keys is offered to the loss as int32, and the loss's answer decides.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adaspider._core.programs import becomes_a_key
 from optax_adaspider._core.trees import Tree
 
 
@@ -15,44 +19,64 @@ def _is_typed_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _may_be_raw_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray) and (leaf.dtype, leaf.shape) == ("uint32", (2,))
+def _is_shaped_like_raw_keys(leaf: Any) -> bool:
+    if not (isinstance(leaf, jax.Array | np.ndarray) and leaf.dtype == np.uint32):
+        return False
+    return leaf.shape[-1:] == jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0))).shape
 
 
-def _raw_key_positions(leaves: list[Any], use: Callable[[list[Any]], Any]) -> set[int]:
-    """The leaves that `use` treats as PRNG keys. A raw key looks like any other pair of uint32."""
-    pairs = {position: leaf for position, leaf in enumerate(leaves) if _may_be_raw_key(leaf)}
-    if not pairs:
-        return set()
+def _key_positions(args: Tree, use: Callable[..., Any]) -> list[int]:
+    leaves, structure = jax.tree.flatten(args)
 
-    def with_pairs(pairs: dict[int, Any]) -> None:
-        use([pairs.get(position, leaf) for position, leaf in enumerate(leaves)])
+    def trace_with(position: int, value: Any) -> None:
+        def evaluate() -> None:
+            use(
+                *jax.tree.unflatten(structure, [*leaves[:position], value, *leaves[position + 1 :]])
+            )
 
-    program = jax.make_jaxpr(with_pairs)(pairs).jaxpr
-    return {own for own in pairs if becomes_a_key(program, [each == own for each in pairs])}
+        jax.eval_shape(evaluate)
+
+    def demands_a_key(position: int, leaf: Any) -> bool:
+        try:
+            trace_with(position, leaf.astype(np.int32))
+        except Exception as refusal:
+            if "key" in str(refusal).lower():
+                return True
+            trace_with(position, leaf)  # The loss may have a fault of its own.
+            raise TypeError(
+                f"An extra argument of the loss is uint32{list(leaf.shape)}, as a raw PRNG key is, "
+                "and the loss does not show whether it is one. Pass a key as a typed key, from "
+                "jax.random.key. Pass numbers in another dtype, and cast them in the loss."
+            ) from refusal
+        return False
+
+    return [
+        position
+        for position, leaf in enumerate(leaves)
+        if _is_typed_key(leaf) or (_is_shaped_like_raw_keys(leaf) and demands_a_key(position, leaf))
+    ]
+
+
+def holds_a_key(args: Tree, use: Callable[..., Any]) -> bool:
+    """`use(*args)` evaluates the loss."""
+    return bool(_key_positions(args, use))
 
 
 def fold_keys(args: Tree, indices: Sequence[Any], use: Callable[..., Any]) -> Tree:
     """`args` with each index folded into every PRNG key. `use(*args)` evaluates the loss."""
     if not indices:
         return args
-    leaves, structure = jax.tree.flatten(args)
-    raw_keys = _raw_key_positions(
-        leaves, lambda leaves: use(*jax.tree.unflatten(structure, leaves))
-    )
 
-    def fold(key: jax.Array) -> jax.Array:
+    def folded(keys: jax.Array) -> jax.Array:
+        if not _is_typed_key(keys):
+            return jax.random.key_data(folded(jax.random.wrap_key_data(keys)))
+        if keys.ndim:
+            return jax.vmap(folded)(keys)
         for index in indices:
-            key = jax.random.fold_in(key, index)
-        return key
+            keys = jax.random.fold_in(keys, index)
+        return keys
 
-    for position, leaf in enumerate(leaves):
-        if _is_typed_key(leaf) and leaf.ndim:
-            leaves[position] = jax.vmap(fold)(leaf.reshape(-1)).reshape(leaf.shape)
-        elif _is_typed_key(leaf) or position in raw_keys:
-            leaves[position] = fold(leaf)
+    leaves, structure = jax.tree.flatten(args)
+    for position in _key_positions(args, use):
+        leaves[position] = folded(leaves[position])
     return jax.tree.unflatten(structure, leaves)
-
-
-def may_hold_keys(args: Tree) -> bool:
-    return any(_is_typed_key(leaf) or _may_be_raw_key(leaf) for leaf in jax.tree.leaves(args))

@@ -17,7 +17,7 @@ from optax_adaspider._core.validation import has_tracers
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.data.sparse import as_loss_takes_it, is_sparse
 from optax_adaspider.gradients import sharding
-from optax_adaspider.gradients.keys import fold_keys, may_hold_keys
+from optax_adaspider.gradients.keys import fold_keys, holds_a_key
 from optax_adaspider.gradients.shapes import blame_sparse_rows
 
 LossFn: TypeAlias = Callable[..., Any]
@@ -55,6 +55,8 @@ class Objective:
         weight_fn: gives the denominator of a weighted mean.
         mean_weight: the whole data's weight per row, which makes a batch's gradient unbiased.
         key_indices: folded into the PRNG keys among `args`.
+        is_random: `args` holds a PRNG key, so even the loss on all the data has noise. The loops
+            set it by `with_randomness_known`.
         version: tells apart the compiled code of a loss that reads changing globals.
     """
 
@@ -65,12 +67,14 @@ class Objective:
     weight_fn: WeightFn | None = None
     mean_weight: trees.Scalar | None = None
     key_indices: tuple[Any, ...] = ()
+    is_random: bool = dataclasses.field(default=False, metadata={"static": True})
     version: str = dataclasses.field(default="", metadata={"static": True})
 
-    @property
-    def is_random(self) -> bool:
-        """Whether `args` may hold a PRNG key. If so, even the loss on all the data has noise."""
-        return may_hold_keys(self.args)
+    def with_randomness_known(self, params: Tree, batch: Tree) -> "Objective":
+        def evaluate(*args: Any) -> Any:
+            return self.loss_fn(params, as_loss_takes_it(batch), *args)
+
+        return dataclasses.replace(self, is_random=holds_a_key(self.args, evaluate))
 
     def with_keys_folded(self, index: Any) -> "Objective":
         index = np.uint32(index) if isinstance(index, int) else index  # An int would be static.

@@ -93,6 +93,7 @@ class Problem:
             if check_inputs:
                 check_finite_data(batch if given.arrays is None else given.arrays, self.num_samples)
             if self.num_samples == 0:
+                objective = objective.with_randomness_known(params, batch)
                 self.profile: Callable[[], Profile] = functools.cache(
                     functools.partial(profile_of, objective, params, batch, rows)
                 )

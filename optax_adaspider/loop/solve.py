@@ -417,6 +417,7 @@ def solve(
         return rows
 
     data = by_term(in_memory, objective, data)
+    objective = objective.with_randomness_known(params, data)
     rows = by_term(lambda _, own: count_rows(own), objective, data)
     samples, entries = sum(each_of(objective, rows)), entries_per_row(data)
     built_samples, built_size = start.built_for(method, params)

@@ -89,7 +89,8 @@ class TermsProblem(Problem):
         self.profile = functools.partial(_heaviest_profile, terms)
         self.rows_worth_the_params = max(term.rows_worth_the_params for term in terms)
         version = "".join(term.objective.version for term in terms)
-        self.objective = dataclasses.replace(objective, version=version)
+        is_random = any(term.objective.is_random for term in terms)
+        self.objective = dataclasses.replace(objective, is_random=is_random, version=version)
 
     def term_sizes(self, batch_size: int, given: dict[Any, int] | None) -> dict[Any, int]:
         for name, term in self._terms.items():

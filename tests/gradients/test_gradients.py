@@ -195,6 +195,7 @@ def draw_in_a_loop(key):
     [
         (lambda pair: pair[1] - pair[0], False),
         (lambda pair: jax.random.uniform(jax.random.key(pair[0])), False),
+        (lambda pair: 1.0, False),
         (jax.random.uniform, True),
         (lambda pair: jax.random.uniform(jax.random.wrap_key_data(pair)), True),
         (jax.jit(lambda pair: jax.random.normal(jax.random.split(pair)[1])), True),
@@ -209,6 +210,52 @@ def test_a_uint32_pair_is_a_key_only_if_the_loss_uses_it_as_one(use, is_key):
     seen = [use(jax.random.fold_in(pair, index) if is_key else pair) for index in range(3)]
     assert_close(oa.full_gradient(loss, 1.0, rows, pair, chunk_size=1), np.mean(seen))
     assert_close(oa.batch_loss(loss)(1.0, rows, pair), np.mean(seen))
+
+
+@pytest.mark.parametrize("generator", ["threefry2x32", "rbg", "unsafe_rbg"])
+@pytest.mark.parametrize("count", [None, 2])
+def test_raw_keys_of_any_generator_are_folded_as_typed_ones_are(generator, count):
+    def loss(x, rows, keys):
+        return x * jax.random.uniform(keys if count is None else keys[1]) + 0 * rows.mean()
+
+    with jax.default_prng_impl(generator):
+        typed = jax.random.key(5) if count is None else jax.random.split(jax.random.key(5), count)
+        found = [
+            oa.full_gradient(loss, 1.0, np.ones(3), keys, chunk_size=1)
+            for keys in (typed, jax.random.key_data(typed))
+        ]
+        assert found[0] == found[1] != pytest.approx(loss(1.0, np.ones(3), typed))
+
+
+def test_two_unsigned_integers_do_not_make_a_loss_random():
+    def loss(x, rows, ends):
+        return jnp.mean((x - rows * (ends[1] - ends[0])) ** 2)
+
+    rows, args = np.linspace(0, 2, 64), (np.array([3, 10], np.uint32),)
+    for found in (
+        oa.fit(loss, 0.0, rows, args=args),
+        oa.fit({"only": loss}, 0.0, {"only": rows}, args=args),
+        oa.solve(loss, 0.0, rows, args=args, method=oa.newton),
+    ):
+        assert found.converged
+        assert_close(found.params, 7, 1e-3)
+
+
+def test_a_raw_key_makes_a_loss_random():
+    def loss(x, rows, key):
+        return jnp.mean((x - rows * jax.random.uniform(key)) ** 2)
+
+    options = {"args": (jax.random.PRNGKey(0),), "method": oa.adaspider, "max_passes": 3}
+    found = oa.fit({"only": loss}, 0.0, {"only": np.linspace(0, 2, 64)}, **options)
+    assert not found.converged and "the loss is random" in found.message
+
+
+def test_a_uint32_pair_that_may_or_may_not_be_a_key_is_refused():
+    def loss(x, rows, pair):
+        return x * jax.lax.add(pair, jnp.ones(2, "uint32")).sum() + 0 * rows.mean()
+
+    with pytest.raises(TypeError, match="does not show whether it is one"):
+        oa.full_gradient(loss, 1.0, np.ones(3), np.array([3, 10], np.uint32), chunk_size=1)
 
 
 @pytest.mark.parametrize(
