@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from optax_adaspider._core.constants import with_own_constants
+
 _TRACED_TYPES = (jax.Array, np.ndarray, np.generic, float, complex)
 # Bounds what no weak reference can free, such as the variants of one long-lived loss.
 _MAX_VARIANTS = 32
@@ -99,7 +101,8 @@ def filtered_jit(
         def rebuild_and_call(traced: list[Any], donated: tuple[Any, ...]) -> Any:
             pairs = zip(traced, references, strict=True)
             whole = [leaf if reference is None else reference() for leaf, reference in pairs]
-            return function(*jax.tree.unflatten(structure, whole), *donated)
+            args = *jax.tree.unflatten(structure, whole), *donated
+            return with_own_constants(lambda: function(*args))
 
         rebuild_and_call.__name__ = function.__name__
         known = dict(filter(_is_known_on_cpu, (cpu_options or {}).items()))

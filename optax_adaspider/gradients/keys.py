@@ -5,6 +5,7 @@ takes a raw key only as uint32, while arithmetic and indexing take int32 just as
 array that is shaped like raw keys is offered to the loss as int32, and the loss's answer decides.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -62,21 +63,20 @@ def holds_a_key(args: Tree, use: Callable[..., Any]) -> bool:
     return bool(_key_positions(args, use))
 
 
+def _folded(keys: jax.Array, indices: Sequence[Any]) -> jax.Array:
+    if not _is_typed_key(keys):
+        return jax.random.key_data(_folded(jax.random.wrap_key_data(keys), indices))
+    if keys.ndim:
+        return jax.vmap(lambda key: _folded(key, indices))(keys)
+    return functools.reduce(jax.random.fold_in, indices, keys)
+
+
 def fold_keys(args: Tree, indices: Sequence[Any], use: Callable[..., Any]) -> Tree:
     """`args` with each index folded into every PRNG key. `use(*args)` evaluates the loss."""
     if not indices:
         return args
 
-    def folded(keys: jax.Array) -> jax.Array:
-        if not _is_typed_key(keys):
-            return jax.random.key_data(folded(jax.random.wrap_key_data(keys)))
-        if keys.ndim:
-            return jax.vmap(folded)(keys)
-        for index in indices:
-            keys = jax.random.fold_in(keys, index)
-        return keys
-
     leaves, structure = jax.tree.flatten(args)
     for position in _key_positions(args, use):
-        leaves[position] = folded(leaves[position])
+        leaves[position] = _folded(leaves[position], indices)
     return jax.tree.unflatten(structure, leaves)

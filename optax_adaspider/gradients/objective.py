@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
 import jax
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.fingerprints import fingerprint
 from optax_adaspider._core.precision import precise_matmuls, with_precise_sparse_products
-from optax_adaspider._core.programs import fingerprint
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import has_tracers
 from optax_adaspider.data.rows import count_rows
@@ -68,7 +68,7 @@ class Objective:
     mean_weight: trees.Scalar | None = None
     key_indices: tuple[Any, ...] = ()
     is_random: bool = dataclasses.field(default=False, metadata={"static": True})
-    version: str = dataclasses.field(default="", metadata={"static": True})
+    version: Hashable = dataclasses.field(default=None, metadata={"static": True})
 
     def with_randomness_known(self, params: Tree, batch: Tree) -> "Objective":
         def evaluate(*args: Any) -> Any:

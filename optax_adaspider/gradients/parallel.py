@@ -8,7 +8,6 @@ size and are added in order, so the result does not depend on the number of core
 import dataclasses
 import functools
 import itertools
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -17,13 +16,8 @@ import numpy as np
 from optax_adaspider._compat.versions import enable_x64
 from optax_adaspider._core import trees
 from optax_adaspider._core.compile import ONE_THREAD, filtered_jit
-from optax_adaspider._core.programs import (
-    current_program,
-    hash_program,
-    intermediate_bytes,
-    key_of_derivative,
-    operation_names,
-)
+from optax_adaspider._core.fingerprints import current_program
+from optax_adaspider._core.programs import intermediate_bytes
 from optax_adaspider._core.threads import map_on_cores
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import has_tracers, is_under_jit
@@ -38,12 +32,6 @@ _CACHE_BYTES, _FEWEST_ROWS = 2**18, 64
 # Each thread holds a chunk's intermediate values. XLA itself spreads a heavier one over the cores,
 # unless its products are sparse.
 _MOST_CHUNK_BYTES = 2**24
-# Python callbacks may not be thread-safe, and batched factorisations that run at once can deadlock.
-_RUN_ALONE = {"pure_callback", "ffi_call"} | {
-    operation.name for name, operation in vars(jax.lax.linalg).items() if name.endswith("_p")
-}
-_MOST_KNOWN_VERSIONS = 32
-_known_versions: dict[Hashable, str] = {}
 _contexts = itertools.count()
 
 
@@ -104,34 +92,14 @@ def prepared(objective: Objective, params: Tree, data: Tree, chunk_size: int) ->
         return jax.ShapeDtypeStruct((chunk_size, *leaf.shape[1:]), dtype)
 
     chunk = map_rows(shape_in_chunk, data)
-    # Tracing the gradient takes several times as long as tracing the loss, so it is remembered.
-    program = current_program(_loss_and_weight, objective, params, chunk)
-    if not is_on_one_cpu(program.consts):
-        return None
-    key = key_of_derivative(program)
-    version = _known_versions.get(key) or _version_for_cores(objective, params, chunk)
-    if version is None:
-        return None
-    if key is not None:
-        if len(_known_versions) >= _MOST_KNOWN_VERSIONS:
-            _known_versions.clear()
-        _known_versions[key] = version
-    return dataclasses.replace(objective, version=version)
-
-
-def _loss_and_weight(objective: Objective, params: Tree, chunk: Tree) -> tuple[jax.Array, ...]:
-    return objective.value_as_written(params, chunk)[0], objective.weight_per_row(chunk)
-
-
-def _version_for_cores(objective: Objective, params: Tree, chunk: Tree) -> str | None:
-    """The hash of a chunk's gradient; None if several threads should not compute it at once."""
     program = current_program(chunks.means_of_chunk, objective, params, chunk)
-    if program.effects or operation_names(program.jaxpr) & _RUN_ALONE:
+    # Python callbacks may not be thread-safe, and batched factorisations at once can deadlock.
+    if program.jaxpr.effects or not program.is_self_contained:
         return None
     is_heavy = intermediate_bytes(program.jaxpr) > _MOST_CHUNK_BYTES and not is_ragged(chunk)
-    if is_heavy or not is_on_one_cpu(program.consts):
+    if is_heavy or not is_on_one_cpu(program.constants):
         return None
-    return hash_program(program)
+    return dataclasses.replace(objective, version=program.fingerprint)
 
 
 def mean_on_cores(

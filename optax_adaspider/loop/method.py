@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import functools
 import inspect
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -12,14 +13,15 @@ import numpy as np
 import optax
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.fingerprints import fingerprint
 from optax_adaspider._core.layout import real_size
-from optax_adaspider._core.programs import fingerprint
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.estimators import note_as_read
 from optax_adaspider.gradients.state_lookup import find_estimator
 from optax_adaspider.optimizers import MAX_FACTOR_SIZE, auto_spider, newton, preconditioned_spider
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import penalty_in
+from optax_adaspider.penalties.leafwise import may_read_globals
 from optax_adaspider.steps.metrics.eigenbasis import EigenbasisMetricState
 from optax_adaspider.steps.metrics.scatter import Statistics
 from optax_adaspider.steps.newton import NewtonState
@@ -83,7 +85,7 @@ class Method:
     keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
     penalty: Penalty | None = None
     chunk_size: int | None = None
-    version: str = dataclasses.field(default="", metadata={"static": True})
+    version: Hashable = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def is_named(self) -> bool:
@@ -149,8 +151,8 @@ class Method:
 
     def as_it_stands(self, params: Tree) -> "Method":
         """The method with a `version` that changes whenever a user's schedule or factory does."""
-        settings = jax.tree.leaves((self.arguments, self.keywords))
-        if self.is_named and not any(callable(x) or isinstance(x, Penalty) for x in settings):
+        settings = jax.tree.leaves((self.arguments, self.keywords), is_leaf=may_read_globals)
+        if self.is_named and not any(map(may_read_globals, settings)):
             return self
         return dataclasses.replace(self, version=fingerprint(_first_update, self, params))
 
@@ -201,4 +203,4 @@ def _first_update(method: Method, params: Tree) -> Any:
         note_as_read(location.anchor)
     extra = {"value": stand_in_loss(params), "grad": params, "value_fn": stand_in_loss}
     value = None if method.penalty is None else method.penalty.value(params)
-    return transformation.update(params, state, params, **extra), value
+    return transformation.update(params, state, params, **extra), state, value

@@ -10,13 +10,9 @@ import jax
 import numpy as np
 
 from optax_adaspider._core import devices
+from optax_adaspider._core.fingerprints import current_program
 from optax_adaspider._core.layout import real_size
-from optax_adaspider._core.programs import (
-    current_program,
-    hash_program,
-    intermediate_bytes,
-    operation_names,
-)
+from optax_adaspider._core.programs import intermediate_bytes, operation_names
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.checks import averaging
 from optax_adaspider.checks.inputs import check_finite_data, check_loss_is_mean
@@ -145,7 +141,7 @@ class Problem:
         if size <= max(_UNCHUNKED_BYTES, allowed):
             self._rows_per_read = count_rows(first)
         self._rows_per_read = max(self._rows_per_read, self._fewest_rows(params))
-        return dataclasses.replace(objective, version=hash_program(program))
+        return dataclasses.replace(objective, version=program.fingerprint)
 
     def _choose_layouts(self, objective: Objective, params: Tree, has_free_chunks: bool) -> None:
         """Decides whether sparse rows lose their padding, and whether refreshes run on all cores.

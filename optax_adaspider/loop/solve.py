@@ -13,6 +13,7 @@ import optax
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import any_across_vmap, only_if, unless_finished
 from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.constants import with_own_constants
 from optax_adaspider._core.layout import from_vector, real_size, to_vector
 from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.trees import Scalar, Tree
@@ -330,10 +331,11 @@ def _solve(task: _Task, params: Tree) -> Solution | SolutionWithTerms:
     def residual(params: Tree) -> Tree:
         return trees.cast_like(mapping_under(penalty, params, task.exact(params)[1]), params)
 
+    # Its derivative rule keeps these two traces, out of reach of `filtered_jit`.
     params, (norm, passes, converged) = jax.lax.custom_root(
-        residual,
+        lambda x: with_own_constants(lambda: residual(x)),
         params,
-        lambda _, start: _iterate(task, start),
+        lambda _, start: with_own_constants(lambda: _iterate(task, start)),
         functools.partial(solve_linear, is_symmetric=penalty is None),
         has_aux=True,
     )

@@ -88,7 +88,7 @@ class TermsProblem(Problem):
         self.is_light = all(term.is_light for term in terms)
         self.profile = functools.partial(_heaviest_profile, terms)
         self.rows_worth_the_params = max(term.rows_worth_the_params for term in terms)
-        version = "".join(term.objective.version for term in terms)
+        version = tuple(term.objective.version for term in terms)
         is_random = any(term.objective.is_random for term in terms)
         self.objective = dataclasses.replace(objective, is_random=is_random, version=version)
 

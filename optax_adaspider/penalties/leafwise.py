@@ -154,3 +154,9 @@ class LeafwisePenalty(Penalty):
 
 def _real_like(params: Tree, value: Scalar) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(value, trees.real_dtype(leaf)), params)
+
+
+def may_read_globals(setting: Any) -> bool:
+    """Whether it is a user's function or penalty, which may have changed since it was compiled."""
+    is_own_penalty = isinstance(setting, Penalty) and not isinstance(setting, LeafwisePenalty)
+    return is_own_penalty or callable(setting)

@@ -5,6 +5,7 @@ rule learns its metric, step size and momentum from these pairs. The numbered pa
 those of the pseudocode in docs/self_tuning.md.
 """
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +16,12 @@ from optax_adaspider._compat.layouts import CURRENT_LAYOUT
 from optax_adaspider._core import boxes, trees
 from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.fingerprints import fingerprint
 from optax_adaspider._core.packing import Packed
-from optax_adaspider._core.programs import fingerprint
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced, is_under_jit
 from optax_adaspider.penalties import Penalty
-from optax_adaspider.penalties.leafwise import LeafwisePenalty
+from optax_adaspider.penalties.leafwise import may_read_globals
 from optax_adaspider.penalties.packed import ROUNDINGS
 from optax_adaspider.steps import constants, full_batch, plain_gradients, safeguard, step_size
 from optax_adaspider.steps.full_batch import FullBatchState
@@ -233,7 +234,7 @@ def _init(settings: Settings, params: Tree) -> TuningState:
 
 
 def _step_in_boxes(
-    settings: Settings, context: StepContext, state: TuningState, version: str = ""
+    settings: Settings, context: StepContext, state: TuningState, version: Hashable = None
 ) -> StepResult:
     """Keeps Flax's partitioning boxes around the state. `version` only keys the compiled code."""
     result = step(settings, context, boxes.bare(state))
@@ -247,10 +248,8 @@ def _penalty_at(penalty: Penalty, params: Tree) -> Tree:
     return penalty.value(params), penalty.prox(params, jnp.ones((), trees.real_dtype(params)))
 
 
-def _version_of(penalty: Penalty | None, params: Tree) -> str:
-    """A user's own penalty may read something that has changed since it was compiled."""
-    is_built_in = penalty is None or isinstance(penalty, LeafwisePenalty)
-    return "" if is_built_in else fingerprint(_penalty_at, penalty, params)
+def _version_of(penalty: Penalty | None, params: Tree) -> Hashable:
+    return fingerprint(_penalty_at, penalty, params) if may_read_globals(penalty) else None
 
 
 def self_tuning_rule(settings: Settings) -> AnchoredRule:

@@ -125,14 +125,15 @@ def test_a_change_in_the_derivative_alone_is_seen(shares, change):
     assert shares
 
 
-def test_an_unchanged_loss_is_not_differentiated_again(shares, monkeypatch):
+def test_an_unchanged_loss_is_not_compiled_again(shares, compilations):
     def loss(w, batch):
         return jnp.mean(jax.nn.softplus(batch[0] @ w))
 
     first = oa.full_gradient(loss, START, (FEATURES, TARGETS), chunk_size=50)
-    monkeypatch.setattr(jax, "value_and_grad", lambda *_, **__: pytest.fail("differentiated"))
+    compilations.clear()
     again = oa.full_gradient(loss, START, (FEATURES, TARGETS), chunk_size=50)
     np.testing.assert_array_equal(again, first)
+    assert shares and not compilations
 
 
 @pytest.mark.parametrize(

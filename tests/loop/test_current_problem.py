@@ -195,6 +195,138 @@ def test_a_64_bit_array_that_changes_in_place_is_seen_in_32_bits(dtype, shape):
             np.testing.assert_allclose(oa.fit(loss, start, data).params, shift, rtol=1e-4)
 
 
+LONG = np.ones(600)  # Recent versions of JAX leave an array of this size out of the lowered text.
+
+
+def _on_host(function, x):
+    return jax.pure_callback(function, jax.typeof(x), jax.lax.stop_gradient(x))
+
+
+def _root_of(value, x):
+    def solve(residual, start):
+        return start - residual(start)
+
+    return jax.lax.custom_root(lambda y: y - value, 0 * x, solve, lambda _, y: y)
+
+
+# Each gives `value`, by a route on which a fingerprint could lose sight of it.
+ROUTES = {
+    "long array": lambda value, x: jnp.mean(value * LONG + 0 * x),
+    "long array in a jit": lambda value, x: jax.jit(lambda x: jnp.mean(value * LONG + 0 * x))(x),
+    "setting of digitize": lambda value, x: 1 + jnp.digitize(0 * x, jnp.zeros(1), right=value < 2),
+    "custom_root": _root_of,
+    "long array in custom_root": lambda value, x: _root_of(
+        jax.jit(lambda: jnp.mean(value * LONG))(), x
+    ),
+    "callback": lambda value, x: _on_host(functools.partial(np.full_like, fill_value=value), x),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_change_is_seen_by_any_route(route, compilations):
+    settings = Settings()
+
+    def loss(x, batch):
+        return x * ROUTES[route](settings.target, x) + 0 * batch.mean()
+
+    for settings.target, is_new in [(1.0, True), (2.0, True), (2.0, False), (1.0, False)]:
+        compilations.clear()
+        assert_close(oa.full_gradient(loss, 0.5, ROWS), settings.target)
+        assert bool(compilations) == (is_new or route == "callback")
+
+
+def test_a_loss_with_the_same_callback_compiles_once(compilations):
+    def loss(x, batch):
+        return x * _on_host(np.ones_like, x) + 0 * batch.mean()
+
+    oa.full_gradient(loss, 0.5, ROWS)
+    compilations.clear()
+    assert_close(oa.full_gradient(loss, 0.5, ROWS), 1)
+    assert not compilations
+
+
+def test_a_loss_that_cannot_be_lowered_alone_is_compiled_anew():
+    settings = Settings()
+
+    def loss(x, batch):
+        return jnp.mean((x - jax.lax.pmean(settings.target + 0 * x, "runs") - batch) ** 2)
+
+    def fitted(start):
+        return oa.solve(loss, start, ROWS, max_passes=60).params
+
+    for settings.target in (1.0, 2.0):
+        found = jax.vmap(lambda x: fitted(x), axis_name="runs")(jnp.zeros(2))
+        assert_close(found, settings.target, 1e-3)
+
+
+def test_compiled_code_does_not_read_an_array_that_the_loss_has_dropped():
+    memory = np.ones(608)  # JAX uses an aligned array in place.
+    first = memory[-memory.ctypes.data % 64 // 8 :][:600]
+    model = Model(first)
+    before = oa.full_gradient(model.loss, 0.0, ROWS)
+    model.target = first.copy()
+    first[:] = 7
+    assert oa.full_gradient(model.loss, 0.0, ROWS) == before
+
+
+def _shifted(shift, x, batch):
+    return jnp.mean((x - jnp.mean(shift + 0 * x) - batch) ** 2)
+
+
+def _by_penalty(shift):
+    above = oa.penalties.projection(lambda x: jnp.max(jnp.maximum(x, shift)))
+    loss = functools.partial(_shifted, 0.0)
+    return lambda: oa.minimize(loss, 9.0, ROWS, penalty=above).params
+
+
+def _after_a_helper(shift):
+    loss = functools.partial(_shifted, shift)
+    oa.gradient_difference(loss, 0.0, 1.0, ROWS)
+    return lambda: -oa.full_gradient(loss, 0.0, ROWS) / 2
+
+
+def _in_an_inner_jit(shift):
+    def loss(x, batch):
+        return jax.jit(lambda x: _shifted(shift, x, batch))(x)
+
+    return lambda: -oa.full_gradient(loss, 0.0, ROWS) / 2
+
+
+def _after_a_derivative(shift):
+    def loss(x, batch, scale):
+        return _shifted(scale * shift, x, batch)
+
+    def fitted(scale):
+        return oa.solve(loss, 0.0, ROWS, args=(scale,), method=oa.newton).params
+
+    return lambda: jax.grad(fitted)(jnp.ones(()))
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(
+    "use", [_after_a_helper, _in_an_inner_jit, _by_penalty, _after_a_derivative]
+)
+@pytest.mark.parametrize("shape", [(600,), ()])
+def test_no_code_that_we_keep_pins_a_64_bit_array_s_old_values(use, shape):
+    shift = np.zeros(shape)
+    gc.disable()  # Nor may a cycle of garbage.
+    try:
+        with enable_x64(False):
+            found = use(shift)
+            for shift[...] in (1, 5):
+                np.testing.assert_allclose(found(), shift.mean(), rtol=1e-4)
+    finally:
+        gc.enable()
+
+
+def test_a_penalty_of_partial_functions_is_seen_to_change():
+    settings, loss = Settings(), functools.partial(pulled_to, 0.0)
+    value, prox = lambda x: 0.0, lambda x, step_size: jnp.maximum(x, settings.target)
+    penalty = oa.penalties.Penalty(*map(jax.tree_util.Partial, (value, prox)))
+    for settings.target in (2.0, 3.0):
+        assert oa.minimize(loss, 5.0, ROWS, penalty=penalty).params == settings.target
+
+
 def test_a_result_does_not_share_memory_with_its_start():
     memory = np.zeros(128, np.uint8)  # JAX uses an aligned array in place.
     start = memory[-memory.ctypes.data % 64 :][:16].view(float)
