@@ -1,7 +1,6 @@
 """Public data sets by name: found in a cache folder, or downloaded into it with checksums."""
 
 # ruff: noqa: E501
-import gzip
 import hashlib
 import os
 from pathlib import Path
@@ -49,8 +48,7 @@ def default_folder() -> Path:
 
 def _download_uncompressed(url: str, output_file: str, registry: Any) -> None:
     pooch.HTTPDownloader(timeout=30)(url, output_file, registry)
-    if url.endswith(".gz"):
-        Path(output_file).write_bytes(gzip.decompress(Path(output_file).read_bytes()))
+    Path(output_file).write_bytes(read_bytes(Path(output_file)))
 
 
 def fetch(collection: str, name: str, folder: Path | None, mirror: str | None) -> Path:
@@ -73,7 +71,7 @@ def fetch(collection: str, name: str, folder: Path | None, mirror: str | None) -
         return Path(pooch.retrieve(url, checksum, name, folder, downloader=_download_uncompressed))
     except ValueError as error:
         raise DataError(f"The download from {url} failed its checksum: {error}") from error
-    except (OSError, EOFError) as error:
+    except OSError as error:
         raise DataError(
             f"Could not download {url} ({type(error).__name__}). Fetch it elsewhere and put it "
             f"at {folder / remote_name}, or point --data-dir or {FOLDER_VARIABLE} at a folder "

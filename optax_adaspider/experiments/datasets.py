@@ -53,9 +53,7 @@ def _read(path: Path, label_column: str | None, drop_columns: Sequence[str]) -> 
     is_table = {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}
     lines = without_comments(commented)
     if not (libsvm.is_plainly_libsvm if is_table else libsvm.looks_like_libsvm)(lines):
-        return delimited.read_table(
-            path, lines, commented, label_column, drop_columns, is_file=True
-        )
+        return delimited.read_table(path, lines, commented, label_column, drop_columns)
     if drop_columns:
         raise DataError(f"{path}: this is a LIBSVM file, and --drop-columns is for CSV files.")
     return libsvm.read_table(path, lines)

@@ -70,6 +70,14 @@ def test_separators_of_thousands_and_negatives_in_brackets(load, cells, header):
     assert found.features.ravel().tolist() == [68457.94, 1500, -0.68, -1234567]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("plain_rows", [0, 60_000])
+def test_a_few_accents_keep_their_meaning_however_late_they_come(load, encoding, plain_rows):
+    text = "a;label\n" + "1;non\n" * plain_rows + "1;non\n68\xa0457,94;été\n"
+    found = load(text.encode(encoding))
+    assert found.features[-1] == 68457.94 and "'été' is +1" in found.choices
+
+
 SPELLINGS = {
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
@@ -78,6 +86,8 @@ SPELLINGS = {
     "utf-16 big-endian": lambda text: ("\ufeff" + text).encode("utf-16-be"),
     "utf-16 unmarked": lambda text: text.encode("utf-16-le"),
     "code page": lambda text: ("# café\n" + text).encode("cp1252"),
+    "Japanese code page": lambda text: ("# 価格、十\n" + text).encode("cp932"),
+    "utf-16 unmarked, big-endian": lambda text: text.encode("utf-16-be"),
     "comments": lambda text: "# 1:2, and; so on\n" + text.replace("\n", "\n  # note\n"),
     "blank lines": lambda text: "\n" + text.replace("\n", "\n \n\n"),
     "no final newline": lambda text: text.rstrip(),

@@ -5,7 +5,6 @@ import io
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -83,18 +82,10 @@ def _fault(cell: str) -> str:
 
 
 class Cells:
-    """The rows below the header, with `features` the columns that must be numbers.
-
-    `is_file` says that the lines were read from `path`, and not made by the caller.
-    """
+    """The rows below the header, with `features` the columns that must be numbers."""
 
     def __init__(
-        self,
-        path: Path,
-        lines: Sequence[str],
-        layout: Layout,
-        features: Sequence[int],
-        is_file: bool,
+        self, path: Path, lines: Sequence[str], layout: Layout, features: Sequence[int]
     ) -> None:
         self._path, self._layout, self._features = path, layout, features
         self._rows = functools.partial(rows_of, path, lines, layout.delimiter, layout.skipped)
@@ -102,25 +93,9 @@ class Cells:
         sample = (row.cells[column] for row in layout.sample for column in features)
         self._mark = _decimal_mark(sample, layout.delimiter)
         self._text_columns = set(range(layout.width)) - set(features)
-        frame = self._from_file(lines) if is_file and self._mark else None
-        self._frame = self._from_lines(lines) if frame is None else frame
+        self._frame = self._parsed(lines)
 
-    def _from_file(self, lines: Sequence[str]) -> Any:
-        """pandas is fastest on the file itself. None unless that plainly holds just these rows."""
-        layout, breaks = self._layout, len(lines) - 1
-        is_unchanged = self._path.stat().st_size - sum(map(len, lines)) in (breaks, 2 * breaks)
-        if not is_unchanged or any(len(row.cells) != layout.width for row in layout.sample):
-            return None
-        try:
-            with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-                frame = self._parse(self._path, self._text_columns, skiprows=layout.skipped)
-        except ValueError:
-            return None
-        body = lines[layout.skipped :]
-        are_numbers = all(frame[column].dtype.kind in "biuf" for column in self._features)
-        return frame if are_numbers and len(frame) == len(body) - body.count("") else None
-
-    def _from_lines(self, lines: Sequence[str]) -> Any:
+    def _parsed(self, lines: Sequence[str]) -> Any:
         layout = self._layout
         padding = itertools.repeat(layout.delimiter + " \t")
         text = "\n".join(map(str.rstrip, lines[layout.skipped :], padding))
@@ -129,8 +104,18 @@ class Cells:
         is_open = self._mark is None and any(m in text for m in '.,"' if m != layout.delimiter)
         text_columns = range(layout.width) if is_open else self._text_columns
         try:
-            frame = self._parse(
-                io.BytesIO(text.encode()), text_columns, low_memory=False, index_col=False
+            frame = pd.read_csv(
+                io.BytesIO(text.encode()),
+                sep=r"\s+" if layout.delimiter == " " else layout.delimiter,
+                decimal=self._mark or ".",
+                header=None,
+                names=list(range(layout.width)),
+                dtype=dict.fromkeys(text_columns, object),
+                index_col=False,
+                skipinitialspace=True,
+                na_filter=False,
+                low_memory=False,
+                **_EXACT,
             )
         except pd.errors.ParserError as error:
             check_widths(self._path, self._rows(), layout.width)
@@ -139,20 +124,6 @@ class Cells:
             cells = (cell.strip() for column in self._features for cell in frame[column].unique())
             self._mark = _decimal_mark(cells, layout.delimiter)
         return frame
-
-    def _parse(self, source: Any, text_columns: Iterable[int], **options: Any) -> Any:
-        return pd.read_csv(
-            source,
-            sep=r"\s+" if self._layout.delimiter == " " else self._layout.delimiter,
-            decimal=self._mark or ".",
-            header=None,
-            names=list(range(self._layout.width)),
-            dtype=dict.fromkeys(text_columns, object),
-            skipinitialspace=True,
-            na_filter=False,
-            **_EXACT,
-            **options,
-        )
 
     def line_of(self, row: int) -> int:
         """For a fault in this row. A line of the wrong width is reported first, as its cause."""

@@ -59,7 +59,6 @@ def read_table(
     commented: Sequence[str],
     label_column: str | None,
     drop_columns: Sequence[str],
-    is_file: bool = False,
 ) -> Table:
     """`lines` are `commented` with the comments emptied."""
     layout = find_layout(path, lines, commented)
@@ -74,7 +73,7 @@ def read_table(
     if not columns:
         raise DataError(f"{path}: no feature is left beside the label.")
 
-    cells = Cells(path, lines, layout, columns, is_file)
+    cells = Cells(path, lines, layout, columns)
     features = cells.numbers()
     labels, positive = signs_of_codes(path, *cells.words(label), cells.line_of)
     by_column = dict(zip(columns, features.T, strict=True))
@@ -94,9 +93,3 @@ def read_table(
     if left_out := sorted(set(range(layout.width)) - {label, *columns}):
         choices += f"; dropped {', '.join(_name(layout, column) for column in left_out)}"
     return Table(features, labels, choices)
-
-
-def read_delimited(
-    path: Path, lines: Sequence[str], label_column: str | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    return read_table(path, lines, lines, label_column, ())[:2]

@@ -1,38 +1,29 @@
 """Opens files as they come: compressed or not, in any common encoding, with any line ending."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
 import re
 import warnings
-import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chardet
 import numpy as np
 import psutil
+from xopen import xopen
 
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9]": bz2.open,
-    rb"\xfd7zXZ": lzma.open,
-}
-# UTF-32 first: its little-endian mark begins with that of UTF-16.
-_MARKED_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Numbers are ASCII in every code page, and words need only stay distinct, so two pages serve all.
+_ENCODINGS = (
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1252", "iso-8859-1"),
+)
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\xa0": " "}
 # A first cell such as #DIV/0!, #N/A or #### is a spreadsheet's error, and its row is data.
 _COMMENT = re.compile(r"\s*#(?!(?:[A-Z#¡¿][^a-z\s,;|]*)?[,;|\t])")
 # A run holds the rows on the host and the device, and this many vectors as long as one row.
 _WORKING_VECTORS = 16
 _MAX_EXPANDED_BYTES = 10**9
+_BINARY = "binary content. Give a LIBSVM or CSV text file; IDX files are for the network study."
 # What reading text takes at its peak.
 _COPIES_OF_TEXT, _BYTES_PER_LINE = 6, 200
 
@@ -74,66 +65,57 @@ def _too_large(path: Path, size: str) -> DataError:
     )
 
 
-def _expand(path: Path, file: Any, most: int) -> bytes:
-    pieces, size = [], 0
-    while piece := file.read(2**24):
-        pieces.append(piece)
-        if (size := size + len(piece)) > most:
-            raise _too_large(path, f"over {most / 1e9:.2g} GB")
-        if size > _MAX_EXPANDED_BYTES:
-            raise DataError(
-                f"{path}: it expands to over {_MAX_EXPANDED_BYTES / 1e9:g} GB, the limit for "
-                "compressed files. Keep fewer rows, or unpack it first."
-            )
-    return b"".join(pieces)
-
-
 def read_bytes(path: Path, copies: int = 2) -> bytes:
     """The uncompressed contents, if so many `copies` of them fit in memory."""
     most = free_memory() // copies
     try:
         if (size := path.stat().st_size) > most:
             raise _too_large(path, f"{size / 1e9:.2g} GB")
-        content = path.read_bytes()
+        stored = io.BytesIO(path.read_bytes())  # With no name, its contents tell the format.
     except OSError as error:
         raise DataError(f"{path}: {error.strerror}.") from error
-    for magic, open_compressed in _DECOMPRESSORS.items():
-        if re.match(magic, content):
-            try:
-                return _expand(path, open_compressed(io.BytesIO(content)), most)
-            except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-                raise DataError(
-                    f"{path}: the compressed file is truncated or damaged within its "
-                    f"{len(content)} bytes ({error}). Fetch it again."
-                ) from error
+    try:
+        with xopen(stored, "rb", threads=0) as file:
+            limit = most if file is stored else min(most, _MAX_EXPANDED_BYTES)
+            content = file.read(limit + 1)
+    except MemoryError:
+        raise
+    except Exception as error:  # Each decompressor has errors of its own.
+        raise DataError(
+            f"{path}: the compressed file is truncated or damaged within its {size} bytes "
+            f"({error}). Fetch it again."
+        ) from error
+    if len(content) > most:
+        raise _too_large(path, f"over {most / 1e9:.2g} GB")
+    if len(content) > limit:
+        raise DataError(
+            f"{path}: it expands to over {_MAX_EXPANDED_BYTES / 1e9:g} GB, the limit for "
+            "compressed files. Keep fewer rows, or unpack it first."
+        )
     return content
 
 
-def _decode(path: Path, content: bytes) -> str:
-    encoding = next((e for mark, e in _MARKED_ENCODINGS.items() if content.startswith(mark)), None)
-    if encoding is None and content[:4].count(0) == 2 and content[:2] != b"\0\0":
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
+def _read_text(path: Path) -> str:
+    content = read_bytes(path, _COPIES_OF_TEXT)
+    found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
+    if (encoding := found["encoding"]) is None:
+        raise DataError(f"{path}: {_BINARY}")
     try:
-        return content.decode(encoding or "utf-8")
+        return content.decode(encoding)
     except UnicodeDecodeError as error:
-        if encoding is None:
-            # Numbers are ASCII in every code page, and words need only stay distinct.
-            return content.decode("latin-1")
         raise DataError(
-            f"{path}: the {encoding} text is truncated or damaged at byte {error.start}."
+            f"{path}: read as {encoding}, the text is truncated or damaged at byte {error.start}. "
+            "If it has another encoding, save it as UTF-8."
         ) from error
 
 
 def read_commented_lines(path: Path) -> list[str]:
-    text = _decode(path, read_bytes(path, _COPIES_OF_TEXT)).rstrip("\x1a")
+    text = _read_text(path).rstrip("\x1a")
     if not text.isascii():
         for lookalike, plain in _LOOKALIKES.items():
             text = text.replace(lookalike, plain)
     if "\0" in text:
-        raise DataError(
-            f"{path}, line {text.count(chr(10), 0, text.index(chr(0))) + 1}: binary content. Give "
-            "a LIBSVM or CSV text file; a folder of IDX files is for the network study."
-        )
+        raise DataError(f"{path}, line {text.count(chr(10), 0, text.index(chr(0))) + 1}: {_BINARY}")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     free = free_memory()
@@ -145,10 +127,6 @@ def read_commented_lines(path: Path) -> list[str]:
 def without_comments(lines: Sequence[str]) -> list[str]:
     """Comment lines are emptied, so that line numbers stay true."""
     return ["" if "#" in line and _COMMENT.match(line) else line for line in lines]
-
-
-def read_lines(path: Path) -> list[str]:
-    return without_comments(read_commented_lines(path))
 
 
 def check_fits_in_memory(

@@ -66,7 +66,3 @@ def signs_and_positive(
 ) -> tuple[np.ndarray, str]:
     codes, distinct = pd.factorize(np.array(labels, object))
     return signs_of_codes(path, codes, list(distinct), line_numbers.__getitem__)
-
-
-def to_signs(path: Path, labels: Sequence[str], line_numbers: Sequence[int]) -> np.ndarray:
-    return signs_and_positive(path, labels, line_numbers)[0]

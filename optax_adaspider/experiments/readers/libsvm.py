@@ -83,7 +83,3 @@ def read_table(path: Path, lines: Sequence[str]) -> Table:
     check_fits_in_memory(place_of(np.argmax(matrix.indices)), *matrix.shape)
     signs, positive = signs_and_positive(path, labels, line_numbers)
     return Table(matrix.toarray(), signs, f"read as LIBSVM, and the label {positive!r} is +1")
-
-
-def read_libsvm(path: Path, lines: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    return read_table(path, lines)[:2]
