@@ -145,24 +145,29 @@ def _check_loss(checks: _Checks, surface: Surface, raw: Curvature, kind: str, po
     return is_mean
 
 
-def _curvature_is_real(surface: Surface, point: Any, matrix: Any, directions: Any, own: Any) -> Any:
+def _curvature_is_real(
+    surface: Surface, point: Any, found: kinds.Estimate, diagonal: Any, directions: Any, own: Any
+) -> Any:
     """Whether the curvature along each direction stays as it is when the params move a little.
 
     Along a flat direction it is rounding, which changes with the point's last digits. `own` is
     the penalty's curvature along them.
     """
-    xp, shifts = array_module(matrix), np.array(_SHIFTS, point.dtype)
+    matrix, xp, shifts = found.matrix, array_module(found.matrix), np.array(_SHIFTS, point.dtype)
     pattern = np.random.default_rng(0).normal(size=len(point)).astype(point.dtype)
     errors = abs(matrix.diagonal()) ** 0.5
     # About one standard error long, however the params are correlated.
-    away = matrix @ (pattern / xp.where(errors > 0, errors, 1)) / len(point) ** 0.5
-    away *= (surface.epsilon / np.finfo(np.float32).eps.item()) ** 0.5
+    away = matrix @ (pattern / xp.where(errors > 0, errors, 1))
+    # That runs along a flat direction, which leaves the rounding as it is. So each param also moves
+    # by the error that it would have alone.
+    away += pattern * (errors > 0) * finite_or_zero((found.variance / diagonal) ** 0.5)
+    away *= (surface.epsilon / np.finfo(np.float32).eps.item() / len(point)) ** 0.5
     points = point[None] + shifts[:, None] * finite_or_zero(away)[None]
     # Scaling the directions also changes how the products are rounded.
     scaled = (1 + shifts)[:, None, None] * directions[None]
-    found = (scaled * surface.hessians_at(points)(scaled)).sum(1)
-    found = found / (1 + shifts[:, None]) ** 2 + own[None]
-    return (abs(found - found[:1]) < _NO_DIGIT * found[:1]).all(0) | (abs(directions).sum(0) == 0)
+    along = (scaled * surface.hessians_at(points)(scaled)).sum(1)
+    along = along / (1 + shifts[:, None]) ** 2 + own[None]
+    return (abs(along - along[:1]) < _NO_DIGIT * along[:1]).all(0) | (abs(directions).sum(0) == 0)
 
 
 @np.errstate(all="ignore")
@@ -196,7 +201,7 @@ def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covari
     # Whitening can lift a flat direction's rounding above the rest, so try the raw weakest too.
     suspects = xp.stack([found.direction, basis[:, 0]], axis=1)
     of_suspects = ((inverse @ suspects) * (own @ inverse @ suspects)).sum(0)
-    is_real = _curvature_is_real(surface, point, found.matrix, suspects, of_suspects)
+    is_real = _curvature_is_real(surface, point, found, diagonal, suspects, of_suspects)
     is_strong = found.weakest > epsilon**0.5
 
     def along(direction: Any) -> str:
@@ -225,8 +230,10 @@ def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covari
     if checks.fails(disagreement.max() <= _TWO_DIGITS):
         names = names_of(params, disagreement)
         _warn(f"{dtype} cannot give two digits of the standard errors of {names}.{wider}")
-    if not is_traced(found.decrement) and found.decrement > found.variance > 0:
-        distance = (found.decrement / found.variance) ** 0.5
+    # Where rows are coupled, single ones say nothing of the noise, and the loss is a likelihood.
+    variance = xp.where(is_mean, found.variance, 1 / raw.moments[0].weight)
+    if not is_traced(found.decrement) and found.decrement > variance > 0:
+        distance = (found.decrement / variance) ** 0.5
         _warn(
             f"The params are not at a minimum, but about {distance:.2g} standard errors from it. "
             "Use fit, and give covariance the same penalty and weight_fn."

@@ -109,7 +109,9 @@ def score_test_at(
         metric[rank:, own] = np.linalg.qr(null)[0].T * units[None]
         ordinary = _signs(rank) @ metric[:rank]
         sums = found.moments[0]
-        spread = (sums.products[-2, -2] / sums.count - (sums.totals[-2] / sums.count) ** 2) ** 0.5
+        square, mean = sums.products[-2, -2] / sums.count, sums.totals[-2] / sums.count
+        # If all rows have one loss, the difference is rounding, and may be negative.
+        spread = max(square - mean**2, surface.epsilon * square) ** 0.5
         if (key := (rank, free.is_free.tobytes())) not in known:
             known[key] = _variance_along(
                 whole, point, start, free.slope, metric[rank:].T, ordinary, spread

@@ -103,6 +103,9 @@ def test_a_likelihood_that_couples_rows_has_the_hessian_kind():
     expected = np.linalg.inv(400 * jax.hessian(cox)(params, (X, Y)))
     found = oa.covariance(cox, params, (X, Y), kind="hessian")
     np.testing.assert_allclose(found.matrix, expected, rtol=1e-8, atol=1e-16)
+    three_errors_off = params + 3 * np.linalg.cholesky(expected)[:, 1]
+    with pytest.warns(RuntimeWarning, match="about 3 standard errors"):
+        oa.covariance(cox, three_errors_off, (X, Y), kind="hessian")
 
 
 NOT_SQUARES = {
