@@ -200,8 +200,11 @@ def update(
         # A change of the loss that may be rounding is measured by the slopes at both ends instead.
         actual, rounding = value - new_value - growth, epsilon**0.5 * jnp.abs(value)
         by_slopes = -jnp.sum((gradient + new_gradient) * step) / 2 - growth
-        actual = jnp.where(jnp.maximum(abs(actual), predicted) <= rounding, by_slopes, actual)
-        is_accepted = (actual >= 0) & jnp.isfinite(actual + by_slopes)
+        is_rounding = jnp.maximum(abs(actual), predicted) <= rounding
+        actual = jnp.where(is_rounding, by_slopes, actual)
+        # Slopes that claim a fall which the loss does not show are wrong, as near an overflow.
+        is_denied = is_rounding & (by_slopes > 2 * rounding)
+        is_accepted = (actual >= 0) & ~is_denied & jnp.isfinite(actual + by_slopes)
         damping = jnp.where(is_accepted, search.damping, _DAMPING_RISE * search.damping)
         return _Search(damping, target, is_accepted, actual >= _GOOD_SHARE * predicted)
 

@@ -136,6 +136,16 @@ def test_many_small_fits_under_vmap_and_their_derivatives():
     np.testing.assert_allclose(slopes @ counts[0], found.params[0, 0], rtol=1e-8)
 
 
+def test_a_fall_that_only_the_slopes_claim_is_not_accepted():
+    """Near an overflow, the loss is flat and its computed gradient may be anything."""
+    flat = jax.custom_jvp(lambda x: 1 + 0 * x)
+    flat.defjvps(lambda change, _, x: change * jnp.where(x < 0.4, -1e-9 * jnp.exp(-x), -1))
+    tx, start = oa.newton(), jnp.zeros(())
+    value, grad = jax.value_and_grad(flat)(start)
+    step, _ = tx.update(grad, tx.init(start), start, value=value, grad=grad, value_fn=flat)
+    assert 0 < step < 0.4
+
+
 def test_a_step_costs_a_gradient_and_a_hessian_product_for_each_param():
     result = oa.minimize(loss_fn, to_params(np.zeros(9)), DATA, method=oa.newton, max_passes=40)
     assert (result.steps, result.passes) == (2, 38)
