@@ -93,5 +93,8 @@ def test_released_results_open_whole_and_resume(path):
     ]:
         assert (old.stop_reason, old.position) == (new.stop_reason, new.position)
         np.testing.assert_allclose(old.measurements, new.measurements, rtol=1e-9)
-        for part in ("params", "state", "random_iterate"):
+        for part in ("params", "random_iterate"):
             chex.assert_trees_all_close(getattr(old, part), getattr(new, part), atol=1e-10)
+        # Another version of XLA rounds differently, and a dense metric magnifies that.
+        tolerance = CASES[path.stem].tolerance if path.stem in CASES else 1e-10
+        chex.assert_trees_all_close(old.state, new.state, atol=tolerance)

@@ -83,7 +83,8 @@ def test_with_no_tol_a_fault_is_never_converged(fault):
     for flags in generator.random((200, 8)) < 0.5:
         found = at(*generator.choice([0, 1e-9, 1e-2], 2), fault, *flags[6:])
         for goal in (DEFAULT, FIT):
-            assert Verdict(judge(goal, Standing(0, 1, *flags[:6]), found)).reason != "converged"
+            verdict = Verdict(int(judge(goal, Standing(0, 1, *flags[:6]), found)))
+            assert verdict.reason != "converged"
 
 
 def test_a_stall_needs_both_the_loss_and_the_norm_to_stand_still():

@@ -32,7 +32,10 @@ def test_the_operations_do_not_grow_with_like_blocks(factory):
             name for name in re.findall(r"stablehlo\.(\w+)", text) if name not in MOVES
         )
 
-    assert operations(2) == operations(40)
+    few, many = operations(2), operations(40)
+    # Recent versions of JAX pass a long constant as an argument.
+    assert many.pop("constant") <= few.pop("constant")
+    assert many == few
 
 
 def test_small_leaves_of_unlike_shapes_share_their_factorisations():
