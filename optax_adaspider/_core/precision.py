@@ -1,7 +1,7 @@
 """Keeps matrix products at full precision on GPUs and TPUs."""
 
 import contextlib
-import sys
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +9,8 @@ import jax
 from jax.extend import core
 
 from optax_adaspider._core.trees import Tree
+
+_SPARSE_PRODUCTS = ("bcoo_dot_general", "bcoo_dot_general_sampled", "bcoo_spdot_general")
 
 
 def precise_matmuls() -> contextlib.AbstractContextManager[Any]:
@@ -31,10 +33,24 @@ def _written_out(node: Any) -> Any:
     return node.replace(eqns=list(map(_equation_written_out, node.eqns)))
 
 
+@functools.cache
+def _operations_of_sparse_products() -> dict[Any, Callable[..., Any]]:
+    """These functions are private to JAX. Without them, an accelerator would round in silence."""
+    from jax.experimental.sparse import bcoo
+
+    try:
+        return {getattr(bcoo, f"{x}_p"): getattr(bcoo, f"_{x}_impl") for x in _SPARSE_PRODUCTS}
+    except AttributeError as error:
+        if jax.default_backend() == "cpu":  # There, every product has full precision.
+            return {}
+        raise NotImplementedError(
+            f"With jax {jax.__version__}, products with sparse data cannot be kept at full "
+            "precision on this device. Make the data dense, or use an earlier JAX."
+        ) from error
+
+
 def _equation_written_out(equation: Any) -> Any:
-    module = sys.modules.get("jax.experimental.sparse.bcoo")
-    operations = getattr(module, f"_{equation.primitive.name}_impl", None)
-    if operations is None or "dot_general" not in equation.primitive.name:
+    if (operations := _operations_of_sparse_products().get(equation.primitive)) is None:
         params = {name: _written_out(value) for name, value in equation.params.items()}
         return equation.replace(params=params)
 

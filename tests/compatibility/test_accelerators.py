@@ -16,7 +16,7 @@ from support.methods import METHODS
 
 import optax_adaspider as oa
 from optax_adaspider._compat.versions import enable_x64
-from optax_adaspider._core import devices
+from optax_adaspider._core import devices, precision
 from optax_adaspider._core.programs import programs_called_by
 from optax_adaspider._core.validation import has_tracers
 from optax_adaspider.gradients import from_state, full
@@ -269,3 +269,12 @@ def test_steps_overwrite_the_state_but_not_a_result_that_a_callback_keeps(monkey
     before = live_bytes()
     oa.fit(squares, w, data, max_passes=6, tol=0, callback=weigh)
     assert 0.9 < ratios[-1] < 1.3
+
+
+def test_sparse_products_that_cannot_be_made_precise_are_refused_off_the_cpu(monkeypatch):
+    operations = precision._operations_of_sparse_products.__wrapped__
+    monkeypatch.setattr(precision, "_SPARSE_PRODUCTS", ("a_name_that_jax_has_dropped",))
+    assert operations() == {}
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with pytest.raises(NotImplementedError, match="full precision"):
+        operations()
