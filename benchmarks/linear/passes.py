@@ -16,7 +16,8 @@ import numpy as np
 
 from optax_adaspider._compat.versions import enable_x64
 from optax_adaspider.experiments.commands import print_table
-from optax_adaspider.experiments.datasets import PAPER_SETS, Dataset, load_binary
+from optax_adaspider.experiments.datasets import Dataset, load_binary
+from optax_adaspider.experiments.defaults import PAPER_SETS
 from optax_adaspider.experiments.logistic import Protocol, final_norm, logistic_loss, solve
 from optax_adaspider.experiments.methods import run_method
 from optax_adaspider.experiments.store import write_table

@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from optax_adaspider.experiments.commands import print_table
-from optax_adaspider.experiments.datasets import IMAGE_SETS, load_images
+from optax_adaspider.experiments.datasets import load_images
+from optax_adaspider.experiments.defaults import IMAGE_SETS
 from optax_adaspider.experiments.logistic_study import describe
 from optax_adaspider.experiments.network_training import Training, train
 from optax_adaspider.experiments.store import write_table

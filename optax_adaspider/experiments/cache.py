@@ -8,9 +8,9 @@ from typing import Any
 
 import pooch
 
+from optax_adaspider.experiments.defaults import FOLDER_VARIABLE
 from optax_adaspider.experiments.readers.files import DataError, read_bytes
 
-FOLDER_VARIABLE = "OPTAX_ADASPIDER_DATA"
 _ORIGINS = {
     "libsvm": "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary",
     "mnist": "https://storage.googleapis.com/cvdf-datasets/mnist",

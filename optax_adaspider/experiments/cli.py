@@ -1,4 +1,4 @@
-"""The `optax-adaspider` command. It loads without the extras, to say that they are missing."""
+"""The `optax-adaspider` command. Without the extras, it gives its help and names them."""
 
 import argparse
 import math
@@ -7,6 +7,9 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
+
+from optax_adaspider.experiments import defaults
+from optax_adaspider.experiments.defaults import LOGISTIC_METHODS, NETWORK_METHODS
 
 
 def _positive(kind: type) -> Callable[[str], Any]:
@@ -21,10 +24,6 @@ def _positive(kind: type) -> Callable[[str], Any]:
 
 
 def _parser() -> argparse.ArgumentParser:
-    from optax_adaspider.experiments import cache, commands, datasets, theorem
-    from optax_adaspider.experiments.logistic_study import LOGISTIC_METHODS
-    from optax_adaspider.experiments.paper_table import NETWORK_METHODS
-
     parser = argparse.ArgumentParser(
         prog="optax-adaspider",
         description="Runs the AdaSpider paper's experiments, on its data or on yours.",
@@ -35,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str) -> Callable[..., None]:
         subparser = subparsers.add_parser(name, help=summary, description=summary)
-        subparser.set_defaults(run=getattr(commands, name))
+        subparser.set_defaults(command=name)
 
         def option(flag: str, summary: str, default: Any = None, **settings: Any) -> None:
             shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
@@ -44,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
 
         option("--out", "the results folder", Path("results") / name, type=Path)
         if name in ("logistic", "network"):
-            where = f"the cache of named data sets, else ${cache.FOLDER_VARIABLE}, else the user's"
+            where = f"the cache of named sets, else ${defaults.FOLDER_VARIABLE}, else the user's"
             option("--data-dir", where, type=Path)
             option("--mirror", "download from this URL, which is laid out like the cache")
             option("--seeds", "runs per method", 5, type=count)
@@ -55,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     option("--seed", "seeds the weights and the sampling", 0, type=int)
 
     option = command("logistic", "Compare the methods on logistic regression (section 5.1).")
-    option("data", "LIBSVM or CSV files, or names", datasets.PAPER_SETS, nargs="*")
+    option("data", "LIBSVM or CSV files, or names", defaults.PAPER_SETS, nargs="*")
     choices = (*LOGISTIC_METHODS, "preconditioned_spider")
     option("--methods", "which to run", LOGISTIC_METHODS, nargs="+", choices=choices)
     option("--tune-on", "the file or name on which rivals are tuned, else the first")
@@ -67,19 +66,25 @@ def _parser() -> argparse.ArgumentParser:
     option("--passes", "the budget of each run", 30.0, type=number)
 
     option = command("network", "Compare the methods on the ELU network (section 5.2).")
-    option("data", "folders of IDX files, or names", datasets.IMAGE_SETS, nargs="*")
+    option("data", "folders of IDX files, or names", defaults.IMAGE_SETS, nargs="*")
     option("--methods", "which to run", NETWORK_METHODS, nargs="+", choices=NETWORK_METHODS)
     option("--epochs", "the length of each run", 100, type=count)
     option("--adaspider-epochs", "run AdaSpider on to this epoch", type=count)
     settings_help = "the table's column to use, else the one with the data's name, else mnist"
-    option("--settings-of", settings_help, choices=datasets.IMAGE_SETS)
+    option("--settings-of", settings_help, choices=defaults.IMAGE_SETS)
     option("--hidden", "the hidden layers' widths", (512, 512), nargs="+", type=count)
     option("--c-init", "the initialiser's scale, else the table's", type=number)
     option("--max-drift", "let AdaSpider refresh early, which the paper does not", type=number)
 
     option = command("theorem", "Count oracle calls on a synthetic sum, beside the bound.")
-    option("--sizes", "the values of n", theorem.SIZES, nargs="+", type=count)
-    option("--epsilons", "the gradient norms to reach", theorem.EPSILONS, nargs="+", type=number)
+    option("--sizes", "the values of n", defaults.THEOREM_SIZES, nargs="+", type=count)
+    option(
+        "--epsilons",
+        "the gradient norms to reach",
+        defaults.THEOREM_EPSILONS,
+        nargs="+",
+        type=number,
+    )
     option("--seeds", "runs per method", 3, type=count)
     option("--max-calls", "the budget of each run", 2e7, type=number)
     return parser
@@ -90,8 +95,9 @@ def _show_warning(message: Any, *details: Any, **more_details: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
     try:
-        parser = _parser()
+        from optax_adaspider.experiments import commands
     except ModuleNotFoundError as error:
         print(
             f"error: this command needs {error.name}. Install the package with its extra: "
@@ -99,11 +105,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return 1
-    options = parser.parse_args(arguments)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            options.run(options)
+            getattr(commands, options.command)(options)
     except (ValueError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

@@ -4,12 +4,12 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from optax_adaspider.experiments.datasets import (
-    IMAGE_SETS,
     Dataset,
     check_distinct_names,
     load_binary,
     load_images,
 )
+from optax_adaspider.experiments.defaults import IMAGE_SETS
 from optax_adaspider.experiments.demo import run_demo
 from optax_adaspider.experiments.logistic import Protocol
 from optax_adaspider.experiments.logistic_study import run_logistic_study

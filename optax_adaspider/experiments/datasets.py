@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from optax_adaspider.experiments import cache
+from optax_adaspider.experiments.defaults import IMAGE_SETS
 from optax_adaspider.experiments.readers import delimited, libsvm
 from optax_adaspider.experiments.readers.files import (
     DataError,
@@ -17,9 +18,6 @@ from optax_adaspider.experiments.readers.files import (
     without_comments,
 )
 from optax_adaspider.experiments.readers.idx import read_idx
-
-PAPER_SETS = ("a1a", "mushrooms", "a6a", "w1a", "w5a", "ionosphere_scale")
-IMAGE_SETS = ("mnist", "fashion-mnist")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import numpy as np
 from optax_adaspider._core.progress import progress_bar
 from optax_adaspider.experiments import plots
 from optax_adaspider.experiments.datasets import Dataset, check_distinct_names
+from optax_adaspider.experiments.defaults import LOGISTIC_METHODS, UNTUNED
 from optax_adaspider.experiments.logistic import (
     Protocol,
     final_norm,
@@ -19,11 +20,6 @@ from optax_adaspider.experiments.logistic import (
 from optax_adaspider.experiments.methods import title, warn_if_worse
 from optax_adaspider.experiments.store import Record, write_table
 
-UNTUNED = ("adaspider", "auto_spider")
-LOGISTIC_METHODS = (
-    *UNTUNED,
-    *("spider", "spiderboost", "svrg", "adasvrg", "katyusha_xw", "sgd", "adagrad"),
-)
 RATES = tuple(10.0**exponent for exponent in range(-3, 4))
 # The paper states no ε for this study; this is the one of its network table.
 SPIDER_EPSILON = 0.01

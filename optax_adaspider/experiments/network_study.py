@@ -8,9 +8,10 @@ import numpy as np
 
 from optax_adaspider.experiments import plots
 from optax_adaspider.experiments.datasets import Dataset
+from optax_adaspider.experiments.defaults import NETWORK_METHODS
 from optax_adaspider.experiments.methods import title, warn_if_worse
 from optax_adaspider.experiments.network_training import train
-from optax_adaspider.experiments.paper_table import NETWORK_METHODS, TABLE, paper_training
+from optax_adaspider.experiments.paper_table import TABLE, paper_training
 from optax_adaspider.experiments.store import Record, write_table
 
 _COLLAPSE_POINTS = 5.0

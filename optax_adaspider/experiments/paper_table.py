@@ -5,8 +5,6 @@ from typing import NamedTuple
 from optax_adaspider.experiments.network_training import Training
 from optax_adaspider.experiments.store import Record
 
-NETWORK_METHODS = ("adagrad", "sgd", "katyusha_xw", "adasvrg", "spider", "spiderboost", "adaspider")
-
 
 class Column(NamedTuple):
     """One data set's half of the table. `accuracies` are in the order of `NETWORK_METHODS`."""

@@ -12,12 +12,11 @@ from optax_adaspider._compat.versions import enable_x64
 from optax_adaspider._core.progress import progress_bar
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.experiments import plots
+from optax_adaspider.experiments.defaults import THEOREM_EPSILONS, THEOREM_SIZES
 from optax_adaspider.experiments.methods import run_method, title
 from optax_adaspider.experiments.store import Record, stored_run, write_table
 
 DIMENSION = 32
-SIZES = (256, 1024, 4096, 16384, 65536)
-EPSILONS = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
 # Each rival gets its best rate for every n and ε.
 _RATES: dict[str, list[Record]] = {
     "adaspider": [{}],
@@ -77,8 +76,8 @@ def bound(samples: int, epsilon: float) -> float:
 def run_theorem_check(
     folder: Path,
     *,
-    sizes: Sequence[int] = SIZES,
-    epsilons: Sequence[float] = EPSILONS,
+    sizes: Sequence[int] = THEOREM_SIZES,
+    epsilons: Sequence[float] = THEOREM_EPSILONS,
     seeds: int = 3,
     max_calls: float = 2e7,
 ) -> list[Record]:

@@ -37,11 +37,18 @@ def test_the_installed_package_runs_the_readme_and_the_command(source, tmp_path)
 def test_the_library_needs_no_extra_and_the_command_names_it():
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["flax", "sklearn", "matplotlib", "pandas", "pooch", "psutil"]))
+extras = "chardet flax sklearn matplotlib pandas pooch psutil xopen"
+sys.modules.update(dict.fromkeys(extras.split()))
 import numpy as np, optax_adaspider as oa
 from optax_adaspider.experiments.cli import main
 assert oa.minimize(lambda x, b: ((x - b) ** 2).mean(), 0.0, np.ones(4), tol=1e-3).converged
 sys.stderr = sys.stdout
 assert main(["demo"]) == 1
+for command in ([], ["logistic"]):
+    try:
+        main([*command, "--help"])
+    except SystemExit as stop:
+        assert stop.code == 0
 """
-    assert "[experiments]" in run_python("-c", script)
+    printed = run_python("-c", script)
+    assert all(words in printed for words in ("[experiments]", "theorem", "--label-column"))
