@@ -7,7 +7,10 @@ QUICK_TESTS := tests/methods/test_references.py tests/methods/test_transformatio
 	tests/loop/test_minimize.py tests/loop/test_fit.py tests/loop/test_large_verdicts.py \
 	tests/loop/test_solve.py tests/compatibility/test_sharding.py \
 	tests/compatibility/test_accelerators.py tests/penalties/test_settings.py \
-	tests/data/test_frames.py tests/experiments/test_readers.py
+	tests/data/test_frames.py tests/experiments/test_readers.py tests/loop/test_current_problem.py
+# Flax may not import on the newest JAX, so these run on the newest that the extras allow.
+NNX_TESTS := tests/compatibility/test_models.py tests/loop/test_stateful_models.py \
+	tests/penalties/test_nnx_settings.py "tests/project/test_docs.py::test_code_blocks[nnx.md]"
 # What a user in Colab relies on.
 CORE_TESTS := tests/methods/test_references.py tests/gradients/test_gradients.py \
 	tests/methods/test_transformations.py tests/gradients/test_cores.py tests/loop/test_minimize.py \
@@ -18,7 +21,7 @@ PYTEST = $(BIN)/python -m pytest -q $(PYTEST_ARGS)
 # Without cached bytecode, every new interpreter spends seconds compiling JAX's sources.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-rest test-all test-core test-quick lint
+.PHONY: demo docs test test-rest test-all test-core test-quick test-nnx lint
 .PRECIOUS: $(VENV)/.extra-% $(BIN)/pip
 
 demo: $(VENV)/.extra-experiments
@@ -42,6 +45,9 @@ test-core: $(VENV)/.extra-test
 
 test-quick: $(VENV)/.extra-test
 	$(PYTEST) -m "not slow and not end_to_end" $(QUICK_TESTS)
+
+test-nnx: $(VENV)/.extra-test
+	$(PYTEST) -m "not slow" $(NNX_TESTS)
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
