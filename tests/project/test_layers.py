@@ -9,7 +9,8 @@ from support import ROOT
 
 PACKAGE = ROOT / "optax_adaspider"
 PAGE = (ROOT / "docs" / "development.md").read_text(encoding="utf-8")
-LAYERS = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", PAGE, flags=re.MULTILINE)
+LAYOUT = PAGE.partition("\n## Layout\n")[2].partition("\n## ")[0]
+LAYERS = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", LAYOUT, flags=re.MULTILINE)
 
 
 def name_of(path):
