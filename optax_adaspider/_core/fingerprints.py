@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import export
 
 from optax_adaspider._core.compile import trace
 from optax_adaspider._core.constants import constants_of, with_copies
@@ -51,9 +52,10 @@ def current_program(function: Callable[..., Any], *args: Any) -> Program:
     # The constants go in as arguments, because large ones would take long to print.
     types = [each.aval for each in closed.jaxpr.constvars], closed.in_avals
     run = jax.jit(lambda own, xs: jax.core.eval_jaxpr(closed.jaxpr, own, *xs), keep_unused=True)
+    platform = export.default_export_platform()
     try:
         traced = run.trace(*types)
-        text = traced.lower(lowering_platforms=(jax.export.default_export_platform(),)).as_text()
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
     except Exception:  # It may need an enclosing axis. A real fault comes again on compiling.
         return unknown
 
