@@ -73,15 +73,17 @@ class Moments(NamedTuple):
         """Whether the loss is a mean over rows. The basis must be the identity.
 
         Terms that cancel cause a mismatch too. But that changes with the point's last digit, which
-        the `nearby` moments reveal.
+        the `nearby` moments reveal, or else it is in the gradient alone, and the loss denies it.
         """
         sizes, rounding = (self.count * self.products.diagonal()) ** 0.5, _ROUNDINGS * epsilon
-        mismatch = self.mismatch
+        mismatch, is_denied = self.mismatch, False
         if nearby is not None:
+            in_loss = mismatch[-1] + epsilon * sizes[-2]
+            is_denied = mismatch[:-1] * abs(point) > _UNSTEADY * in_loss
             mismatch = mismatch * ~(mismatch <= _UNSTEADY * abs(mismatch - nearby.mismatch))
         allowed = _GRADIENT_SLACK * sizes[:-2] + rounding * (abs(self.hessian) @ abs(point))
         # A gradient that is only rounding differs between the two by its own size.
-        is_close = (mismatch[:-1] <= allowed) | (
+        is_close = (is_denied | (mismatch[:-1] <= allowed)) | (
             (mismatch[:-1] + sizes[:-2]) * (1 + abs(point)) <= rounding * sizes[-2]
         )
         allowed_loss = _LOSS_SLACK * sizes[-2] + rounding * (sizes[:-2] @ abs(point))
