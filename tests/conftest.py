@@ -33,7 +33,9 @@ def pytest_configure(config):
     # The problems are tiny, so compiling takes most of the time.
     jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version_info__ < (0, 11):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
+    gc.set_threshold(100_000)  # Tracing makes many objects, and JAX's caches keep most of them.
 
 
 def _method_of(item):
