@@ -10,7 +10,8 @@ QUICK_TESTS := tests/methods/test_references.py tests/methods/test_transformatio
 	tests/data/test_frames.py tests/experiments/test_readers.py tests/loop/test_current_problem.py
 # Flax may not import on the newest JAX, so these run on the newest that the extras allow.
 NNX_TESTS := tests/compatibility/test_models.py tests/loop/test_stateful_models.py \
-	tests/penalties/test_nnx_settings.py "tests/project/test_docs.py::test_code_blocks[nnx.md]"
+	tests/penalties/test_nnx_settings.py "tests/project/test_docs.py::test_code_blocks[nnx.md]" \
+	"tests/project/test_docs.py::test_notebooks[2_flax_training]"
 # What a user in Colab relies on.
 CORE_TESTS := tests/methods/test_references.py tests/gradients/test_gradients.py \
 	tests/methods/test_transformations.py tests/gradients/test_cores.py tests/loop/test_minimize.py \
