@@ -79,7 +79,8 @@ class Moments(NamedTuple):
         mismatch, is_denied = self.mismatch, False
         if nearby is not None:
             in_loss = mismatch[-1] + epsilon * sizes[-2]
-            is_denied = mismatch[:-1] * abs(point) > _UNSTEADY * in_loss
+            has_size = sizes[-2] > 0  # Losses whose squares underflow deny nothing.
+            is_denied = has_size & (mismatch[:-1] * abs(point) > _UNSTEADY * in_loss)
             mismatch = mismatch * ~(mismatch <= _UNSTEADY * abs(mismatch - nearby.mismatch))
         allowed = _GRADIENT_SLACK * sizes[:-2] + rounding * (abs(self.hessian) @ abs(point))
         # A gradient that is only rounding differs between the two by its own size.
