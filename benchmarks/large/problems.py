@@ -225,19 +225,19 @@ def positive_prices():
     return linear("squares", features, np.log(frame.price.to_numpy()), ridge=1.0, lower=0.0)
 
 
-def _by_name(*functions):
+def by_name(*functions):
     return {function.__name__: function for function in functions}
 
 
 # The seven convex problems and the factor model on which the method was designed.
 MAIN = {
-    **_by_name(price_features, pixels, letter_features, intents, card_lasso, lecturers, delays),
+    **by_name(price_features, pixels, letter_features, intents, card_lasso, lecturers, delays),
     "lecturer_factors": functools.partial(lecturers, 4),
 }
-TUNING = MAIN | _by_name(sparse_pixels, positive_words, raw_dummies)
+TUNING = MAIN | by_name(sparse_pixels, positive_words, raw_dummies)
 SET_ASIDE = {
-    **_by_name(sentence_probe, clothes, visit_counts, late_flights, transfer_spelling),
-    **_by_name(top_up_lasso, positive_prices),
+    **by_name(sentence_probe, clothes, visit_counts, late_flights, transfer_spelling),
+    **by_name(top_up_lasso, positive_prices),
     "wide_factors": functools.partial(lecturers, 50, 15.0),
 }
 PROBLEMS = TUNING | SET_ASIDE
