@@ -40,7 +40,13 @@ def ordinal():
         below = jnp.pad(below, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
         return -jnp.log(jnp.take_along_axis(jnp.diff(below), rating[:, None], 1))
 
-    start = {"student": _count(students), "lecturer": _count(lecturers), "w": 3, "cut": (), "gaps": 3}
+    start = {
+        "student": _count(students),
+        "lecturer": _count(lecturers),
+        "w": 3,
+        "cut": (),
+        "gaps": 3,
+    }
     columns = frame[["studage", "lectage", "service"]].to_numpy(float)
     data = students, lecturers, columns, frame.y.to_numpy() - 1
     return likelihood(row_losses, start, data, {"student": 4, "lecturer": 2})
@@ -61,7 +67,9 @@ def item_response():
         scores = jnp.exp(p["sharpness"][item]) * (p["ability"][student] - p["difficulty"][item])
         return jnp.logaddexp(0, scores) - is_good * scores
 
-    start = {"ability": _count(students)} | dict.fromkeys(("difficulty", "sharpness"), _count(items))
+    start = {"ability": _count(students)} | dict.fromkeys(
+        ("difficulty", "sharpness"), _count(items)
+    )
     data = students, items, (frame.y >= 4).to_numpy(float)
     return likelihood(row_losses, start, data, {"ability": 1, "difficulty": 0.25, "sharpness": 4})
 

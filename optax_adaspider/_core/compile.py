@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from optax_adaspider._core.constants import with_own_constants
+from optax_adaspider._core.validation import has_tracers, is_under_jit
 
 _TRACED_TYPES = (jax.Array, np.ndarray, np.generic, float, complex)
 # Bounds what no weak reference can free, such as the variants of one long-lived loss.
@@ -22,10 +23,12 @@ _LITTLE_WORK = 2**19
 QUICK_BUILD = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 # For a loop over small arrays, in which each copy of the loop's state counts.
 SMALL_ARRAYS = {"xla_cpu_copy_insertion_use_region_analysis": True}
+# XLA otherwise also hands sums to a library, which is slow on short axes such as sparse rows.
+SHORT_AXES = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+# Compiles in about two thirds of the time, to code that is as fast unless the data is sparse.
+DENSE_ROWS = SHORT_AXES | {"xla_cpu_use_fusion_emitters": False}
 # For code that our own threads run side by side. XLA's own would make sums depend on the cores.
-ONE_THREAD = {
-    # XLA otherwise also hands sums to a library, which is slow on short axes such as sparse rows.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+ONE_THREAD = SHORT_AXES | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
 }
@@ -85,36 +88,36 @@ def is_little_work(rows: int, params: int) -> bool:
 def filtered_jit(
     function: Callable[..., Any],
     cpu_options: Mapping[str, Any] | None = None,
-    donates_last: bool = False,
 ) -> Callable[..., Any]:
     """Compiles `function`. Arrays and floats are traced; all other leaves are static.
 
-    A compiled variant is freed as soon as one of the functions among its arguments is. With
-    `cpu_options` for XLA, of which unknown ones are left out, it cannot be called inside `jit`.
-    With `donates_last`, the last argument holds only arrays, and their buffers are given away.
+    A compiled variant is freed as soon as one of the functions among its arguments is. Unknown
+    `cpu_options` for XLA are left out, and so are all of them inside another transformation.
     """
     variants: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 
-    def compile_variant(key: Hashable, leaves: list[Any], structure: Any) -> Callable[..., Any]:
+    def compile_variant(
+        key: tuple[Any, ...], leaves: list[Any], structure: Any
+    ) -> Callable[..., Any]:
         references = [_reference_to(leaf, lambda _: variants.pop(key, None)) for leaf in leaves]
 
-        def rebuild_and_call(traced: list[Any], donated: tuple[Any, ...]) -> Any:
+        def rebuild_and_call(traced: list[Any]) -> Any:
             pairs = zip(traced, references, strict=True)
             whole = [leaf if reference is None else reference() for leaf, reference in pairs]
-            args = *jax.tree.unflatten(structure, whole), *donated
+            args = jax.tree.unflatten(structure, whole)
             return with_own_constants(lambda: function(*args))
 
         rebuild_and_call.__name__ = function.__name__
-        known = dict(filter(_is_known_on_cpu, (cpu_options or {}).items()))
-        return jax.jit(
-            rebuild_and_call, compiler_options=known or None, donate_argnums=(1,) * donates_last
+        known = (
+            dict(filter(_is_known_on_cpu, cpu_options.items())) if key[0] and cpu_options else None
         )
+        return jax.jit(rebuild_and_call, compiler_options=known or None)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        args, donated = (args[:-1], args[-1:]) if donates_last else (args, ())
         leaves, structure = jax.tree.flatten(args)
-        key = (structure, *map(_key_of, leaves))
+        has_options = bool(cpu_options) and not (is_under_jit() or has_tracers(leaves))
+        key = (has_options, structure, *map(_key_of, leaves))
         compiled = variants.get(key)
         if compiled is None:
             compiled = variants[key] = compile_variant(key, leaves, structure)
@@ -122,9 +125,7 @@ def filtered_jit(
             variants.move_to_end(key)
         if len(variants) > _MAX_VARIANTS:
             variants.popitem(last=False)
-        return compiled(
-            [leaf if isinstance(leaf, _TRACED_TYPES) else None for leaf in leaves], donated
-        )
+        return compiled([leaf if isinstance(leaf, _TRACED_TYPES) else None for leaf in leaves])
 
     return call
 

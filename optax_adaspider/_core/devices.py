@@ -13,6 +13,11 @@ def is_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
+def has_float64() -> bool:
+    """A TPU emulates only part of it."""
+    return jax.default_backend() != "tpu"
+
+
 def rows_within_overhead(work_per_row: float) -> int:
     """On an accelerator, fewer rows than this take hardly less time."""
     return min(int(_VALUES_PER_STEP / work_per_row), _MOST_FREE_ROWS)

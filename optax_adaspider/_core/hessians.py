@@ -65,3 +65,15 @@ def hessian_times(gradient: Operator, point: jax.Array, columns: jax.Array) -> j
         return first_that_traces(
             *(functools.partial(way, gradient, point, columns) for way in ways)
         )
+
+
+def gradient_and_product(
+    gradient: Operator, point: jax.Array, vector: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The gradient and H·vector, from one trace of the loss if forward mode works."""
+    with precise_matmuls():
+        both: tuple[jax.Array, jax.Array] = first_that_traces(
+            lambda: jax.jvp(gradient, (point,), (vector,)),
+            lambda: (gradient(point), hessian_times(gradient, point, vector[:, None])[:, 0]),
+        )
+    return both

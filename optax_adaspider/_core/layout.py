@@ -85,7 +85,18 @@ def to_host_vector(tree: Tree) -> np.ndarray:
     """`to_vector` in NumPy and float64, which compiles nothing."""
     leaves = map(to_host, jax.tree.leaves(tree))
     parts = (np.stack([x.real, x.imag], -1) if np.iscomplexobj(x) else x for x in leaves)
-    return np.concatenate([part.astype(float).ravel() for part in parts])
+    return np.concatenate([part.astype(float, copy=False).ravel() for part in parts])
+
+
+def from_host_vector(vector: np.ndarray, like: Tree) -> Tree:
+    """`from_vector` in NumPy."""
+    (leaves, structure), first, parts = jax.tree.flatten(like), 0, []
+    for leaf in leaves:
+        is_complex = leaf.dtype.kind == "c"
+        part = vector[first : (first := first + leaf.size * (1 + is_complex))]
+        part = part[::2] + 1j * part[1::2] if is_complex else part
+        parts.append(part.reshape(leaf.shape).astype(leaf.dtype, copy=False))
+    return jax.tree.unflatten(structure, parts)
 
 
 def entry_names(tree: Tree) -> list[str]:

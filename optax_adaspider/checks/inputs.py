@@ -1,12 +1,13 @@
 """Checks that need the values of the data or the loss, so only `minimize` can make them."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.compile import QUICK_BUILD, filtered_jit
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.rows import count_rows, map_ragged, with_room_for
 from optax_adaspider.data.sparse import PaddedRows, RaggedRows, is_sparse
@@ -69,7 +70,7 @@ def check_finite_data(data: Tree, first_row: int = 0) -> None:
             )
 
 
-@filtered_jit
+@functools.partial(filtered_jit, cpu_options=QUICK_BUILD)
 def _losses_of_repeats(objective: Objective, params: Tree, data: Tree, shift: float) -> jax.Array:
     params = jax.tree.map(lambda leaf: leaf + shift, params)
     rows = np.arange(_PROBE_ROWS) % count_rows(data)

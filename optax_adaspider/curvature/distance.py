@@ -16,8 +16,6 @@ import numpy as np
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import only_if
-from optax_adaspider._core.layout import real_size
-from optax_adaspider._core.trees import Tree
 from optax_adaspider.curvature.surface import (
     OTHER_SCALE,
     Surface,
@@ -27,9 +25,8 @@ from optax_adaspider.curvature.surface import (
 )
 from optax_adaspider.curvature.symmetry import count_symmetries
 from optax_adaspider.gradients.objective import Objective
-from optax_adaspider.penalties.base import Penalty, has_pieces
 
-# Up to this size the Hessian may be formed. Beyond it, `iterative.py` measures the distance.
+# Up to this size the Hessian may be formed. `preconditioner.py` needs none.
 MAX_PARAMS = 1024
 # A point that cannot be improved counts as converged within this many standard errors.
 NEAR = 0.03
@@ -46,7 +43,11 @@ _MOST_CHANGE = 0.5
 _FAR = 1000.0
 # By the curvature that is left in a tail, the whole path is shorter than this in standard errors.
 _FADED_LENGTH = 0.3
-_LOSS_ROUNDINGS, _SLOPE_ROUNDINGS, _PARAM_ROUNDINGS = 64, 16, 8
+# Noise alone does not give a slope of this many standard errors.
+INSIGNIFICANT = 4.0
+# A param whose noise is below this share of the typical one belongs to an output in other units.
+_OTHER_UNITS = 0.01
+_LOSS_ROUNDINGS, _SLOPE_ROUNDINGS, _PARAM_ROUNDINGS, _EXACT_ROUNDINGS = 64, 16, 8, 8
 
 
 class Fault(enum.IntEnum):
@@ -65,8 +66,10 @@ class Assessment(NamedTuple):
         is_mean: the loss is a mean over rows. If not, `distance` means nothing.
         is_exact: the data are fitted to rounding, so the standard errors are rounding too.
         fault: why this is no minimum, even if the distance is small.
-        has_symmetries: there would be a fault, if symmetries did not explain it.
         blame: each param's share in the fault.
+        variance: the typical ratio of the gradient's variance to the curvature.
+        noise_ratios: that ratio for each param, if the outputs' units differ widely; else zero.
+        at_least: if `distance` is only an upper bound, a lower one; otherwise None.
         near: a run that cannot go on has converged within this distance.
     """
 
@@ -76,9 +79,11 @@ class Assessment(NamedTuple):
     is_mean: Any = np.True_
     is_exact: Any = np.False_
     fault: Any = Fault.NONE
-    has_symmetries: Any = np.False_
     blame: Any = None
     near: float = NEAR
+    variance: Any = np.nan
+    noise_ratios: Any = None
+    at_least: Any = None
 
     def is_within(self, distance: float, relative_step: float) -> Any:
         """Whether the point is within `distance` standard errors of a minimum.
@@ -96,17 +101,22 @@ class Assessment(NamedTuple):
         return is_rounding | (~self.is_mean & (self.relative_step <= epsilon ** (2 / 3)))
 
 
+UNMEASURED = Assessment(*np.full(3, np.nan))
+
+
 class LocalModel(NamedTuple):
     """What an assessment leaves for later use near the same point.
 
     Attributes:
         step: the Newton step.
         basis: one in which the Hessian is diagonal, with entries of ±1 or 0.
+        coordinates: gives a step's coordinates in that basis.
         distance_at: estimates the distance from a point and its gradient, without reading the data.
     """
 
     step: Any
     basis: Any
+    coordinates: Any
     distance_at: Callable[[Any, Any], Any]
 
 
@@ -115,15 +125,34 @@ def exact_share(epsilon: float) -> float:
     return max(8 * epsilon, 2e-12)
 
 
-def obstacle_to(objective: Objective, params: Tree, penalty: Penalty | None) -> str:
-    """The reason why the distance cannot be measured for this problem, or "" if it can."""
+def is_exact_fit(surface: Surface, variance: Any, size: Any, entries_size: Any) -> tuple[Any, Any]:
+    """Whether the residuals are rounding: in the params' dtype, and in that of the computation.
+
+    `size` is xᵀ·H·x, which measures the fitted values. `entries_size` is the same with the diagonal
+    of H, which measures the terms that add up to them.
+    """
+    noise = surface.num_samples * variance
+    is_at_floor = (noise <= exact_share(surface.epsilon) ** 2 * entries_size) & (size > 0)
+    is_rounded = (noise <= _EXACT_ROUNDINGS**2 * surface.finest_curvature * size) & (size > 0)
+    return is_rounded | (is_at_floor & (not surface.is_narrow)), is_at_floor
+
+
+def noise_ratios(spreads: Any, curvatures: Any, is_common: Any) -> tuple[Any, Any]:
+    """Each param's variance over its curvature; and if some are far below the rest, by how much.
+
+    Only params that most rows reach get a ratio, because a rare one may have no noise by chance.
+    """
+    xp, is_common = array_module(spreads, curvatures), is_common & (curvatures > 0) & (spreads > 0)
+    ratios = xp.where(is_common, spreads / curvatures, 0)
+    least = xp.where(is_common, ratios, xp.inf).min() * is_common.sum() / ratios.sum()
+    return ratios, xp.where(least < _OTHER_UNITS, least / _OTHER_UNITS, 1)
+
+
+def obstacle_to(objective: Objective, epsilon: float) -> str:
+    """Why the distance cannot be measured for a loss that rounds so coarsely, or "" if it can."""
     if objective.is_random:
         return "the loss is random, as with dropout"
-    if trees.coarsest_epsilon(params) > np.finfo(np.float32).eps:
-        return "the params have only 16 bits"
-    if real_size(params) > MAX_PARAMS and penalty is not None and not has_pieces(penalty, params):
-        return f"above {MAX_PARAMS} params, the penalty must consist of L1 terms and bounds"
-    return ""
+    return "the loss computes in 16-bit floats" if epsilon > np.finfo(np.float32).eps else ""
 
 
 class _Model:
@@ -138,8 +167,9 @@ class _Model:
         self.raw = raw._replace(hessian=xp.where(abs(raw.hessian) < smallest, 0, raw.hessian))
         self.curvatures = abs(finite_or_zero(self.raw.hessian).diagonal())
         self.face = surface.face(point, gradient, self.curvatures.mean())
+        least = surface.finest_curvature / _NO_CURVATURE
         self.basis, inverse, own = whitening(
-            finite_or_zero(self.raw.hessian), self.face, surface.epsilon
+            finite_or_zero(self.raw.hessian), self.face, surface.epsilon, least
         )
         # Moving by the last digit exposes a mismatch between the rows that is only rounding.
         self.here = surface.read((1 - surface.epsilon) * point, self.basis)
@@ -168,6 +198,9 @@ class _Model:
         is_weak = abs(self.values) < _SURE_CURVATURE
         is_quiet = spreads.diagonal() < LEAST_VARIANCE * self.variance
         self._counts = ~(is_weak & is_quiet & ((roots * slope) ** 2 <= rounding))
+        # So are columns that differ only by the rounding of the params' dtype.
+        is_noise = (roots * slope) ** 2 <= INSIGNIFICANT**2 * abs(self.values) * self.variance
+        self._counts &= self.is_curved | ~is_noise
         self.slope = slope * self._counts
         self.step = -self.directions @ (self.slope * self.is_curved)
         # Params that neither the loss's curvature nor the penalty's involves.
@@ -210,6 +243,17 @@ class _Model:
         changes, vectors = xp.linalg.eigh(change)
         doubtful = vectors * (abs(changes) > _MOST_CHANGE)[None]
         return doubtful, is_sure & (values < 0) & ((doubtful**2).sum(1) < 0.5)
+
+    def slack(self, later_hessian: Any) -> Any:
+        """By how much the minimum may lie beyond the Newton step, if the curvature falls along it."""
+        xp, step = self.xp, self._turn @ (self.slope * self.is_curved)
+        fall = step @ (self.here.hessian - later_hessian / OTHER_SCALE**2) @ step
+        share = finite_or_zero(fall / (self.slope**2).sum())
+        return 1 / (1 - xp.clip(share, 0, _MOST_CHANGE))
+
+    def unresolved(self) -> Any:
+        """How many directions look flat, beside the params that the loss does not use."""
+        return (self.is_free & ~(self._counts & self.is_curved)).sum() - self.is_unused.sum()
 
     def faded_part(self, path: Any) -> tuple[Any, Any, Any]:
         """The part of `path` that has almost no curvature or variance left.
@@ -286,8 +330,9 @@ def _with_symmetries_judged(
     is_open &= found.is_near(surface.epsilon) & (doubtful > 0) & (surface.num_samples > len(point))
     count = only_if(is_open, lambda: count_symmetries(surface, point, start), 0 * doubtful)
     is_harmless = is_open & (doubtful <= count) & (count < len(point))
-    fault = xp.where(is_harmless, Fault.NONE, xp.where(is_open, Fault.PLATEAU, found.fault))
-    return found._replace(fault=fault, has_symmetries=is_harmless & is_plateau)
+    harmless = Fault.ROUNDING if surface.is_narrow else Fault.NONE
+    fault = xp.where(is_harmless, harmless, xp.where(is_open, Fault.PLATEAU, found.fault))
+    return found._replace(fault=fault)
 
 
 @np.errstate(all="ignore")
@@ -309,14 +354,23 @@ def assess(
     metric, unsettled = model.metric(least), model.curvatures @ face.unsettled**2
     distance = (((metric @ face.slope) ** 2).sum() + unsettled / xp.maximum(variance, least)) ** 0.5
     decrement = model.decrement(unsettled)
+    is_common = sum(x.changes for x in model.raw.moments) > 0.9 * surface.num_samples
+    ratios, share = noise_ratios(model.spreads, model.curvatures, is_common)
+    least *= share
 
     # A minimum at zero has no size of its own, so a little of the start's is added.
     size = model.curvatures @ (point**2 + epsilon * start**2)
-    noise = surface.num_samples * model.typical_variance(there.covariance / OTHER_SCALE**2)
-    is_exact = (noise <= exact_share(epsilon) ** 2 * size) & xp.isfinite(there.covariance).all()
+    noise, fitted = (
+        model.typical_variance(there.covariance / OTHER_SCALE**2),
+        model.coordinates @ point,
+    )
+    fitted = (fitted * model.is_curved) @ fitted + epsilon * model.curvatures @ start**2
+    is_exact = is_exact_fit(surface, noise, fitted, size)[0] & xp.isfinite(there.covariance).all()
 
     def level_at(loss: Any, slack: Any = LEAST_VARIANCE * variance) -> Any:
-        return slack + _LOSS_ROUNDINGS * epsilon * abs(loss)
+        # Rounding the data to the params' dtype gives a slope to a direction that had none.
+        of_data = _PARAM_ROUNDINGS * surface.given_epsilon * (model.spreads @ point**2) ** 0.5
+        return slack + of_data + _LOSS_ROUNDINGS * epsilon * abs(loss)
 
     doubtful, curves_down = model.doubtful(there.hessian / OTHER_SCALE**2)
     fault = _probed_fault(model, doubtful, point, point - start, losses_at, level_at)
@@ -327,6 +381,16 @@ def assess(
     blame = model.blame(xp.where(is_saddle, xp.diag(1 * curves_down), doubtful))
     is_mean = model.raw.rows_average(point, epsilon, model.here)
     is_noisy = is_mean & ~model.raw.rows_average(point, epsilon)
+    # A narrow dtype cannot tell a symmetry from a direction that it is too coarse to resolve.
+    is_noisy |= surface.is_narrow & (fault == Fault.NONE) & (model.unresolved() > 0)
+    # In a tail the noise fades, so only a minimum is judged by the noise of its smallest output.
+    least = xp.maximum(
+        least, xp.minimum(LEAST_VARIANCE * variance, surface.params_epsilon**2 * size)
+    )
+    metric = xp.where((fault == Fault.NONE) & (least > 0), model.metric(least), metric)
+    distance = xp.maximum(distance, xp.linalg.norm(metric @ face.slope)) * model.slack(
+        there.hessian
+    )
     found = Assessment(
         distance=xp.where(xp.isfinite(decrement), distance, decrement),
         decrement=decrement,
@@ -337,6 +401,8 @@ def assess(
         is_exact=is_exact & model.is_curved.any(),
         fault=xp.where(is_noisy, Fault.ROUNDING, xp.where(is_saddle, Fault.SADDLE, fault)),
         blame=xp.where(is_in_tail, faded_blame, blame),
+        variance=variance,
+        noise_ratios=ratios * (share < 1),
     )
 
     def distance_at(point: Any, gradient: Any) -> Any:
@@ -350,4 +416,4 @@ def assess(
     found = _with_symmetries_judged(
         found, count, surface, point, xp.where(start == 0, nearby / 10, start)
     )
-    return found, LocalModel(model.step, model.directions, distance_at)
+    return found, LocalModel(model.step, model.directions, model.coordinates, distance_at)

@@ -15,6 +15,7 @@ from optax_adaspider.penalties.base import flat_pieces, short_step
 
 # An eigenvalue of a proximal map's Jacobian counts as 0 or 1 within this many rounding errors.
 _ROUNDINGS = 64
+_FAR = 1e9
 
 
 class NoDerivativeError(ValueError):
@@ -37,31 +38,25 @@ class Face(NamedTuple):
     unsettled: Any
 
 
-class FreeEntries(NamedTuple):
-    """The face of L1 terms and bounds, entry by entry.
-
-    Attributes:
-        is_free: the penalty does not hold the entry.
-        slope: the least subgradient of loss and penalty together.
-        may_rise, may_fall: nothing in the penalty keeps the entry from running off that way.
-    """
-
-    is_free: Any
-    slope: Any
-    may_rise: Any
-    may_fall: Any
-
-    def is_open(self, move: Any) -> Any:
-        return ((move > 0) & self.may_rise) | ((move < 0) & self.may_fall)
+@filtered_jit
+def subgradient_at(
+    penalty: Penalty, like: Tree, point: Any, gradient: Any, step_size: Any = None
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The penalty's value, the least subgradient of loss and penalty, and the entries not held."""
+    params = from_vector(point, like)
+    if (pieces := flat_pieces(penalty, like)) is not None:
+        slope, is_held = pieces.least_subgradient(point, gradient), pieces.is_held(point, gradient)
+        return penalty.value(params), slope, ~is_held
+    slope = to_vector(penalty.mapping(params, from_vector(gradient, like), step_size), point.dtype)
+    return penalty.value(params), slope, (slope != 0) | (gradient == 0)
 
 
 @filtered_jit
-def free_entries_at(penalty: Penalty, like: Tree, point: Any, gradient: Any) -> FreeEntries:
-    pieces = flat_pieces(penalty, like)
-    assert pieces is not None
-    rises, falls = ((pieces.strength == 0) & jnp.isinf(x) for x in (pieces.upper, pieces.lower))
-    is_held, slope = pieces.is_held(point, gradient), pieces.least_subgradient(point, gradient)
-    return FreeEntries(~is_held, slope, rises, falls)
+def is_open_at(penalty: Penalty, like: Tree, point: Any, direction: Any) -> jax.Array:
+    """The entries that the penalty would let run off, each to the side that `direction` gives."""
+    far = point + jnp.where(direction < 0, -_FAR, _FAR) * (1 + abs(point))
+    moved = penalty.prox(from_vector(far, like), jnp.asarray(_FAR**2, point.dtype))
+    return to_vector(moved, point.dtype) == far
 
 
 @filtered_jit

@@ -18,7 +18,7 @@ from optax_adaspider._core.hessians import first_that_traces, hessian_times
 from optax_adaspider._core.layout import from_vector, resharded, to_host, to_vector
 from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.trees import Tree, product
-from optax_adaspider._core.validation import has_tracers, is_traced, is_under_jit
+from optax_adaspider._core.validation import is_traced
 from optax_adaspider.data.rows import count_rows, is_indivisible, is_ragged
 from optax_adaspider.data.sparse import PaddedRows, RaggedRows, is_jax_sparse, is_sparse
 from optax_adaspider.gradients import sharding
@@ -42,6 +42,7 @@ class Moments(NamedTuple):
         hessian, gradient, loss, weight: those of whole chunks, times their rows.
         products, totals: Σ aᵢ·aᵢᵀ and Σ aᵢ.
         mismatch: by how much Σ (gᵢ, ℓᵢ) misses the chunks' own gradient and loss, in no basis.
+        changes: for each param, the rows whose gradient is not that of the row before.
         count, chunks: the rows, and the chunks that held them.
     """
 
@@ -52,6 +53,7 @@ class Moments(NamedTuple):
     products: Any
     totals: Any
     mismatch: Any
+    changes: Any
     count: Any
     chunks: Any
 
@@ -94,7 +96,7 @@ class Moments(NamedTuple):
 
 def on_host(tree: Tree) -> Tree:
     """The tree as float64 NumPy arrays. Traced leaves stay as they are."""
-    return jax.tree.map(lambda x: x if is_traced(x) else to_host(x).astype(float), tree)
+    return jax.tree.map(lambda x: x if is_traced(x) else to_host(x).astype(float, copy=False), tree)
 
 
 def _with_padded_rows(chunk: Tree) -> Tree:
@@ -159,15 +161,15 @@ def _of_batch(
         count, whole = count_rows(chunk), on_chunk(point)
         each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk)
         mismatch = jnp.abs(jnp.sum(each, axis=0) - count * whole)[:-1]
-        gradient, hessian = count * whole[:-2], jnp.zeros((1, len(point)), point.dtype)
-        if basis is not None:
-            curved = hessian_times(lambda x: on_chunk(x)[:-2], point, basis)
-            gradient, hessian = product(gradient, basis), count * product(basis.T, curved)
-            each = in_basis(each, basis)
+        changes = jnp.sum(each[1:, :-2] != each[:-1, :-2], axis=0, dtype=point.dtype)
+        curved = hessian_times(lambda x: on_chunk(x)[:-2], point, basis)
+        gradient, hessian = product(count * whole[:-2], basis), count * product(basis.T, curved)
+        each = in_basis(each, basis)
         products, totals = product(each.T, each), jnp.sum(each, axis=0)
         loss, weight = count * whole[-2:]
         rows, one = jnp.array(count, point.dtype), jnp.ones((), point.dtype)
-        return Moments(hessian, gradient, loss, weight, products, totals, mismatch, rows, one)
+        sums = products, totals, mismatch, changes
+        return Moments(hessian, gradient, loss, weight, *sums, rows, one)
 
     with precise_matmuls():  # In the context of `hessian_times`, which then reuses a trace.
         return _summed_over_chunks(of_chunk, batch, size)
@@ -193,18 +195,14 @@ def summed_moments(
     size: int,
     point: Any = None,
 ) -> Moments:
-    """The moments over all batches, at the flat vector `point` or by default at `params`.
-
-    With no basis they are in the params' coordinates, and the Hessian is left out.
-    """
+    """The moments over all batches, at the flat vector `point` or by default at `params`."""
     dtype = trees.real_dtype(params)
     point = to_vector(params, dtype) if point is None else point.astype(dtype)
-    basis = None if basis is None else basis.astype(dtype)
+    basis = basis.astype(dtype)
 
     def of_batch(batch: Tree) -> Moments:
         arguments = objective, params, point, basis, batch, size
-        is_outermost = not (is_under_jit() or has_tracers(arguments))
-        is_quick = is_outermost and is_little_work(count_rows(batch), len(point))
+        is_quick = is_little_work(count_rows(batch), len(point))
         return (_quickly_compiled_of_batch if is_quick else _compiled_of_batch)(*arguments)
 
     return _summed_over_batches(of_batch, batches)

@@ -1,18 +1,21 @@
 """A problem's loss as a function of one flat vector, with its curvature and its noise."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.layout import to_host
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced
-from optax_adaspider.curvature.faces import Face, FreeEntries, face_at, free_entries_at
+from optax_adaspider.curvature.faces import Face, face_at, is_open_at, subgradient_at
 from optax_adaspider.curvature.moments import Moments, hessian_products, on_host, summed_moments
+from optax_adaspider.data.sparse import is_sparse
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.penalties import Penalty
 
@@ -25,7 +28,7 @@ OTHER_SCALE = 0.7
 
 
 class Part(NamedTuple):
-    """One term of a loss. `batches()` gives its rows, or a sample of its `num_samples` rows."""
+    """One term of a loss. `batches()` gives its rows."""
 
     objective: Objective
     batches: Callable[[], Iterable[Tree]]
@@ -67,40 +70,61 @@ def finite_or_zero(array: Any) -> Any:
 class Surface:
     """A loss and its penalty, as functions of one flat vector.
 
-    `like` is a tree with the structure and dtypes of the params.
+    `like` is a tree with the structure and dtypes of the params that the loss is given. The loss
+    may compute in a coarser dtype, and the user may have given coarser params.
     """
 
     parts: Sequence[Part]
     like: Tree
     penalty: Penalty | None
+    loss_epsilon: float = 0.0
+    given_epsilon: float = 0.0
+
+    @functools.cached_property
+    def epsilon(self) -> float:
+        return max(trees.coarsest_epsilon(self.like), self.loss_epsilon)
 
     @property
-    def epsilon(self) -> float:
-        return trees.coarsest_epsilon(self.like)
+    def params_epsilon(self) -> float:
+        return max(self.epsilon, self.given_epsilon)
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.epsilon > np.finfo(float).eps.item()
+
+    @property
+    def finest_curvature(self) -> float:
+        """Columns whose correlation is this close to 1 differ by no more than their rounding."""
+        return (min(self.params_epsilon, np.finfo(np.float32).eps.item()) / 3.5) ** 2
+
+    @functools.cached_property
+    def dense_columns(self) -> int:
+        """The most numbers that a term's dense leaves hold for one row."""
+        firsts = (jax.tree.leaves(next(iter(part.batches())), is_sparse) for part in self.parts)
+        return max(sum(math.prod(x.shape[1:]) for x in own if not is_sparse(x)) for own in firsts)
+
+    @functools.cached_property
+    def _dtype(self) -> Any:
+        return trees.real_dtype(self.like)
+
+    def cast(self, array: Any) -> Any:
+        return array.astype(self._dtype, copy=False)
 
     @property
     def num_samples(self) -> int:
         return sum(part.num_samples or 0 for part in self.parts)
 
     def read(self, point: Any, basis: Any) -> Curvature:
-        """The Hessian, the gradient and its covariance in `basis`, from one pass over the rows.
-
-        With no basis, the Hessian is left out.
-        """
+        """The Hessian, the gradient and its covariance in `basis`, from one pass over the rows."""
         moments = [
             summed_moments(part.objective, self.like, basis, part.batches(), part.chunk_size, point)
             for part in self.parts
         ]
         hessian: Any = sum(own.hessian / own.weight for own in moments)
         return Curvature(
-            None if basis is None else (hessian + hessian.T) / 2,
+            (hessian + hessian.T) / 2,
             sum(own.gradient / own.weight for own in moments),
-            sum(
-                own.scatter
-                / own.weight**2
-                * (own.count / part.num_samples if part.num_samples else 1)
-                for own, part in zip(moments, self.parts, strict=True)
-            ),
+            sum(own.scatter / own.weight**2 for own in moments),
             moments,
         )
 
@@ -114,16 +138,19 @@ class Surface:
             for x in self.parts
         )
 
-    def free_entries(self, point: Any, gradient: Any) -> FreeEntries:
-        """The penalty must have pieces."""
+    def slope(self, point: Any, gradient: Any) -> Any:
+        """The gradient of loss and penalty together, as far as the penalty lets the params move."""
         if self.penalty is None:
-            everywhere = np.ones(len(point), bool)
-            return FreeEntries(everywhere, gradient, everywhere, everywhere)
-        arrays = (each.astype(trees.real_dtype(self.like)) for each in (point, gradient))
-        found = free_entries_at(self.penalty, self.like, *arrays)
-        if is_traced(found.slope):
-            return found
-        return FreeEntries(*map(to_host, found))._replace(slope=on_host(found.slope))
+            return gradient
+        return on_host(
+            subgradient_at(self.penalty, self.like, self.cast(point), self.cast(gradient))[1]
+        )
+
+    def is_open(self, point: Any, direction: Any) -> Any:
+        if self.penalty is None:
+            return np.ones(len(point), bool)
+        found = is_open_at(self.penalty, self.like, self.cast(point), self.cast(direction))
+        return found if is_traced(found) else np.asarray(found)
 
     def face(self, point: Any, gradient: Any, typical_curvature: Any) -> Face:
         if self.penalty is None:
@@ -141,12 +168,12 @@ class Whitening(NamedTuple):
     of_penalty: Any
 
 
-def whitening(hessian: Any, face: Face, epsilon: float) -> Whitening:
+def whitening(hessian: Any, face: Face, epsilon: float, least: float = 0.0) -> Whitening:
     """A basis of the free directions in which the Hessian is diagonal, with entries near ±1.
 
     In the params' own coordinates, a badly scaled Hessian loses twice as many digits as its
     products with this basis do. There is one zero column, at the end, for each direction that the
-    penalty holds fixed.
+    penalty holds fixed. A curvature below `least`, on a unit diagonal, is not scaled up to 1.
     """
     xp = array_module(hessian, face.directions)
     is_free, own = abs(face.directions).sum(0) > 0, xp.diag(face.curvature)
@@ -161,7 +188,7 @@ def whitening(hessian: Any, face: Face, epsilon: float) -> Whitening:
     values, vectors = xp.linalg.eigh(scaled + xp.diag(~is_free * (2 * largest + 1)))
     is_needed = xp.arange(len(values)) < is_free.sum()
     floor = _FLOOR_ROUNDINGS * epsilon * xp.maximum(abs(values * is_needed).max(), 1)
-    roots = xp.maximum(abs(values), floor) ** 0.5
+    roots = xp.maximum(abs(values), floor + least) ** 0.5
     within = (is_free * units)[:, None] * vectors * (is_needed / roots)[None]
     inverse = (is_needed * roots)[:, None] * vectors.T / units[None] @ face.directions.T
     return Whitening(face.directions @ within, inverse, within.T @ own @ within)

@@ -29,7 +29,11 @@ def count_symmetries(surface: Surface, point: Any, start: Any) -> Any:
         is_finite, spreads = xp.isfinite(spreads).all(), finite_or_zero(spreads)
         count = (xp.linalg.eigvalsh(spreads) < _NO_SPREAD).sum() - (abs(basis).sum(0) == 0).sum()
         face = Face(identity * (spreads.diagonal() > 0)[None], *(0 * at,) * 3)
-        whitened = xp.where(is_finite, whitening(spreads, face, surface.epsilon).basis, xp.nan)
+        whitened = xp.where(
+            is_finite,
+            whitening(spreads, face, surface.epsilon, surface.finest_curvature / _NO_SPREAD).basis,
+            xp.nan,
+        )
         return whitened, xp.where(is_finite, count, len(point))
 
     # The test points lie near the start and the end of the run, where the loss is defined. They are

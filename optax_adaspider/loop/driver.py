@@ -13,7 +13,13 @@ import optax
 
 from optax_adaspider._core import devices, trees
 from optax_adaspider._core.branching import any_across_vmap, only_if, unless_finished
-from optax_adaspider._core.compile import QUICK_BUILD, SMALL_ARRAYS, filtered_jit
+from optax_adaspider._core.compile import (
+    DENSE_ROWS,
+    QUICK_BUILD,
+    SHORT_AXES,
+    SMALL_ARRAYS,
+    filtered_jit,
+)
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.packing import Packing
 from optax_adaspider._core.trees import Tree
@@ -23,13 +29,12 @@ from optax_adaspider.gradients.corrected import corrected_estimate, read_correct
 from optax_adaspider.gradients.from_state import read_anchor
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.state_lookup import find_anchor, find_estimator, needs_full_gradient
-from optax_adaspider.loop import buffers
 from optax_adaspider.loop.method import Kind, Method
 from optax_adaspider.penalties.base import mapping_under
 from optax_adaspider.steps.full_batch import rings_of
 
 # L-BFGS steps are taken where a minimum is within reach, so such a run may go on for longer.
-_DEFAULT_PASSES, _PASSES_WITH_FULL_BATCH, _DEFAULT_NEWTON_STEPS = 100, 200, 200
+_DEFAULT_PASSES, PASSES_WITH_FULL_BATCH, _DEFAULT_NEWTON_STEPS = 100, 200, 200
 
 
 def newton_passes(params: Tree) -> int:
@@ -46,7 +51,7 @@ def gradients_per_row(state: Any, params: Tree) -> int:
 def default_budget(state: Any, params: Tree) -> int:
     if Kind.of(state) is Kind.NEWTON:
         return _DEFAULT_NEWTON_STEPS * newton_passes(params)
-    return _PASSES_WITH_FULL_BATCH if rings_of(state) else _DEFAULT_PASSES
+    return PASSES_WITH_FULL_BATCH if rings_of(state) else _DEFAULT_PASSES
 
 
 @filtered_jit
@@ -60,11 +65,16 @@ def _step_size(state: Any) -> jax.Array:
     return sizes[-1].real if sizes else jnp.array(jnp.nan)
 
 
-@filtered_jit
-def loss_and_gradient(
+def _loss_and_gradient(
     objective: Objective, params: Tree, data: Tree, chunk_size: int, step: jax.Array
 ) -> tuple[jax.Array, Tree]:
     return full.mean_over_arrays(objective.with_keys_folded(step), params, data, chunk_size)
+
+
+loss_and_gradient = filtered_jit(_loss_and_gradient)
+on_dense_rows, on_sparse_rows = (
+    filtered_jit(_loss_and_gradient, x) for x in (DENSE_ROWS, SHORT_AXES)
+)
 
 
 @filtered_jit
@@ -217,13 +227,8 @@ def take_stretch(
     rows: Tree,
     indices: Tree,
     bounds: jax.Array,
-    donated: Any,
 ) -> tuple[Tree, Any, jax.Array]:
-    """Runs a stretch for `minimize`. `bounds` holds its fields, so that one transfer suffices.
-
-    The state's large arrays are given apart from it, as `donated`, and are overwritten.
-    """
-    state = buffers.joined(state, donated)
+    """Runs a stretch for `minimize`. `bounds` holds its fields, so that one transfer suffices."""
 
     def batch_at(index: jax.Array) -> Tree:
         return sharding.take_batch(rows, jax.tree.map(lambda own: own[index], indices))
@@ -232,6 +237,6 @@ def take_stretch(
     return run_stretch(method, objective, params, state, exact, batch_at, stretch)
 
 
-take_steps = filtered_jit(take_stretch, donates_last=True)
-take_few_steps = filtered_jit(take_stretch, QUICK_BUILD, donates_last=True)
-take_small_steps = filtered_jit(take_stretch, SMALL_ARRAYS, donates_last=True)
+take_steps = filtered_jit(take_stretch)
+take_few_steps = filtered_jit(take_stretch, QUICK_BUILD)
+take_small_steps = filtered_jit(take_stretch, SMALL_ARRAYS)

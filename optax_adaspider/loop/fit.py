@@ -5,9 +5,11 @@ from typing import Any
 
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.gradients.objective import LossFn, WeightFn
+from optax_adaspider.loop.method import Kind
 from optax_adaspider.loop.minimize import minimize
 from optax_adaspider.loop.preset import Preset
 from optax_adaspider.loop.result import MinimizeResult
+from optax_adaspider.optimizers import preconditioned_spider
 from optax_adaspider.penalties import Penalty
 
 
@@ -59,7 +61,10 @@ def fit(
         >>> result.converged, round(float(result.params["time"]) * 1e9, 1)
         (True, 8.0)
     """
-    preset = Preset(may_be_newton="batch_size" not in options)
-    options["method"] = Preset(options["method"], False) if "method" in options else preset
+    takes_batches = any(map(options.get, ("batch_size", "reshuffle")))
+    method = options.get("method", preconditioned_spider if options.get("random_iterate") else None)
+    if isinstance(resume := options.get("resume"), MinimizeResult):
+        takes_batches |= Kind.of(resume.state).is_safeguarded
+    options["method"] = Preset(method, takes_batches)
     options |= {"args": args, "penalty": penalty, "weight_fn": weight_fn, "has_aux": has_aux}
     return minimize(loss_fn, params, data, validation=validation, wrt=wrt, **options)

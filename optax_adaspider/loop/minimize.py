@@ -1,12 +1,15 @@
 """The whole training loop in one call."""
 
+import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 
+from optax_adaspider._core import trees
 from optax_adaspider._core.progress import progress_bar
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_positive
@@ -14,16 +17,20 @@ from optax_adaspider.data.frames import check_same_columns
 from optax_adaspider.gradients import nnx_models
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 from optax_adaspider.gradients.terms import make_objective
-from optax_adaspider.loop import report, start
+from optax_adaspider.loop import driver, report, start
 from optax_adaspider.loop.early_stopping import EarlyStopping, held_out_loss
+from optax_adaspider.loop.method import Kind, as_method
 from optax_adaspider.loop.prepare import prepare
-from optax_adaspider.loop.preset import Preset
+from optax_adaspider.loop.preset import Choice, Preset, uses_hessian
 from optax_adaspider.loop.result import MinimizeResult, Position, StopReason
 from optax_adaspider.loop.run import Run
 from optax_adaspider.loop.stateful_models import LEAST_BATCH_SIZE, StatefulModel
-from optax_adaspider.loop.stopping import StoppingTest
+from optax_adaspider.loop.stopping import StoppingTest, has_slowed
 from optax_adaspider.loop.terms import TermsProblem, make_problem, split_batch_size
-from optax_adaspider.optimizers import adaspider
+from optax_adaspider.loop.verdict import Goal, has_stalled
+from optax_adaspider.loop.wide import Wide
+from optax_adaspider.loop.wide_runs import DescentRun, NewtonRun
+from optax_adaspider.optimizers import adaspider, preconditioned_spider
 from optax_adaspider.penalties import Penalty
 
 
@@ -130,6 +137,7 @@ def minimize(
     batch_size, term_sizes = split_batch_size(objective, batch_size)
     counts = {"batch_size": batch_size, "num_samples": num_samples, "chunk_size": chunk_size}
     preset, method = (method, method.method) if isinstance(method, Preset) else (None, method)
+    method = preconditioned_spider if preset and method is None else method
     start.check_settings(max_passes, tol, method, penalty, patience=patience, **counts)
     if patience is not None and validation is None:
         raise ValueError("patience applies to the validation loss, so pass validation too.")
@@ -170,28 +178,47 @@ def minimize(
     batch_size = agreed(
         "batch_size", batch_size, transformation=built_batch_size, loader=problem.loader_batch_size
     )
-    if preset is not None:
-        method, budget, distance = preset.choice_for(problem, params, penalty)
-        max_passes, max_distance = (
-            max_passes or budget,
-            max_distance or (distance if tol is None else None),
-        )
-    least_batch = LEAST_BATCH_SIZE if has_batch_norm else 1
-    method = prepare(method, params, penalty, problem.workload(params), batch_size, least_batch)
-    position = Position(
-        seed=agreed("seed", start.seed_of(key)) or (0, 0),
-        num_samples=problem.num_samples,
-        batch_size=method.sizes[1],
-        reshuffle=bool(agreed("reshuffle", reshuffle or None)),
-        next_draw=0 if random_iterate else None,
+    seed = agreed("seed", start.seed_of(key))
+    get_wide = functools.cache(lambda: Wide(problem, params, penalty))
+    choice = preset.choice_for(problem, params, penalty, get_wide) if preset else Choice(method)
+    if choice.passes_of_descent and resume is not None and not jax.tree.leaves(resume.state):
+        choice = choice._replace(method=None)  # L-BFGS has taken over.
+    wide = get_wide() if choice.is_wide and get_wide().is_widened else None
+    own_problem, own_params, own_penalty = (
+        (wide.problem, wide.surface.like, wide.surface.penalty)
+        if wide
+        else (problem, params, penalty)
     )
-    if isinstance(problem, TermsProblem):
-        given = agreed("term_sizes", term_sizes and tuple(term_sizes.items()))
-        term_sizes = problem.term_sizes(position.batch_size, given and dict(given))
-        position = position._replace(term_sizes=tuple(term_sizes.items()))
-    method, point = start.starting_point(method, params, position, resume)
-    run = Run(problem, method, point, max_passes)
-    test = StoppingTest(problem, run, params, point, tol, max_distance)
+    with wide.precision() if wide else contextlib.nullcontext():
+        if choice.method is None:
+            sizes = problem.num_samples, batch_size or problem.num_samples
+            method = as_method(preconditioned_spider, sizes).with_penalty(penalty, params)
+        else:
+            work, least = (
+                own_problem.workload(own_params),
+                LEAST_BATCH_SIZE if has_batch_norm else 1,
+            )
+            method = prepare(choice.method, own_params, own_penalty, work, batch_size, least)
+        position = Position(
+            seed=seed or (0, 0),
+            num_samples=problem.num_samples,
+            batch_size=method.sizes[1],
+            reshuffle=bool(agreed("reshuffle", reshuffle or None)),
+            next_draw=0 if random_iterate else None,
+        )
+        if isinstance(problem, TermsProblem):
+            given = agreed("term_sizes", term_sizes and tuple(term_sizes.items()))
+            term_sizes = problem.term_sizes(position.batch_size, given and dict(given))
+            position = position._replace(term_sizes=tuple(term_sizes.items()))
+        begin = start.without_state if choice.method is None else start.starting_point
+        resume = start.widened(resume) if wide and resume else resume
+        method, point = begin(method, own_params, position, resume)
+    penalty = penalty if wide else method.penalty
+    distance = max_distance or (choice.max_distance if tol is None else None)
+    goal, kind = Goal(tol, distance, trees.coarsest_epsilon(params)), Kind.of(point.state)
+    forms_hessian = uses_hessian(problem, params, penalty, kind)
+    if kind is Kind.NEWTON and forms_hessian and not problem.objective.is_random:
+        goal = goal.for_newton()
     if model is not None and check_inputs:
         model.check(problem, position)
 
@@ -212,24 +239,53 @@ def minimize(
             held_out_loss(evaluated_at, params, validation, options), patience, point
         )
 
-    resumed = resume and point
+    def mapping(params: Tree, gradient: Tree) -> Tree:
+        own = dataclasses.replace(method, penalty=penalty)
+        return gradient if penalty is None else driver.gradient_mapping(own, params, gradient)
+
+    def test_of(run: Run | DescentRun, goal: Goal) -> StoppingTest:
+        return StoppingTest(problem, run, params, goal, get_wide, forms_hessian)
+
+    on_measurement = callback and (lambda result: callback(for_user(result)))
+    hands_over = choice.passes_of_descent is not None
+    budget = max_passes or choice.passes_of_descent or 0
+    if tol == 0 and not (max_passes or max_distance):
+        budget = driver.PASSES_WITH_FULL_BATCH
+    run: Run | DescentRun
+    reason: StopReason = "running"
+    result, gradient, resumed = point, None, resume and point
     del point  # The first state must not stay on the device.
-    on_measurement = callback and (lambda result: callback(for_user(run.lent(result))))
-    with progress_bar(run.max_passes, progress, unit="passes") as bar:
-        result, reason, gradient = _drive(run, test, early, resumed, on_measurement, bar)
-    result = run.restored(result)
+    with progress_bar(budget, progress, unit="passes") as bar:
+        if choice.method is not None:
+            make = functools.partial(NewtonRun, wide) if wide else functools.partial(Run, problem)
+            run = make(method, result, max_passes or choice.max_passes)
+            del result
+            test = test_of(run, Goal(tol or 0, None, goal.epsilon) if hands_over else goal)
+            result, reason, gradient = _drive(
+                run, test, early, resumed, on_measurement, bar, hands_over
+            )
+            if hands_over and reason in ("running", "max_passes", "rounding_floor"):
+                result = resumed = run.at_its_best(result)
+                reason = "running" if result.passes + 1 < budget else "max_passes"
+                test, gradient = test_of(run, goal), None
+        if reason == "running":
+            run = DescentRun(get_wide(), result, goal, budget)
+            test = test_of(run, goal)
+            result, reason, gradient = _drive(run, test, early, resumed, on_measurement, bar)
     if early is not None or reason != "converged":
         best = (early or run).at_its_best(result)
         result, gradient = best, gradient if best is result else None
+    result, end = test.conclude(result, reason, gradient, mapping)
     if isinstance(problem, TermsProblem):
         result = dataclasses.replace(
             result, term_losses=problem.term_losses(result.params, result.steps)
         )
-    end, has_weights = test.conclude(result, reason, gradient), weight_fn is not None
-    return for_user(report.reported(result, end, test.goal, run.method_name, has_weights))
+    return for_user(report.reported(result, end, goal, run.method_name, weight_fn is not None))
 
 
-def _show(bar: Any, run: Run, test: StoppingTest, result: MinimizeResult, gradient: Tree) -> None:
+def _show(
+    bar: Any, run: Run | DescentRun, test: StoppingTest, result: MinimizeResult, gradient: Tree
+) -> None:
     if bar.disable:
         return
     shown = {
@@ -238,18 +294,19 @@ def _show(bar: Any, run: Run, test: StoppingTest, result: MinimizeResult, gradie
         "distance": test.distance_shown(result, gradient),
         "validation_loss": result.validation_loss,
     }
-    bar.total = bar.total and run.max_passes
+    bar.total = None if math.isinf(run.max_passes) else run.max_passes
     bar.set_postfix({name: x for name, x in shown.items() if not math.isnan(x)}, refresh=False)
     bar.update(result.passes - bar.n)
 
 
 def _drive(
-    run: Run,
+    run: Run | DescentRun,
     test: StoppingTest,
     early: EarlyStopping | None,
     resume: MinimizeResult | None,
     callback: Callable[[MinimizeResult], Any] | None,
     bar: Any,
+    hands_over: bool = False,
 ) -> tuple[MinimizeResult, StopReason, Tree]:
     """The last good result, the reason for stopping, and the exact gradient if it was measured."""
     good, gradient, may_overflow = resume, None, False
@@ -262,8 +319,7 @@ def _drive(
                     result = early.observe(result)
                 good, gradient, may_overflow = result, run.gradient, run.kind.is_safeguarded
                 asked_to_stop = callback is not None and is_new and callback(result)
-                result, reason = test.check(result, gradient)
-                good = result
+                reason = test.check(result, gradient)
                 _show(bar, run, test, result, gradient)
                 if reason == "converged":
                     return result, reason, gradient
@@ -273,7 +329,11 @@ def _drive(
                     return result, "callback", gradient
                 if early is not None and early.has_run_out(result):
                     return result, "early_stopping", gradient
-                if reason != "running":
+                is_slow = hands_over and (
+                    has_slowed(result, abs(result.loss))
+                    or has_stalled(result.measurements, test.goal.epsilon)
+                )
+                if reason != "running" or is_slow:
                     return result, reason, gradient
             elif good is None:
                 raise ValueError(

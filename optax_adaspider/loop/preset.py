@@ -1,56 +1,112 @@
 """What `fit` chooses, once `minimize` has read the sizes of the problem."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.curvature import iterative
+from optax_adaspider.curvature import preconditioner
 from optax_adaspider.curvature.distance import MAX_PARAMS, obstacle_to
 from optax_adaspider.loop.driver import newton_passes
 from optax_adaspider.loop.method import Kind, as_method
 from optax_adaspider.loop.problem import Problem
+from optax_adaspider.loop.wide import Wide
 from optax_adaspider.optimizers import newton, preconditioned_spider
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.base import has_pieces
 
-# Newton's Hessian costs n·d² products for n rows and d params. Up to here that is less time than
-# `preconditioned_spider` takes to compile.
-_MOST_NEWTON_WORK, _MOST_NEWTON_PARAMS = 2**27, 256
+# Newton's Hessian costs n·d² products for n rows and d params. Up to here that is about the time of
+# L-BFGS, or for a network that which `preconditioned_spider` takes to compile.
+_MOST_NEWTON_WORK, _MOST_NEWTON_WORK_OF_NETWORKS, _MOST_NEWTON_PARAMS = 2**24, 2**27, 256
 # Newton's method gets the steps that this many products pay for, within these limits.
 _NEWTON_BUDGET, _NEWTON_STEPS = 2**34, (100, 3000)
 # A run that cannot stop by the distance spends its whole budget, so it keeps the smaller default.
 _PASSES = 500
+# L-BFGS gets the passes that this many values pay for, within these limits.
+_DESCENT_BUDGET, _DESCENT_PASSES = 2**32, (3000, 20_000)
 _MAX_DISTANCE = 1e-3
+# Where L-BFGS would do poorly, the stopping test forms the Hessian at up to this many products.
+_MOST_HESSIAN_WORK = 2**36
+
+
+def _is_small(problem: Problem, size: int) -> bool:
+    work = problem.num_samples * size**2
+    if size > _MOST_NEWTON_PARAMS or work > _MOST_NEWTON_WORK_OF_NETWORKS:
+        return False
+    return work <= _MOST_NEWTON_WORK or problem.profile().has_hidden_layers
+
+
+def _has_pieces(penalty: Penalty | None, params: Tree) -> bool:
+    return penalty is None or has_pieces(penalty, params)
+
+
+def uses_hessian(problem: Problem, params: Tree, penalty: Penalty | None, kind: Kind) -> bool:
+    """Whether the stopping test of a transformation's run forms the Hessian."""
+    rows, size = problem.num_samples, real_size(params)
+    if _is_small(problem, size) or size > MAX_PARAMS:
+        return size <= MAX_PARAMS
+    is_hard = problem.profile().has_hidden_layers or not _has_pieces(penalty, params)
+    return kind is Kind.NEWTON or (is_hard and rows * size**2 <= _MOST_HESSIAN_WORK)
 
 
 class Choice(NamedTuple):
-    """None leaves a setting to the default of `minimize`."""
+    """None leaves a setting to the default of `minimize`.
+
+    Attributes:
+        method: it takes the first steps. If it is None, L-BFGS takes them all.
+        max_passes, max_distance: as for `minimize`.
+        is_wide: the method works in float64.
+        passes_of_descent: if L-BFGS finishes the fit, the default budget of the whole.
+    """
 
     method: Any
-    max_passes: int | None
-    max_distance: float | None
+    max_passes: int | None = None
+    max_distance: float | None = None
+    is_wide: bool = False
+    passes_of_descent: int | None = None
 
 
 class Preset(NamedTuple):
-    """`fit` passes this as the `method` of `minimize`. Without `may_be_newton`, it stays."""
+    """`fit` passes this as the `method` of `minimize`.
 
-    method: Any = preconditioned_spider
-    may_be_newton: bool = True
+    Attributes:
+        method: the caller's choice, or None.
+        takes_batches: the caller has set something that only mini-batch steps have.
+    """
 
-    def choice_for(self, problem: Problem, params: Tree, penalty: Penalty | None) -> Choice:
-        rows, size = problem.num_samples, real_size(params)
-        if as_method(self.method, (1, 1)).kind_for(params) is Kind.NEWTON:
-            return Choice(self.method, None, None)  # It has its own distance and budget.
-        if size > MAX_PARAMS:
-            return Choice(self.method, None, iterative.NEAR)
-        if obstacle_to(problem.objective, params, penalty) or problem.couples_rows:
-            return Choice(self.method, None, _MAX_DISTANCE)
-        is_small = size <= _MOST_NEWTON_PARAMS and rows * size**2 <= _MOST_NEWTON_WORK
-        is_suited = self.may_be_newton and is_small and problem.is_in_memory
-        if not (is_suited and (penalty is None or has_pieces(penalty, params))):
-            return Choice(self.method, _PASSES, _MAX_DISTANCE)
-        # Its factorisations cost about as much as 20·d more rows.
-        steps = np.clip(_NEWTON_BUDGET // ((rows + 20 * size) * size**2), *_NEWTON_STEPS)
-        return Choice(newton, int(steps) * newton_passes(params), None)
+    method: Any
+    takes_batches: bool
+
+    def choice_for(
+        self, problem: Problem, params: Tree, penalty: Penalty | None, get_wide: Callable[[], Wide]
+    ) -> Choice:
+        rows, size, method = problem.num_samples, real_size(params), self.method
+        if method is not None and as_method(method, (1, 1)).kind_for(params) is Kind.NEWTON:
+            # It has its own distance and budget. A wrapper may hold values in the params' dtype.
+            return Choice(method, is_wide=method in (newton, newton()))
+        distance = _MAX_DISTANCE if size <= MAX_PARAMS else preconditioner.NEAR
+        is_unsteady = problem.objective.is_random or problem.couples_rows
+        if is_unsteady or (
+            method is None and obstacle_to(problem.objective, get_wide().surface.epsilon)
+        ):
+            return Choice(method or preconditioned_spider, None, distance)
+        by_batches = Choice(
+            preconditioned_spider if method is None else method,
+            _PASSES if size <= MAX_PARAMS else None,
+            distance,
+        )
+        if method is not None or (_is_small(problem, size) and not _has_pieces(penalty, params)):
+            return by_batches
+        if _is_small(problem, size) and problem.is_in_memory and not self.takes_batches:
+            # Its factorisations cost about as much as 20·d more rows.
+            steps = np.clip(_NEWTON_BUDGET // ((rows + 20 * size) * size**2), *_NEWTON_STEPS)
+            return Choice(newton, int(steps) * newton_passes(params), is_wide=True)
+        if _is_small(problem, size) or problem.profile().has_hidden_layers:
+            return by_batches
+        work = rows * problem.profile().work_per_row + 20 * size
+        passes = int(np.clip(_DESCENT_BUDGET // work, *_DESCENT_PASSES))
+        if self.takes_batches or problem.is_streamed:
+            return by_batches._replace(passes_of_descent=passes)
+        return Choice(None, None, distance, passes_of_descent=passes)

@@ -1,9 +1,10 @@
 """The loss and data of a `minimize` call, checked, behind one interface for all kinds of data."""
 
+import copy
 import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,11 +19,11 @@ from optax_adaspider.checks import averaging
 from optax_adaspider.checks.inputs import check_finite_data, check_loss_is_mean
 from optax_adaspider.checks.plain_means import is_plainly_a_mean
 from optax_adaspider.curvature.surface import MOST_ROWS_AT_ONCE, Part
-from optax_adaspider.data.kinds import OnHost
+from optax_adaspider.data.kinds import InMemory, OnHost
 from optax_adaspider.data.placement import on_device
 from optax_adaspider.data.rows import bytes_of, count_rows, map_ragged
 from optax_adaspider.data.sources import Source
-from optax_adaspider.gradients import chunks, full, parallel, sharding
+from optax_adaspider.gradients import chunks, dtypes, full, parallel
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.profile import Profile, profile_of
 from optax_adaspider.gradients.reduction import NEWTON_CHUNK_SIZE, is_long_sum
@@ -33,11 +34,9 @@ from optax_adaspider.loop.prepare import Workload
 from optax_adaspider.loop.result import Position
 from optax_adaspider.optimizers import MAX_FACTOR_SIZE
 
-_UNCHUNKED_BYTES, _LIGHT_BYTES = 2**25, 2**22
+_UNCHUNKED_BYTES, _WIDE_UNCHUNKED_BYTES, _LIGHT_BYTES = 2**25, 2**27, 2**22
 # A chunk's rows should compute at least this many values for each param.
 _WORK_PER_PARAM = 4
-
-_take_batch = jax.jit(sharding.take_batch)
 
 
 def _on_all_rows(objective: Objective, params: Tree, data: Tree) -> Tree:
@@ -52,6 +51,7 @@ class Problem:
         loader_batch_size: None for arrays.
         couples_rows: the model has BatchNorm.
         is_in_memory: compiled code may take all the rows at once.
+        is_streamed: each pass reads the rows from a loader or a file.
         is_light: a full gradient computes few values and has no loop, so it takes little time.
         profile: gives the loss's `Profile`.
         rows_worth_the_params: the sparse rows that hold as many numbers as the params, or zero.
@@ -77,11 +77,13 @@ class Problem:
         self.rows_worth_the_params = int(real_size(params) / entries) if entries else 0
         self._rows_per_read = chunk_size or max(full.DEFAULT_CHUNK_SIZE, self.rows_worth_the_params)
         self._is_loader = self._dataset.has_own_batches
+        self.is_streamed = not self.is_in_memory and self._dataset.ragged is None
         self._checks_averaging = not couples_rows and (check_inputs or objective.weight_fn is None)
 
         self.is_light, self._given_chunk_size = False, chunk_size
         self._for_cores: tuple[Tree, int] | None = None  # The data and chunk size of a refresh.
-        self._for_steps = self._dataset
+        self._for_steps, self._bytes_at_once = self._dataset, math.inf
+        self._on_arrays = driver.loss_and_gradient
         self.num_samples = self._batches_per_sweep = 0
         total_weight = 0.0
         for batch in self._dataset.sweep(self._rows_per_read):
@@ -135,6 +137,7 @@ class Problem:
             return full.as_it_stands(objective, params, first, self._rows_per_read)
         program = current_program(_on_all_rows, objective, params, first)
         size, loops = intermediate_bytes(program.jaxpr), {"scan", "while"}
+        self._bytes_at_once = size
         self.is_light = size <= _LIGHT_BYTES and not operation_names(program.jaxpr) & loops
         # XLA spreads a large model's products over the cores, and chunks would only copy the rows.
         allowed = bytes_of(first) if real_size(params) > MAX_FACTOR_SIZE else 0
@@ -206,7 +209,7 @@ class Problem:
             objective = self.objective.with_keys_folded(index)
             return parallel.mean_on_cores(objective, params, *self._for_cores)
         if self._dataset.arrays is not None:
-            return driver.loss_and_gradient(
+            return self._on_arrays(
                 self.objective, params, self._dataset.arrays, self._rows_per_read, index
             )
         objective = self.objective.with_keys_folded(index)
@@ -232,26 +235,38 @@ class Problem:
             self._rows_per_read = self.num_samples
         return self._rows_per_read
 
-    def parts(self, rows: int | None = None) -> list[Part]:
-        """All the rows, or a random sample of about this many, on which to measure curvature."""
-        size, arrays = min(self._rows_per_read, MOST_ROWS_AT_ONCE), self._dataset.arrays
-        if rows is None:
-            whole = self._dataset.ragged
-            sweep = (
-                functools.partial(self._dataset.sweep, size) if whole is None else lambda: [whole]
+    def parts(self) -> list[Part]:
+        size, whole = min(self._rows_per_read, MOST_ROWS_AT_ONCE), self._dataset.ragged
+        sweep = functools.partial(self._dataset.sweep, size) if whole is None else lambda: [whole]
+        return [Part(self.objective, sweep, self.num_samples, size)]
+
+    def narrowest_dtype(self, params: Tree) -> np.dtype:
+        first = next(self._dataset.sweep(self._rows_per_read))
+        return dtypes.narrowest_dtype(self.objective, params, first)
+
+    def in_float64(self, params: Tree) -> "Problem":
+        """Large data is widened as it is read, which takes no memory."""
+        wide, arrays = copy.copy(self), self._dataset.arrays
+        wide.objective = dtypes.in_float64(self.objective)
+        is_vector = all(leaf.ndim < 2 for leaf in jax.tree.leaves(params))
+        if arrays is not None and self._dataset.sparse_entries and is_vector:
+            wide._for_cores = (
+                None  # For so little work on each entry, threads cost more than padding.
             )
-            return [Part(self.objective, sweep, self.num_samples, size)]
-        stride = max(self.num_samples // rows, 1)
-        if arrays is not None and stride > 1:
-            count = -(-rows // size) * size
-            chosen = np.random.default_rng(0).choice(self.num_samples, count, replace=False)
-            sample = [_take_batch(arrays, np.sort(chosen).astype(np.uint32))]
-            return [Part(self.objective, lambda: sample, self.num_samples, size)]
-
-        def batches() -> Iterable[Tree]:
-            return itertools.islice(self._dataset.sweep(size), None, None, stride)
-
-        return [Part(self.objective, batches, self.num_samples, size)]
+        if wide._for_cores is not None and bytes_of(wide._for_cores[0]) <= _UNCHUNKED_BYTES:
+            wide._for_cores = dtypes.to_float64(wide._for_cores)
+        elif wide._for_cores is None and arrays is not None:
+            # Float64 needs no chunks for accuracy, and a loop over them takes long to compile.
+            if (
+                self._bytes_at_once <= _WIDE_UNCHUNKED_BYTES
+                and bytes_of(arrays) <= _WIDE_UNCHUNKED_BYTES
+            ):
+                wide._rows_per_read = self.num_samples
+            if wide._rows_per_read >= self.num_samples:
+                wide._dataset = InMemory(dtypes.to_float64(arrays))
+            is_sparse = self._dataset.sparse_entries
+            wide._on_arrays = driver.on_sparse_rows if is_sparse else driver.on_dense_rows
+        return wide
 
     def source(self, position: Position) -> Source:
         return self._for_steps.source(position, self._batches_per_sweep)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 from optax_adaspider._core import trees
 from optax_adaspider._core.layout import names_of
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.curvature.distance import Assessment, Fault
+from optax_adaspider.curvature.distance import NEAR, Assessment, Fault
+from optax_adaspider.gradients.dtypes import coarsest
 from optax_adaspider.loop.method import Kind
 from optax_adaspider.loop.result import MinimizeResult, StopReason
 from optax_adaspider.loop.stopping import Conclusion
@@ -61,8 +63,8 @@ _CAUSES = {
     Cause.NO_STEP: f"No step was taken, because the start already met tol. {_ON_UNITS}",
     Cause.TOL_MET_FAR_AWAY: f"So tol was met far from the minimum. {_ON_UNITS}",
     Cause.STALL: (
-        "The loss may be rough here, or its gradient inexact, as from a solver with a loose "
-        "tolerance. Tighten that tolerance, use float64, or start from another point."
+        "The loss may have a kink here, or its gradient be inexact, as from a solver with a loose "
+        "tolerance. Smooth the loss, tighten that tolerance, or start from another point."
     ),
     Cause.BUDGET: "To go on, call again with resume=result and a larger max_passes.",
     Cause.NOT_A_MEAN: (
@@ -104,34 +106,55 @@ def _on_long_steps(result: MinimizeResult) -> str:
     )
 
 
+def _coarsest_dtype(params: Tree) -> Any:
+    return coarsest([jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(params)])
+
+
 def _on_rounding(params: Tree, goal: Goal, found: Assessment | None) -> str:
-    dtypes = (jnp.finfo(leaf.dtype) for leaf in jax.tree.leaves(params))
-    dtype = max(dtypes, key=lambda info: float(info.eps)).dtype
+    dtype = _coarsest_dtype(params)
     cures = ["centre the columns and the targets" if goal.tol is None else "raise tol"]
     if found is not None and found.fault == Fault.ROUNDING:
         cures = [
-            "rewrite the large terms that cancel in the loss, bound a param that makes them grow"
+            "centre the columns, drop redundant params, rewrite any large terms that cancel in the "
+            "loss, bound a param that makes them grow"
         ]
     cures += [] if dtype == "float64" else ["use float64 params and data with jax_enable_x64"]
     advice = ", or ".join(cures).capitalize()
     return f"The gradient has reached the rounding floor of {dtype}. {advice}."
 
 
+def _on_rounded_params(params: Tree, end: Conclusion) -> str:
+    if end.rounding is None or not end.rounding.distance > NEAR:
+        return ""
+    leaves = names_of(params, end.rounding.blame, len(jax.tree.leaves(params)) > 1)
+    return (
+        f"Rounding the minimum to {_coarsest_dtype(params)} moved it by "
+        f"{end.rounding.distance:.2g} standard errors. Centre the columns or the targets that go "
+        f"with {leaves}, or use float64 params with jax_enable_x64."
+    )
+
+
 def _on_distance(distance: float, end: Conclusion, epsilon: float) -> str:
     found, cause = end.found, end.obstacle
+    if found is not None and end.cause is Cause.FAULT:
+        return ""
     if found is not None and math.isnan(found.distance):
         cause = "the Hessian is not finite"
     elif found is not None and math.isnan(distance):
         cause = "of rounding in the loss" if found.is_mean else "the loss is not a mean over rows"
     if found is None or math.isnan(distance):
         return cause and f"The distance to a minimum is not measured, because {cause}."
-    if found.is_near(epsilon) and found.fault:
-        return ""
     if found.is_exact and distance == 0:
         return "The data are fitted exactly, up to rounding."
     if math.isinf(distance):
         return "The loss has a slope but no curvature here, so no minimum is in sight."
-    return f"The params are about {distance:.2g} standard errors from a minimum."
+    if found.at_least is None:
+        return f"The params are about {distance:.2g} standard errors from a minimum."
+    if end.reason == "converged" or end.rounding is not None:
+        return f"The params are at most {distance:.2g} standard errors from a minimum."
+    if found.at_least > found.near:
+        return f"The params are at least {found.at_least:.2g} standard errors from a minimum."
+    return f"A minimum could not be confirmed: it may be up to {distance:.2g} standard errors away."
 
 
 def _on_cause(result: MinimizeResult, end: Conclusion, goal: Goal) -> str:
@@ -146,13 +169,16 @@ def _on_cause(result: MinimizeResult, end: Conclusion, goal: Goal) -> str:
                 f"The fit is worse than its start: the loss rose from "
                 f"{result.measurements[0].loss:.4g} to {result.loss:.4g}. {_on_long_steps(result)}"
             )
+        case Cause.NONE:
+            return _on_rounded_params(result.params, end)
+        case Cause.STALL if end.obstacle:
+            return "Pass tol to stop by the gradient norm alone."
         case Cause.NON_FINITE:
             return _on_long_steps(result)
         case Cause.ROUNDING:
-            return _on_rounding(result.params, goal, end.found)
-        case Cause.BUDGET if math.isfinite(end.passes_needed):
-            more = float(f"{max(end.passes_needed, 1):.2g}")
-            return f"At this rate it needs about {more:.0f} more passes. {_CAUSES[end.cause]}"
+            return _on_rounded_params(result.params, end) or _on_rounding(
+                result.params, goal, end.found
+            )
     return _CAUSES[end.cause].format(norm=end.whole_norm, leaves=", ".join(end.frozen))
 
 
@@ -161,6 +187,7 @@ def reported(
 ) -> MinimizeResult:
     """The result with its reason and message. Warns of what a program may not think to check."""
     distance, on_cause = distance_of(end.found, goal.epsilon), _on_cause(result, end, goal)
+    distance += 0 if end.rounding is None else end.rounding.distance
     sentences = [
         "The gradient norm reached tol." if end.has_met_tol else _REASONS[end.reason],
         _on_distance(distance, end, goal.epsilon),

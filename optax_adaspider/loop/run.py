@@ -11,7 +11,7 @@ import optax
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.compile import is_little_work
-from optax_adaspider._core.layout import real_size
+from optax_adaspider._core.layout import real_size, to_host_vector
 from optax_adaspider._core.threads import single_threaded_blas
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import batches_per_pass
@@ -22,7 +22,6 @@ from optax_adaspider.gradients.state_lookup import (
     require_estimator,
 )
 from optax_adaspider.loop import driver
-from optax_adaspider.loop.buffers import Buffers, restored
 from optax_adaspider.loop.method import Kind, Method
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.result import (
@@ -33,14 +32,9 @@ from optax_adaspider.loop.result import (
     Position,
 )
 from optax_adaspider.loop.verdict import is_as_low, is_better
-from optax_adaspider.optimizers import preconditioned_spider
-from optax_adaspider.steps.full_batch import rings_of
 
 # Up to this many rows, an epoch has at most 64 steps at the default batch size.
 _MOST_QUICK_ROWS = 2**14
-# A default budget may grow by this factor while the run is closing in. It stays this factor and so
-# many passes ahead of the run, because progress comes in bursts.
-_MOST_GROWTH, _MOST_GROWTH_OF_NETWORKS, _LEAD, _LEAD_PASSES = 10, 1.5, 1.25, 60
 
 
 def _is_short(problem: Problem, start: MinimizeResult) -> bool:
@@ -64,12 +58,13 @@ class Run:
     measurement follows each epoch and is not counted.
     """
 
+    is_wide = False
+
     def __init__(
         self, problem: Problem, method: Method, start: MinimizeResult, max_passes: float | None
     ) -> None:
         self._problem, self._method = problem, method
         self._params, self._state = start.params, start.state
-        self._buffers = Buffers(is_lent=bool(start.measurements))
         self._random_iterate = start.random_iterate
         self._position: Position = start.position
         self._source = problem.source(start.position)
@@ -77,11 +72,7 @@ class Run:
         self._has_estimator = find_estimator(start.state) is not None
         self._measurement_cost = problem.num_samples if self._has_estimator else 0
         self.max_passes = max_passes or driver.default_budget(start.state, start.params)
-        growth = _MOST_GROWTH if rings_of(start.state) else _MOST_GROWTH_OF_NETWORKS
-        self._most_passes = self.max_passes * (1 if max_passes else growth)
-        # A wrapper may freeze params, and the other methods must take their own steps only.
-        self.may_be_moved = method.source is preconditioned_spider
-        self.kind, self.penalty = Kind.of(start.state), method.penalty
+        self.kind = Kind.of(start.state)
         self.method_name = method.source.__name__ if method.is_named else ""
         self._gradients_per_row = driver.gradients_per_row(start.state, start.params)
         has_dense_metric = self.kind is Kind.DENSE
@@ -122,7 +113,6 @@ class Run:
         is_finite = math.isfinite(loss) and math.isfinite(norm)
         ends_epoch = is_refresh_due if self._has_estimator else position.steps % self._epoch == 0
         parts = self._params, self._state, self._random_iterate
-        self._buffers.keep_for_result()
         result = MinimizeResult(*parts, "running", "", measurements, position, self._best)
         if ends_epoch and is_finite:
             if self.kind.is_safeguarded and self._is_best(result):
@@ -142,39 +132,14 @@ class Run:
         (last, _), (best, _) = self._last_and_best(result)
         return self._problem.objective.is_random or is_as_low(last, best, self._epsilon)
 
-    def lent(self, result: MinimizeResult) -> MinimizeResult:
-        """The last result, which later steps will leave whole, for a caller who may keep it."""
-        self._buffers.lend()
-        return result
-
-    def restored(self, result: MinimizeResult) -> MinimizeResult:
-        return dataclasses.replace(result, state=restored(result.state, self._state))
+    def point_of(self, result: MinimizeResult) -> np.ndarray:
+        """The result's params as a vector, before any rounding."""
+        return to_host_vector(result.params)
 
     def at_its_best(self, result: MinimizeResult) -> MinimizeResult:
         if result.best is None or self._is_best(result):
             return result
         return dataclasses.replace(result, params=result.best.params, last_params=result.params)
-
-    def charged(self, result: MinimizeResult, passes: int) -> MinimizeResult:
-        """Counts passes that were spent at the last measurement, as far as the budget goes."""
-        if (passes := int(min(passes, self.max_passes - result.passes))) <= 0:
-            return result
-        self._count(0, passes * self._problem.num_samples)
-        *earlier, last = result.measurements
-        measurements = (*earlier, last._replace(passes=last.passes + passes))
-        self._log[len(earlier) :] = measurements[len(earlier) : len(self._log)]
-        return dataclasses.replace(result, measurements=measurements, position=self._position)
-
-    def move_to(self, params: Tree, exact: tuple[jax.Array, Tree]) -> None:
-        """Makes this the end of the epoch, in place of the point that was measured."""
-        if self._is_refresh_due:
-            self._params, self._exact = params, exact
-
-    def expect_to_end_after(self, passes: float, more: float) -> None:
-        """Lets a default budget grow if the end is within reach."""
-        if passes + more <= self._most_passes:
-            ahead = min(_LEAD * passes + _LEAD_PASSES, self._most_passes)
-            self.max_passes = max(self.max_passes, math.ceil(ahead))
 
     def advance(self) -> bool:
         """Steps until the next measurement is due. Returns False if the budget allows no step."""
@@ -222,18 +187,16 @@ class Run:
 
         first = step - block.start
         bounds = np.array([first, first + steps, block.start % 2**32, is_refresh], np.uint32)
-        kept, self._state = self._buffers.split(self._state)
         with self._blas_threads():
             self._params, self._state, reached = self._take_steps(
                 self._method,
                 self._problem.objective,
                 self._params,
-                kept,
+                self._state,
                 self._exact,
                 block.rows,
                 block.indices,
                 bounds,
-                self._state,
             )
             taken = int(reached) - first
         self._count(taken, (taken - is_refresh) * step_cost)

@@ -19,11 +19,11 @@ from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import batches_per_pass, is_under_jit
 from optax_adaspider.checks.plain_means import is_plainly_a_mean
-from optax_adaspider.curvature import iterative
-from optax_adaspider.curvature.conjugate import Site
 from optax_adaspider.curvature.distance import MAX_PARAMS, NEAR, Assessment, assess, obstacle_to
+from optax_adaspider.curvature.frame import Layout
 from optax_adaspider.curvature.implicit import at_rest, solve_linear
-from optax_adaspider.curvature.sketch import sketch_at
+from optax_adaspider.curvature.preconditioner import Survey
+from optax_adaspider.curvature.probes import Site, fault_at
 from optax_adaspider.curvature.surface import MOST_ROWS_AT_ONCE, Part, Surface
 from optax_adaspider.data.kinds import whole_arrays
 from optax_adaspider.data.rows import count_rows, is_ragged, with_room_for_any
@@ -127,7 +127,6 @@ class _Progress(NamedTuple):
         passes: the work up to the last finite measurement.
         tol: the gradient norm at which to stop.
         idle_steps: how many of the last Newton steps gained nothing.
-        first_norm: the gradient norm at the start.
     """
 
     params: Tree
@@ -139,7 +138,6 @@ class _Progress(NamedTuple):
     passes: jax.Array
     tol: jax.Array
     idle_steps: jax.Array
-    first_norm: jax.Array
 
 
 def _drawn(key: jax.Array, data: Tree, size: int) -> Tree:
@@ -155,9 +153,6 @@ def _judged(
     """The progress after measuring this loss and gradient norm, and whether they end the run."""
     answer, epsilon = now.answer, trees.coarsest_epsilon(now.params)
     tol, idle_steps = now.tol, now.idle_steps
-    first_norm = jnp.where(epoch == 0, norm, now.first_norm)
-    if task.tol is None and obstacle_to(task.objective, now.params, task.method.penalty):
-        tol = Goal(None, None, epsilon).gradient_tol(first_norm)
     is_kept, is_met = jnp.isfinite(loss) & jnp.isfinite(norm), norm <= tol
     if task.tol is None and Kind.of(now.state) is Kind.NEWTON:
         rounding = 8 * epsilon * jnp.abs(loss)
@@ -170,9 +165,7 @@ def _judged(
             is_met &= is_as_low(loss, best[0], epsilon)
         is_kept &= is_met | is_better((loss, norm), best, epsilon)
     answer = optax.tree.where(is_kept, _Measured(now.params, loss, norm), answer)
-    return now._replace(
-        answer=answer, tol=tol, idle_steps=idle_steps, first_norm=first_norm
-    ), is_met
+    return now._replace(answer=answer, tol=tol, idle_steps=idle_steps), is_met
 
 
 def _epoch(task: _Task, epoch: jax.Array, now: _Progress) -> tuple[jax.Array, _Progress]:
@@ -256,8 +249,16 @@ def _assessed(task: _Task, params: Tree, start: Tree) -> Assessment:
     with precise_matmuls():
         if len(point) <= MAX_PARAMS:
             return assess(surface, point, gradient, start, losses_at)[0]
-        site = Site(point, start, loss, gradient, exact_at, functools.partial(sketch_at, surface))
-        return iterative.assess(surface, site.sketch_at(point), site, iterative.NEAR, far=1)[0]
+        slope, layout = surface.slope(point, gradient), Layout(params, surface.dense_columns)
+        metric = Survey(surface, point).measure(point, loss, slope, layout)
+        found, is_free = metric.bound(surface, point, slope), (slope != 0) | (gradient == 0)
+        site = Site(jax.jit(exact_at), point, loss, gradient, start, None, is_free)
+        fault = only_if(
+            found.is_near(surface.epsilon),
+            lambda: fault_at(surface, site, metric)[0].astype(jnp.int32),
+            jnp.int32(0),
+        )
+        return found._replace(fault=fault)
 
 
 def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
@@ -270,7 +271,7 @@ def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
     zero, unknown = jnp.uint32(0), jnp.full((), jnp.nan, dtype)
     state = task.method.build().init(params)
     uses_distance = task.tol is None and not obstacle_to(
-        task.objective, params, task.method.penalty
+        task.objective, trees.coarsest_epsilon(params)
     )
     goal, is_small = (
         Goal(task.tol, None, trees.coarsest_epsilon(params)),
@@ -291,7 +292,6 @@ def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
         passes=jnp.ones((), dtype),
         tol=tol,
         idle_steps=jnp.int32(0),
-        first_norm=unknown,
     )
 
     def one_epoch(epoch: jax.Array, now: _Progress) -> tuple[Any, ...]:
@@ -299,9 +299,7 @@ def _iterate(task: _Task, params: Tree) -> tuple[Tree, tuple[jax.Array, ...]]:
         return goes_on, epoch + 1, now
 
     def has_converged(now: _Progress, found: Assessment | None) -> jax.Array:
-        verdict = judge(
-            goal, Standing(now.answer.gradient_norm, now.first_norm, is_over=True), found
-        )
+        verdict = judge(goal, Standing(now.answer.gradient_norm, is_over=True), found)
         return (verdict == Verdict.MET_TOL) | (verdict == Verdict.CONVERGED)
 
     def one_attempt(epoch: jax.Array, carry: tuple[_Progress, jax.Array]) -> tuple[Any, ...]:

@@ -21,12 +21,14 @@ from optax_adaspider._core.validation import (
 )
 from optax_adaspider.data.placement import with_own_memory
 from optax_adaspider.gradients import nnx_models, sharding
+from optax_adaspider.gradients.dtypes import to_float64
 from optax_adaspider.gradients.state_lookup import find_estimator
 from optax_adaspider.loop import driver
 from optax_adaspider.loop.method import Method, check_method, is_transformation
 from optax_adaspider.loop.pickles import holds_earlier_state
 from optax_adaspider.loop.result import MinimizeResult, Position
 from optax_adaspider.penalties.discovery import check_is_penalty
+from optax_adaspider.penalties.leafwise import may_read_globals
 from optax_adaspider.steps.full_batch import rings_of
 
 
@@ -91,6 +93,47 @@ def seed_of(key: jax.Array | int | None) -> tuple[int, ...] | None:
     return tuple(np.asarray(jax.random.key_data(key)).tolist())
 
 
+def widened(result: MinimizeResult) -> MinimizeResult:
+    parts = "params", "state", "last_params", "random_iterate"
+    return dataclasses.replace(result, **{x: to_float64(getattr(result, x)) for x in parts})
+
+
+def _checked_bounds(method: Method, resume: MinimizeResult) -> MinimizeResult:
+    """The resumed run at its last point, which must be one that the penalty allows."""
+    if resume.last_params is not None:
+        resume = dataclasses.replace(resume, params=resume.last_params, last_params=None)
+    if method.penalty is not None and not jnp.isfinite(method.penalty.value(resume.params)):
+        raise ValueError(
+            "The resumed run lies outside the penalty's bounds. Start anew from resume.params."
+        )
+    return resume
+
+
+def _check_layout(wanted: Tree, given: Tree) -> None:
+    def layout(state: Tree) -> Any:
+        leaves, structure = jax.tree.flatten(boxes.bare(state))
+        return structure, [jnp.shape(leaf) for leaf in leaves]
+
+    if layout(wanted) != layout(given):
+        raise ValueError(
+            "resume holds the state of another method or model. Pass the method and params of "
+            "the first call, or start anew from resume.params."
+        )
+
+
+def without_state(
+    method: Method, params: Tree, position: Position, resume: MinimizeResult | None
+) -> tuple[Method, MinimizeResult]:
+    """As `starting_point`, for L-BFGS. Of the method, only its penalty is used."""
+    if may_read_globals(method.penalty):
+        method = method.as_it_stands(params)
+    if resume is not None:
+        _check_layout(params, resume.params)
+        return method, _checked_bounds(method, resume)
+    params = params if method.penalty is None else driver.projected(method, params)
+    return method, MinimizeResult(params, optax.EmptyState(), None, "running", "", (), position)
+
+
 def starting_point(
     method: Method, params: Tree, position: Position, resume: MinimizeResult | None
 ) -> tuple[Method, MinimizeResult]:
@@ -108,22 +151,7 @@ def starting_point(
 
     if holds_earlier_state(resume.state) or len(rings_of(resume.state)) != len(rings_of(state)):
         resume = dataclasses.replace(resume, state=upgrade_state(resume.state, state))
-    if resume.last_params is not None:
-        resume = dataclasses.replace(resume, params=resume.last_params, last_params=None)
-
-    def layout(state: Tree) -> Any:
-        leaves, structure = jax.tree.flatten(boxes.bare(state))
-        return structure, [jnp.shape(leaf) for leaf in leaves]
-
-    if layout(state) != layout(resume.state):
-        raise ValueError(
-            "resume holds the state of another method or model. Pass the method and params of "
-            "the first call, or start anew from resume.params."
-        )
+    _check_layout(state, resume.state)
     if position.next_draw is not None and resume.position.next_draw is None:
         raise ValueError("random_iterate must be requested from the first call on, not on resume.")
-    if method.penalty is not None and not jnp.isfinite(method.penalty.value(resume.params)):
-        raise ValueError(
-            "The resumed run lies outside the penalty's bounds. Start anew from resume.params."
-        )
-    return method, resume
+    return method, _checked_bounds(method, resume)

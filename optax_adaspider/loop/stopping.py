@@ -1,21 +1,23 @@
-"""Decides what `minimize` measures for its verdict, and when: measuring reads the data."""
+"""Decides when a run's point is assessed, which reads the data, and what the run's verdict is."""
 
+import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from optax_adaspider._core import trees
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.curvature.distance import MAX_PARAMS, NEAR, Assessment, obstacle_to
-from optax_adaspider.loop.gauge import DenseGauge, frozen_leaves, is_at_rounding_floor
-from optax_adaspider.loop.large_gauge import LargeGauge
+from optax_adaspider.curvature.distance import NEAR, UNMEASURED, Assessment, Fault
+from optax_adaspider.loop.examiner import Examiner
 from optax_adaspider.loop.method import Kind
 from optax_adaspider.loop.problem import Problem
 from optax_adaspider.loop.result import MinimizeResult, StopReason
+from optax_adaspider.loop.rounding import Rounding, rounded
 from optax_adaspider.loop.run import Run
-from optax_adaspider.loop.trend import Trend
+from optax_adaspider.loop.stalls import frozen_leaves, is_at_rounding_floor
 from optax_adaspider.loop.verdict import (
     DEFAULT_TOL,
     Cause,
@@ -27,6 +29,11 @@ from optax_adaspider.loop.verdict import (
     is_as_low,
     judge,
 )
+from optax_adaspider.loop.wide import Wide
+from optax_adaspider.loop.wide_runs import DescentRun
+
+# A Hessian of this much work takes milliseconds. Its three reads cost this many passes per param.
+_NEGLIGIBLE_WORK, _PASSES_PER_PARAM = 2**22, 6
 
 
 class Conclusion(NamedTuple):
@@ -39,7 +46,7 @@ class Conclusion(NamedTuple):
         cause: what is amiss.
         frozen: the leaves that never moved, if they are that cause.
         whole_norm: the gradient norm on all rows at once, if the chunks do not average to it.
-        passes_needed: about how many more would reach the goal; infinite if that cannot be told.
+        rounding: what it cost to return the params of a run in float64 in their own dtype.
     """
 
     reason: StopReason
@@ -49,125 +56,171 @@ class Conclusion(NamedTuple):
     cause: Cause
     frozen: list[str]
     whole_norm: float | None
-    passes_needed: float
+    rounding: Rounding | None
+
+
+def has_slowed(result: MinimizeResult, scale: float = math.inf) -> bool:
+    """Whether the last epoch gained no more than the last standard error does.
+
+    That is about 1/n of the loss's scale, for which its fall so far stands in.
+    """
+    history = result.measurements
+    fall, latest = history[0].loss - result.loss, history[-2:][0].loss - result.loss
+    return len(history) > 1 and result.position.num_samples * abs(latest) <= min(fall, scale)
 
 
 class StoppingTest:
     def __init__(
         self,
         problem: Problem,
-        run: Run,
+        run: Run | DescentRun,
         start: Tree,
-        earlier: MinimizeResult,
-        tol: float | None,
-        max_distance: float | None,
+        goal: Goal,
+        get_wide: Callable[[], Wide],
+        uses_hessian: bool,
     ) -> None:
-        self._problem, self._run, self._start = problem, run, start
-        self.goal = Goal(tol, max_distance, trees.coarsest_epsilon(start))
-        self._is_large, is_newton = real_size(start) > MAX_PARAMS, run.kind is Kind.NEWTON
-        if is_newton and not (self._is_large or obstacle_to(problem.objective, start, None)):
-            self.goal = self.goal.for_newton()
-        trend = Trend(earlier.position, earlier.measurements[:-1])
-        arguments = problem, run.penalty, start, self.goal, trend
-        self._gauge = (
-            LargeGauge(*arguments)
-            if self._is_large
-            else DenseGauge(*arguments, uses_scores=not is_newton)
-        )
+        self._problem, self._run, self._start, self.goal = problem, run, start, goal
+        self._get_wide, self._examiner = get_wide, Examiner(get_wide, goal, uses_hessian)
+        if problem.objective.is_random:
+            self._examiner.obstacle = "the loss is random, as with dropout"
         self._verdict, self._decrement_at_stall = Verdict.RUNNING, math.inf
-
-    @property
-    def _measures(self) -> bool:
-        return self.goal.uses_distance and not self._gauge.obstacle
+        self._assessed_after = 0  # Measurements.
 
     def distance_shown(self, result: MinimizeResult, gradient: Tree) -> float:
-        return self._gauge.estimate(result, gradient) if self._measures else math.nan
+        if isinstance(self._run, DescentRun):
+            return float(self._run.descent.found.distance)
+        return self._examiner.estimate(result.params, gradient)
 
-    def check(self, result: MinimizeResult, gradient: Tree) -> tuple[MinimizeResult, StopReason]:
-        """The result with the test's own passes, and the reason to stop there, or "running"."""
-        goal, gauge, history = self.goal, self._gauge, result.measurements
-        now = Standing(result.gradient_norm, history[0].gradient_norm, self._run.is_lowest(result))
-        verdict, by_distance = Verdict(int(judge(goal, now))), None
-        if self._measures and not (verdict is Verdict.MET_TOL and goal.tol is not None):
-            gauge.observe(result, gradient)
-            by_distance = self._by_distance(result, gradient, now)
-            verdict = verdict if by_distance is None else by_distance
-            self._follow_progress(result, gradient)
-        if by_distance is None and verdict is Verdict.RUNNING:
-            verdict = self._by_rounding(result, gradient, now)
-        self._verdict, passes, gauge.passes = verdict, gauge.passes, 0
-        return self._run.charged(result, passes), verdict.reason
+    def check(self, result: MinimizeResult, gradient: Tree) -> StopReason:
+        """The reason to stop at this measurement, or "running"."""
+        goal, run = self.goal, self._run
+        if isinstance(run, DescentRun):
+            found, is_over = run.descent.found, run.descent.is_finished
+            now = Standing(result.gradient_norm, has_stalled=is_over, is_deterministic=True)
+            verdict = Verdict(int(judge(goal, now, found if is_over else None)))
+            if is_over and verdict is Verdict.RUNNING:
+                is_near = found.is_near(goal.epsilon) and not found.fault
+                verdict = Verdict.ROUNDING_FLOOR if is_near else Verdict.STALLED
+        else:
+            now = Standing(result.gradient_norm, run.is_lowest(result))
+            verdict = Verdict(int(judge(goal, now)))
+            if verdict is Verdict.RUNNING and goal.uses_distance:
+                verdict = self._by_distance(run, result, gradient, now)
+            if verdict is Verdict.RUNNING and not (goal.uses_distance and self._examiner.last):
+                verdict = self._by_rounding(run, result, gradient, now)
+        self._verdict = verdict
+        return verdict.reason
 
-    def _by_distance(self, result: MinimizeResult, gradient: Tree, now: Standing) -> Verdict | None:
-        """None if the gradient norm must decide."""
-        goal, gauge = self.goal, self._gauge
-        is_stall = has_stalled(result.measurements, goal.epsilon)
-        if goal.max_distance is None and not (now.is_lowest and now.gradient_norm <= DEFAULT_TOL):
-            # A noisy method stalls all the time, and a large test would eat into its budget.
-            if self._is_large:
-                return None
-            if not is_stall:
-                return Verdict.RUNNING
-        is_eligible = now.is_lowest or not self._is_large
-        spare = self._run.max_passes - result.passes
-        if not (is_eligible and gauge.is_due(result, gradient, is_stall, spare)):
-            return Verdict.RUNNING
-        found = gauge.assess(result, gradient, is_stall)
+    def _is_due(self, result: MinimizeResult, gradient: Tree, is_stall: bool) -> bool:
+        goal, examiner, last = self.goal, self._examiner, self._examiner.last
+        is_cheap = examiner.uses_hessian
+        if last is None and goal.max_distance is not None:
+            return is_stall or has_slowed(result, math.inf if is_cheap else abs(result.loss))
+        if last is None or (is_stall and is_cheap):
+            return True
+        # An old estimate may hide that the run is finished.
+        if len(result.measurements) >= 2 * self._assessed_after:
+            return is_cheap or is_stall or has_slowed(result, abs(result.loss))
+        if last.is_near(goal.epsilon) and last.fault:
+            return False
+        estimate = examiner.estimate(result.params, gradient)
+        target = max(goal.max_distance or NEAR, NEAR * bool(last.fault))
+        return estimate <= (target if is_cheap else target / 2) or (
+            is_stall and estimate <= last.near
+        )
+
+    def _by_distance(
+        self, run: Run, result: MinimizeResult, gradient: Tree, now: Standing
+    ) -> Verdict:
+        goal, examiner = self.goal, self._examiner
+        is_stall = has_stalled(result.measurements, max(goal.epsilon * (not run.is_wide), 2**-52))
+        is_small = goal.max_distance is None and now.is_lowest and now.gradient_norm <= DEFAULT_TOL
+        # A noisy method stalls all the time, and L-BFGS would take longer than the method does.
+        is_ready = is_small or goal.max_distance is not None or (is_stall and examiner.uses_hessian)
+        found = None
+        if is_ready and not examiner.obstacle and self._is_due(result, gradient, is_stall):
+            self._assessed_after = len(result.measurements)
+            found = examiner.assess(run.point_of(result))
         if found is None or math.isnan(found.distance):
-            return None
+            is_unknown = examiner.obstacle or found is not None
+            return Verdict.STALLED if is_unknown and is_small and is_stall else Verdict.RUNNING
+        if run.is_wide and found.fault == Fault.RUNS_OFF and found.is_near(goal.epsilon):
+            return Verdict.STALLED  # Further out, it would fit the rounding errors of the data.
         now = now._replace(
             has_stalled=is_stall,
             is_closing_in=found.decrement < self._decrement_at_stall / 2,
-            is_deterministic=self._run.kind is Kind.NEWTON,
+            is_deterministic=run.kind is Kind.NEWTON,
         )
         self._decrement_at_stall = found.decrement if is_stall else self._decrement_at_stall
-        verdict = Verdict(int(judge(goal, now, found)))
-        if verdict is Verdict.RUNNING and self._run.may_be_moved and (lower := gauge.lower_point()):
-            self._run.move_to(*lower)
-        return verdict
+        return Verdict(int(judge(goal, now, found)))
 
-    def _by_rounding(self, result: MinimizeResult, gradient: Tree, now: Standing) -> Verdict:
+    def _by_rounding(
+        self, run: Run, result: MinimizeResult, gradient: Tree, now: Standing
+    ) -> Verdict:
         # A norm that hovers just above `tol` may yet dip below it, so that run goes on.
         goal = self.goal
-        above = 2 * goal.gradient_tol(now.first_norm) if goal.max_distance is None else 0
+        above = 2 * (goal.tol or DEFAULT_TOL) if goal.max_distance is None else 0
         if goal.tol == 0 or not has_stalled(result.measurements, goal.epsilon, above):
             return Verdict.RUNNING
-        mapping = self._run.mapping(result.params, gradient)
+        if run.is_wide:
+            return Verdict.ROUNDING_FLOOR
+        mapping = run.mapping(result.params, gradient)
         is_at_floor = is_at_rounding_floor(self._problem, result, gradient, mapping)
         return Verdict(int(judge(goal, now._replace(is_at_floor=is_at_floor))))
 
-    def _passes_needed(self, distance: float) -> float:
-        return self._gauge.trend.passes_to_gain(distance / (self.goal.max_distance or NEAR))
+    def _last_assessment(self, result: MinimizeResult) -> tuple[Assessment | None, str]:
+        """Or else why there is none."""
+        run, examiner, goal = self._run, self._examiner, self.goal
+        if isinstance(run, DescentRun):
+            with self._get_wide().precision():
+                found = run.descent.last_word()
+            return (None, "the run was too short") if found is UNMEASURED else (found, "")
+        if not goal.uses_distance and not (examiner.uses_hessian and self._is_negligible(result)):
+            return None, ""
+        is_worth_it = examiner.uses_hessian or examiner.last or self._verdict is not Verdict.RUNNING
+        is_worth_it = is_worth_it or len(result.measurements) <= 2
+        if examiner.obstacle or is_worth_it or has_slowed(result, abs(result.loss)):
+            return examiner.assess(run.point_of(result)), examiner.obstacle
+        return None, "the loss is still changing"
 
-    def _follow_progress(self, result: MinimizeResult, gradient: Tree) -> None:
-        last = self._gauge.last
-        if self._is_large and self.goal.max_distance is not None and not (last and last.fault):
-            # A stall looks like a minimum to the trend, so what was measured counts too.
-            distances = self._gauge.estimate(result, gradient), last.distance if last else 0
-            needed = self._passes_needed(np.max(distances))
-            self._run.expect_to_end_after(result.passes, needed)
+    def _is_negligible(self, result: MinimizeResult) -> bool:
+        """Whether forming the Hessian would add little to this run."""
+        size = real_size(self._start)
+        is_small_share = 4 * _PASSES_PER_PARAM * size <= result.passes
+        return self._problem.num_samples * size**2 <= _NEGLIGIBLE_WORK or is_small_share
 
-    def conclude(self, result: MinimizeResult, reason: StopReason, gradient: Tree) -> Conclusion:
+    def conclude(
+        self,
+        result: MinimizeResult,
+        reason: StopReason,
+        gradient: Tree,
+        mapping: Callable[[Tree, Tree], Tree],
+    ) -> tuple[MinimizeResult, Conclusion]:
         """Judges the point that a run returns. `gradient` is None if it is not known there."""
-        goal, history, found = self.goal, result.measurements, None
+        goal, history, run = self.goal, result.measurements, self._run
         verdict, cause, frozen = self._verdict, Cause.NONE, list[str]()
+        found, obstacle, rounding = None, self._examiner.obstacle, None
         is_finished = reason in ("converged", "max_passes", "rounding_floor", "stalled")
         if result.validated is not None and result.last_params is not None:
             # A point that was chosen on validation data is not meant to be a minimum.
             reason = "early_stopping" if is_finished and reason != "max_passes" else reason
             verdict = Verdict.RUNNING
         elif is_finished and (goal.tol != 0 or goal.uses_distance):
-            if gradient is None:
-                _, gradient = self._problem.loss_and_gradient(result.params, result.steps)
-            if goal.uses_distance or self._gauge.is_cheap(result):
-                found = self._gauge.assess(result, gradient, is_last=True)
-            last = Standing(result.gradient_norm, history[0].gradient_norm, is_over=True)
+            found, obstacle = self._last_assessment(result)
+            last = Standing(result.gradient_norm, is_over=True)
             if verdict is not Verdict.MET_TOL and judge(goal, last, found) == Verdict.CONVERGED:
                 verdict, reason = Verdict.CONVERGED, "converged"
-            if reason != "converged":
-                frozen = frozen_leaves(
-                    result, self._start, self._run.mapping(result.params, gradient)
+            if run.is_wide and reason == "converged" and self._get_wide().is_widened:
+                result, rounding = self._rounded(result, found)
+                is_lost = rounding.distance > max(
+                    goal.max_distance or 0, 2 * (found or UNMEASURED).near
                 )
+                if result.gradient_norm > goal.tol if verdict is Verdict.MET_TOL else is_lost:
+                    verdict, reason = Verdict.ROUNDING_FLOOR, "rounding_floor"
+            if reason != "converged" and not run.is_wide:
+                if gradient is None:
+                    _, gradient = self._problem.loss_and_gradient(result.params, result.steps)
+                frozen = frozen_leaves(result, self._start, mapping(result.params, gradient))
             cause = (
                 Cause.FROZEN
                 if frozen
@@ -177,15 +230,11 @@ class StoppingTest:
                     history,
                     result.gradient_norm,
                     found,
-                    lambda: self._gauge.gradient_jumps(result.params),
+                    self._examiner.gradient_jumps,
                 )
             )
 
-        norm = None
-        if is_finished:
-            norm = self._problem.whole_gradient_norm(
-                result.params, lambda each: self._run.mapping(result.params, each)
-            )
+        norm = self._whole_gradient_norm(result, mapping) if is_finished else None
         tol = DEFAULT_TOL if goal.tol is None else goal.tol
         if norm is not None and not norm <= 2 * max(tol, result.gradient_norm):
             cause = Cause.NOT_A_MEAN
@@ -193,9 +242,39 @@ class StoppingTest:
             cause = Cause.WORSE_THAN_START
         elif reason == "non_finite":
             cause = Cause.NON_FINITE
-        obstacle = self._gauge.obstacle if goal.uses_distance else ""
-        needed = math.inf
-        if cause is Cause.BUDGET and found is not None:
-            needed = self._passes_needed(float(found.distance))
-        has_met_tol = verdict is Verdict.MET_TOL
-        return Conclusion(reason, has_met_tol, found, obstacle, cause, frozen, norm, needed)
+        obstacle, has_met_tol = obstacle if goal.uses_distance else "", verdict is Verdict.MET_TOL
+        return result, Conclusion(
+            reason, has_met_tol, found, obstacle, cause, frozen, norm, rounding
+        )
+
+    def _whole_gradient_norm(
+        self, result: MinimizeResult, mapping: Callable[[Tree, Tree], Tree]
+    ) -> float | None:
+        """It tests the chunks that the run has summed."""
+        if not self._run.is_wide:
+            return self._problem.whole_gradient_norm(
+                result.params, functools.partial(mapping, result.params)
+            )
+        wide = self._get_wide()
+        with wide.precision():
+            params = wide.params_at(self._run.point_of(result))
+            return wide.problem.whole_gradient_norm(params, functools.partial(mapping, params))
+
+    def _rounded(
+        self, result: MinimizeResult, found: Assessment | None
+    ) -> tuple[MinimizeResult, Rounding]:
+        """The result with the params that are returned, and with their own loss."""
+        wide, run, model = self._get_wide(), self._run, self._examiner.model
+        point = run.point_of(result)
+        entries, root = (
+            np.arange(len(point)),
+            model.coordinates if model else np.zeros((1, len(point))),
+        )
+        if isinstance(run, DescentRun) and (metric := run.descent.metric) is not None:
+            entries = metric.frame.layout.block
+            root = np.vstack([metric.block_samples, np.diag(metric.ridge[entries] ** 0.5)])
+        rounding = rounded(wide, point, found or UNMEASURED, entries, root)
+        *earlier, last = result.measurements
+        last = last._replace(loss=last.loss + rounding.rise, gradient_norm=rounding.gradient_norm)
+        params = wide.rounded_params(rounding.point)
+        return dataclasses.replace(result, params=params, measurements=(*earlier, last)), rounding

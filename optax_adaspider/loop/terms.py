@@ -1,5 +1,6 @@
 """A dict of losses as one problem: each step draws from every term."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping
@@ -13,6 +14,7 @@ from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_count
 from optax_adaspider.curvature.surface import Part
 from optax_adaspider.data.sources import Block, Source
+from optax_adaspider.gradients import dtypes
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.profile import Profile
 from optax_adaspider.gradients.terms import by_term, check_keys, has_terms
@@ -85,6 +87,7 @@ class TermsProblem(Problem):
             self._refuse_total(str(self.num_samples), num_samples)
         self.loader_batch_size, self.couples_rows = None, False
         self.is_in_memory = all(term.is_in_memory for term in terms)
+        self.is_streamed = any(term.is_streamed for term in terms)
         self.is_light = all(term.is_light for term in terms)
         self.profile = functools.partial(_heaviest_profile, terms)
         self.rows_worth_the_params = max(term.rows_worth_the_params for term in terms)
@@ -118,8 +121,17 @@ class TermsProblem(Problem):
     def parts_average(self, params: Tree) -> bool:
         return all(term.parts_average(params) for term in self._terms.values())
 
-    def parts(self, rows: int | None = None) -> list[Part]:
-        return [part for term in self._terms.values() for part in term.parts(rows)]
+    def parts(self) -> list[Part]:
+        return [part for term in self._terms.values() for part in term.parts()]
+
+    def narrowest_dtype(self, params: Tree) -> np.dtype:
+        return dtypes.coarsest([term.narrowest_dtype(params) for term in self._terms.values()])
+
+    def in_float64(self, params: Tree) -> Problem:
+        wide = copy.copy(self)
+        wide.objective = dtypes.in_float64(self.objective)
+        wide._terms = {name: term.in_float64(params) for name, term in self._terms.items()}
+        return wide
 
     def source(self, position: Position) -> Source:
         sources, sizes = {}, dict(position.term_sizes or ())

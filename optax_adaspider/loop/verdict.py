@@ -8,15 +8,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from optax_adaspider.curvature.distance import NEAR, Assessment, Fault
+from optax_adaspider.curvature.distance import NEAR, UNMEASURED, Assessment, Fault
 from optax_adaspider.curvature.surface import array_module
 from optax_adaspider.loop.result import Measurement, StopReason
 
-# With no `tol`, the gradient norm must reach `DEFAULT_TOL`. Where the distance to the minimum
-# cannot be measured, the norm must also fall to `_LEAST_FALL` times its first value.
-DEFAULT_TOL, _LEAST_FALL = 1e-6, 1e-3
+# With no `tol`, the gradient norm must reach this, and the distance to a minimum be small.
+DEFAULT_TOL = 1e-6
 # Progress is judged by comparing the last two groups of this many measurements.
 WINDOW = 5
 # A Newton step cannot be shorter than about 4 rounding errors of the params. A stalled run is
@@ -24,7 +21,6 @@ WINDOW = 5
 _STEP_ROUNDINGS, _STALLED_ROUNDINGS = 4, 100
 _TIED_ROUNDINGS = 4
 _FAR_FROM_MINIMUM = 0.1
-_UNMEASURED = Assessment(*np.full(3, np.nan))
 
 
 class Goal(NamedTuple):
@@ -45,18 +41,19 @@ class Goal(NamedTuple):
             self._replace(max_distance=1e-6 if self.epsilon < 1e-10 else 1e-3) if is_open else self
         )
 
-    def gradient_tol(self, first_norm: Any) -> Any:
-        """The gradient norm that is enough where no distance is measured."""
-        if self.tol is not None or self.max_distance is not None:
-            return -math.inf if self.tol is None else self.tol
-        return array_module(first_norm).minimum(DEFAULT_TOL, _LEAST_FALL * first_norm)
+    def is_met_by(self, found: Assessment) -> Any:
+        """Whether the distance is small enough, for a run that could go on."""
+        shortest = _STEP_ROUNDINGS * self.epsilon
+        if self.max_distance is None:
+            return found.is_within(found.near, max(shortest, DEFAULT_TOL))
+        return found.is_within(self.max_distance, shortest)
 
 
 class Standing(NamedTuple):
     """How a run stands at a measurement.
 
     Attributes:
-        gradient_norm, first_norm: there, and at the start.
+        gradient_norm: the norm of the gradient, or with a penalty of the gradient mapping.
         is_lowest: no earlier loss was clearly lower, as it is before a saturated model's plateau.
         has_stalled: neither the loss nor the gradient norm falls any more.
         is_over: the run will take no more steps, whatever the verdict.
@@ -66,7 +63,6 @@ class Standing(NamedTuple):
     """
 
     gradient_norm: Any
-    first_norm: Any
     is_lowest: Any = True
     has_stalled: Any = False
     is_over: Any = False
@@ -121,17 +117,12 @@ def _is_rounding(found: Assessment, epsilon: float) -> Any:
 
 def judge(goal: Goal, standing: Standing, found: Assessment | None = None) -> Any:
     """The number of a `Verdict`. `found` is None if the distance cannot be measured."""
-    found = found if found is not None and goal.uses_distance else _UNMEASURED
-    xp, shortest = array_module(*standing, found.distance), _STEP_ROUNDINGS * goal.epsilon
+    found = found if found is not None and goal.uses_distance else UNMEASURED
+    xp = array_module(*standing, found.distance)
     now = Standing(*map(xp.asarray, standing))
     is_measured, is_near = ~xp.isnan(found.distance), found.is_near(goal.epsilon)
-    meets_tol = now.gradient_norm <= goal.gradient_tol(now.first_norm)
-    meets_tol &= ~is_measured | (goal.tol is not None)
-    if goal.max_distance is None:
-        is_met = found.is_within(found.near, max(shortest, DEFAULT_TOL))
-    else:
-        is_met = found.is_within(goal.max_distance, shortest)
-    is_met |= is_near & (now.has_stalled | now.is_over)
+    meets_tol = now.gradient_norm <= (-math.inf if goal.tol is None else goal.tol)
+    is_met = goal.is_met_by(found) | (is_near & (now.has_stalled | now.is_over))
     is_minimum = is_measured & is_met & (found.fault == Fault.NONE)
     # The loss and the gradient norm may be blind to progress along a weak direction.
     is_stuck = is_measured & ~is_minimum & now.has_stalled & ~now.is_closing_in
@@ -153,6 +144,8 @@ class Cause(enum.Enum):
 
 def distance_of(found: Assessment | None, epsilon: float) -> float:
     """The result's `distance`: NaN if unknown, infinite at no minimum, and 0 for an exact fit."""
+    if found is not None and found.fault == Fault.RUNS_OFF:
+        return math.inf
     if found is None or not found.is_mean or found.fault == Fault.ROUNDING:
         return math.nan
     if found.is_near(epsilon) and found.fault:

@@ -4,7 +4,6 @@ With about as many params as rows, the batches' variance limits SPIDER's steps h
 metric is. An L-BFGS step is an epoch of one step, so the rule's acceptance test is its line search.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ import optax
 from optax_adaspider._core import trees
 from optax_adaspider._core.packing import Packed
 from optax_adaspider.penalties.base import Pieces
-from optax_adaspider.steps import constants
+from optax_adaspider.steps import constants, lbfgs
 from optax_adaspider.steps.metrics.choice import Setup
 from optax_adaspider.steps.metrics.eigenbasis import EigenbasisMetric
 from optax_adaspider.steps.metrics.interface import Epoch, Iterate, Sizes
@@ -22,11 +21,7 @@ from optax_adaspider.steps.safeguard import Outcome
 
 
 class PairRing(NamedTuple):
-    """The secant pairs of recent epochs, each along a leading axis of slots.
-
-    The next pair goes into a slot that is not in use. So a state stays valid with the ring of the
-    state one refresh later, and `minimize` can let a step overwrite the ring in place.
-    """
+    """The secant pairs of recent epochs, each along a leading axis of slots."""
 
     s: Packed
     y: Packed
@@ -78,24 +73,6 @@ def rings_of(optimizer_state: Any) -> list[PairRing]:
     return trees.nodes_of(PairRing, optimizer_state)
 
 
-def with_rings(optimizer_state: Any, rings: Sequence[PairRing]) -> Any:
-    """The state with these in place of its own rings."""
-    remaining = iter(rings)
-
-    def is_ring(node: Any) -> bool:
-        return isinstance(node, PairRing)
-
-    if not rings:
-        return optimizer_state
-    return jax.tree.map(
-        lambda x: next(remaining) if is_ring(x) else x, optimizer_state, is_leaf=is_ring
-    )
-
-
-def is_active(state: FullBatchState | None) -> jax.Array:
-    return jnp.array(False) if state is None else state.progress.is_active
-
-
 def _measured(progress: Progress, now: Iterate, outcome: Outcome, sizes: Sizes) -> Progress:
     """At the end of a window, steps that have become slow give way to the other kind."""
     is_active, previous_rate = progress.is_active, progress.previous_rate
@@ -141,38 +118,25 @@ def after_step(
 def _times_inverse_hessian(
     state: FullBatchState, gradient: Packed, is_free: Packed | None, precondition: Any, scale: Any
 ) -> Packed:
-    """The two-loop recursion on the free entries. With no pair, the initial matrix is scale·P."""
+    """On the free entries. With no pair, the initial matrix is scale·P."""
     slots = len(jax.tree.leaves(state.ring)[0])
-    ages = jnp.arange(slots - 1, dtype=jnp.int32)
+    ages = (state.next_slot - 1 - jnp.arange(slots, dtype=jnp.int32)) % slots
+    ages = jnp.where(ages < state.num_stored, ages, -1)
+    s, y = state.ring
+    if is_free is not None:
+        s, y = (jax.tree.map(lambda x, free: x * free[None], each, is_free) for each in (s, y))
+    s_dot_y = lbfgs.products(s, y)
+    is_usable = (ages >= 0) & (s_dot_y.diagonal() > 0)
+    newest = jnp.argmin(jnp.where(is_usable, ages, slots))
+    last_y = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, newest, 0, False), y)
 
-    def pair_of(age: jax.Array) -> tuple[Packed, Packed]:
-        slot = (state.next_slot - 1 - age) % slots
-        s, y = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, slot, 0, False), state.ring)
-        return (
-            (s, y) if is_free is None else (optax.tree.mul(is_free, s), optax.tree.mul(is_free, y))
-        )
+    def initial(vector: Packed) -> Packed:
+        both = jax.vmap(precondition)(jax.tree.map(lambda *each: jnp.stack(each), vector, last_y))
+        vector, image = (jax.tree.map(lambda x, index=index: x[index], both) for index in (0, 1))
+        fitted = trees.safe_divide(s_dot_y[newest, newest], trees.inner(last_y, image))
+        return trees.scale(jnp.where(is_usable.any() & (fitted > 0), fitted, scale), vector)
 
-    def backwards(vector: Packed, age: jax.Array) -> tuple[Packed, Any]:
-        s, y = pair_of(age)
-        s_dot_y = trees.inner(s, y)
-        s_dot_y = jnp.where((age < state.num_stored) & (s_dot_y > 0), s_dot_y, 0)
-        weight = trees.safe_divide(trees.inner(s, vector), s_dot_y)
-        return trees.subtract(vector, trees.scale(weight, y)), (weight, s_dot_y)
-
-    def forwards(vector: Packed, found: tuple[jax.Array, ...]) -> tuple[Packed, None]:
-        age, weight, s_dot_y = found
-        s, y = pair_of(age)
-        weight -= trees.safe_divide(trees.inner(y, vector), s_dot_y)
-        return trees.add(vector, trees.scale(weight, s)), None
-
-    vector, (weights, products) = jax.lax.scan(backwards, gradient, ages)
-    newest = jnp.argmax(products > 0).astype(ages.dtype)
-    _, y = pair_of(newest)
-    both = jax.vmap(precondition)(jax.tree.map(lambda *each: jnp.stack(each), vector, y))
-    vector, image = (jax.tree.map(lambda x, index=index: x[index], both) for index in (0, 1))
-    fitted = trees.safe_divide(products[newest], trees.inner(y, image))
-    vector = trees.scale(jnp.where(fitted > 0, fitted, scale), vector)
-    return jax.lax.scan(forwards, vector, (ages, weights, products), reverse=True)[0]
+    return lbfgs.times_inverse_hessian(gradient, s, y, s_dot_y, ages, initial)
 
 
 def proposal(

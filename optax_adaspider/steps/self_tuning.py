@@ -1,11 +1,11 @@
 """The step rule of `auto_spider` and `preconditioned_spider`, which differ only in their metric.
 
 A SPIDER step evaluates one batch at two points, so it gives a secant pair at no extra cost. The
-rule learns its metric, step size and momentum from these pairs. The numbered parts of `step` are
+rule learns its metric, step size and momentum from these pairs. The numbered parts of a step are
 those of the pseudocode in docs/self_tuning.md.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +26,7 @@ from optax_adaspider.penalties.packed import ROUNDINGS
 from optax_adaspider.steps import constants, full_batch, plain_gradients, safeguard, step_size
 from optax_adaspider.steps.full_batch import FullBatchState
 from optax_adaspider.steps.metrics.choice import Settings, Setup, set_up
-from optax_adaspider.steps.metrics.interface import Coefficients, Epoch, Iterate, SecantPair
+from optax_adaspider.steps.metrics.interface import Coefficients, Epoch, Iterate, Norms, SecantPair
 from optax_adaspider.steps.proximal import update_to
 from optax_adaspider.steps.rule import AnchoredRule, StepContext
 
@@ -63,12 +63,30 @@ class StepResult(NamedTuple):
     is_plain_gradient: jax.Array
 
 
+class Lesson(NamedTuple):
+    """What parts 1 to 6 of a step have found. `state` does not yet hold the step's update."""
+
+    state: TuningState
+    now: Iterate
+    pair: SecantPair
+    norms: Norms
+    epoch: Epoch
+    outcome: safeguard.Outcome
+    decrement: jax.Array
+    is_new_metric: jax.Array
+    is_first: jax.Array
+
+
 def step(settings: Settings, context: StepContext, state: TuningState) -> StepResult:
-    metric, packing, sizes, penalty = setup = set_up(settings, context.params)
+    setup = set_up(settings, context.params)
+    return move(setup, context, learn(setup, context, state), settings.penalty)
+
+
+def learn(setup: Setup, context: StepContext, state: TuningState, is_own: Any = True) -> Lesson:
+    """Without `is_own`, another rule took the last step, which then changes nothing but `safeguard`."""
+    metric, packing, sizes, penalty = setup
     control, old_guard, epsilon = state.step_control, state.safeguard, packing.epsilon
-    where = optax.tree.where
-    # A loop may go on from the state of `minimize` without having asked for full-batch steps.
-    history = state.full_batch if settings.full_batch else None
+    where, is_own = optax.tree.where, jnp.asarray(is_own)
 
     # 1. Form the secant pair, and measure it in the metric.
     now, pair = _iterate_and_pair(setup, context, state.step_in_epoch)
@@ -85,7 +103,7 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
     # 3. Set the step size from the pair. At a refresh, y also holds the last estimate's error, so
     # it is a true secant only if that estimate was exact too.
     are_both_exact = (sizes.period == 1) & old_guard.is_active & (old_guard.num_backtracks == 0)
-    are_both_exact &= ~full_batch.is_active(history)
+    are_both_exact &= is_own
     is_secant = (~now.is_refresh | are_both_exact) & ~outcome.is_rejected & (control.step_size > 0)
     is_first_epoch = state.num_pairs <= now.step_in_epoch.astype(state.num_pairs.dtype)
     arguments = now, pair, norms, sizes, metric.constants, epsilon, is_first_epoch
@@ -105,11 +123,10 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
     )
 
     # 5. Refactorise the metric at an accepted refresh, and sooner while it has few pairs.
-    # Full-batch steps leave it as it is.
     decrement, is_new_metric, epoch = norms.decrement, jnp.array(False), _epoch(old_guard, guard)
     if metric.is_factorised:
         is_new_metric = outcome.is_accepted | (is_usable & _is_early_refactoring(now, num_pairs))
-        is_new_metric &= ~full_batch.is_active(history)
+        is_new_metric &= is_own
         metric_state, decrement = only_if(
             is_new_metric,
             lambda: metric.refactorise(metric_state, now, epoch, num_pairs),
@@ -118,17 +135,36 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
         rescaled = step_size.in_new_metric(control, norms.decrement, decrement)
         control = where(is_new_metric, rescaled, control)
 
-    # 6. Shrink the step size after a rejection. L-BFGS's backtracking says nothing of it.
+    # 6. Shrink the step size after a rejection.
     control = step_size.with_first_step(control, now, decrement, epsilon, context.may_refresh)
     control = where(outcome.is_accepted, step_size.after_acceptance(control, decrement), control)
-    shrinks = outcome.is_rejected & ~(full_batch.is_active(history) & guard.is_active)
+    shrinks = outcome.is_rejected & (is_own | ~guard.is_active)
     control = where(shrinks, step_size.after_rejection(control, outcome.step_fraction), control)
 
-    # 7. Take the preconditioned step with Nesterov momentum. There is none after a rejection, when
-    # the rule pauses to test its input, or when an L-BFGS step takes its place.
-    history = history and full_batch.after_step(history, now, epoch, outcome, sizes)
-    is_full_batch = full_batch.is_active(history)
-    is_skipped, is_plain_gradient = outcome.is_rejected | is_full_batch, jnp.array(False)
+    state = state._replace(
+        metric=metric_state, step_control=control, safeguard=guard, num_pairs=num_pairs
+    )
+    is_first = outcome.is_accepted & (num_pairs == 0) & ~old_guard.is_active
+    return Lesson(state, now, pair, norms, epoch, outcome, decrement, is_new_metric, is_first)
+
+
+def move(
+    setup: Setup,
+    context: StepContext,
+    lesson: Lesson,
+    given_penalty: Penalty | None,
+    is_own: Any = True,
+    replaced: Callable[[Any, Packed], Packed] = lambda metric_state, proposal: proposal,
+) -> StepResult:
+    """Without `is_own`, the step is the one that `replaced` gives, and it ends the epoch."""
+    metric, packing, _, penalty = setup
+    state, now, pair, norms, _, outcome, decrement, is_new_metric, is_first = lesson
+    control, guard, num_pairs = state.step_control, state.safeguard, state.num_pairs
+    where, is_replaced = optax.tree.where, ~jnp.asarray(is_own)
+
+    # 7. Take the preconditioned step with Nesterov momentum. There is none after a rejection, or
+    # when the rule pauses to test its input.
+    is_skipped, is_plain_gradient = outcome.is_rejected | is_replaced, jnp.array(False)
     if context.may_be_plain:
         is_skipped |= outcome.is_accepted & plain_gradients.is_test_due(now, pair, num_pairs)
         is_plain_gradient = plain_gradients.is_plain(now, pair)
@@ -142,20 +178,17 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
         # At a refresh y is not a secant, and in a new metric it is in the wrong coordinates.
         look_ahead=jnp.where(now.is_refresh | is_new_metric, 0, beta),
     )
-    metric_state, proposal = metric.update(metric_state, now, pair, norms, coefficients)
-    if history is not None and context.may_refresh:
-        inputs = history, setup, metric_state, now, control.step_size
-        is_due = is_full_batch & outcome.is_accepted
-        proposal = only_if(is_due, lambda: full_batch.proposal(*inputs), proposal)
+    metric_state, proposal = metric.update(state.metric, now, pair, norms, coefficients)
+    proposal = replaced(metric_state, proposal)
 
     # 8. Refresh early if the estimate has drifted. After a rejection, backtrack and refresh there.
     refreshes_next = (
         outcome.is_rejected
-        | is_full_batch
+        | is_replaced
         | step_size.has_drifted(control, metric.constants.max_drift, decrement)
     )
     fallback = safeguard.backtracked(guard, now.point, outcome.step_fraction)
-    if penalty is None or settings.penalty is None:
+    if penalty is None or given_penalty is None:
         update = packing.unpack(
             where(outcome.is_rejected, trees.subtract(fallback, now.point), proposal)
         )
@@ -163,17 +196,35 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
         # An infeasible start is only projected. The rule then starts anew from there, because that
         # jump says nothing of the step size and must not be rejected.
         feasible = penalty.project(where(outcome.is_rejected, fallback, now.point))
-        is_start = outcome.is_accepted & (num_pairs == 0) & ~old_guard.is_active
-        restarts = is_start & _differ_beyond_rounding(feasible, now.point, epsilon)
+        restarts = is_first & _differ_beyond_rounding(feasible, now.point, packing.epsilon)
         guard = guard._replace(is_active=guard.is_active & ~restarts)
         control, refreshes_next = trees.zero_unless(~restarts, control), refreshes_next | restarts
         target = packing.unpack(where(outcome.is_rejected | restarts, feasible, proposal))
-        update = update_to(target, context.params, settings.penalty)
+        update = update_to(target, context.params, given_penalty)
 
     step_in_epoch = jnp.where(outcome.is_accepted, 0, now.step_in_epoch) + 1
-    added = history or state.full_batch, state.older_checkpoints_need_upgrade_state
-    state = TuningState(metric_state, control, guard, num_pairs, step_in_epoch, *added)
+    state = state._replace(
+        metric=metric_state, step_control=control, safeguard=guard, step_in_epoch=step_in_epoch
+    )
     return StepResult(update, state, refreshes_next, is_plain_gradient)
+
+
+def step_or_lbfgs(settings: Settings, context: StepContext, state: TuningState) -> StepResult:
+    """`step`, with an L-BFGS step in its place while `full_batch.py` finds those faster."""
+    setup, history = set_up(settings, context.params), state.full_batch
+    assert history is not None
+    lesson = learn(setup, context, state, is_own=~history.progress.is_active)
+    history = full_batch.after_step(history, lesson.now, lesson.epoch, lesson.outcome, setup.sizes)
+    is_active, rate = history.progress.is_active, lesson.state.step_control.step_size
+
+    def replaced(metric_state: Any, proposal: Packed) -> Packed:
+        is_due = context.may_refresh and is_active & lesson.outcome.is_accepted
+        inputs = history, setup, metric_state, lesson.now, rate
+        chosen: Packed = only_if(is_due, lambda: full_batch.proposal(*inputs), proposal)
+        return chosen
+
+    lesson = lesson._replace(state=lesson.state._replace(full_batch=history))
+    return move(setup, context, lesson, settings.penalty, ~is_active, replaced)
 
 
 def _iterate_and_pair(
@@ -237,7 +288,9 @@ def _step_in_boxes(
     settings: Settings, context: StepContext, state: TuningState, version: Hashable = None
 ) -> StepResult:
     """Keeps Flax's partitioning boxes around the state. `version` only keys the compiled code."""
-    result = step(settings, context, boxes.bare(state))
+    # A loop may go on from the state of `minimize` without having asked for full-batch steps.
+    rule = step_or_lbfgs if settings.full_batch and state.full_batch is not None else step
+    result = rule(settings, context, boxes.bare(state))
     return result._replace(state=boxes.refilled(state, result.state))
 
 

@@ -20,7 +20,6 @@ from optax_adaspider._core import devices, precision
 from optax_adaspider._core.programs import programs_called_by
 from optax_adaspider._core.validation import has_tracers
 from optax_adaspider.gradients import from_state, full
-from optax_adaspider.loop import buffers
 
 ROWS = 2048
 WRAPPERS = {
@@ -144,14 +143,16 @@ def test_newton_in_a_user_s_loop(float32):
     [
         ({}, 6, False, 0),
         ({"method": oa.preconditioned_spider}, 6, False, 2),
-        ({}, 600, False, 5),
-        ({}, 600, True, 5),
+        ({"batch_size": 32}, 600, False, 5),
+        ({"batch_size": 32}, 600, True, 5),
+        ({}, 600, True, 0),
     ],
 )
-def test_all_that_fit_compiles(
+def test_all_that_fit_compiles_on_a_tpu(
     options, columns, is_sparse, expected, float32, accelerator, monkeypatch
 ):
     programs, jit = {}, jax.jit
+    monkeypatch.setattr(devices, "has_float64", lambda: False)
 
     def recording_jit(function=None, **settings):
         if function is None:
@@ -236,11 +237,11 @@ def test_numpy_data_is_sent_only_for_a_refresh(monkeypatch):
     assert [each is None for each in sent] == [True, False] * 2
 
 
-def test_steps_overwrite_the_state_but_not_a_result_that_a_callback_keeps(monkeypatch):
-    monkeypatch.setattr(buffers, "_LEAST_BYTES", 0)
+def test_a_run_holds_one_state_and_leaves_whole_a_result_that_a_callback_keeps():
     w, data = table(600, False)
     kept, copies, ratios = [], [], []
-    run = functools.partial(oa.fit, squares, w, data, max_passes=12, tol=0, random_iterate=True)
+    options = {"method": oa.preconditioned_spider, "tol": 0, "random_iterate": True}
+    run = functools.partial(oa.fit, squares, w, data, max_passes=12, **options)
 
     def keep(result):
         kept.append(result)
@@ -267,7 +268,7 @@ def test_steps_overwrite_the_state_but_not_a_result_that_a_callback_keeps(monkey
         chex.assert_trees_all_equal(run(resume=kept[2]).params, whole.params)
     data = jax.device_put(data)
     before = live_bytes()
-    oa.fit(squares, w, data, max_passes=6, tol=0, callback=weigh)
+    oa.fit(squares, w, data, method=oa.preconditioned_spider, max_passes=6, tol=0, callback=weigh)
     assert 0.9 < ratios[-1] < 1.3
 
 

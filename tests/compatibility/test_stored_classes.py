@@ -23,7 +23,7 @@ HOMES = tuple(f"optax_adaspider.{x}" for x in ("estimators", "corrections", "ste
 NEVER_STORED = {
     *("Estimator", "StepContext", "AnchoredRule", "StepResult", "Outcome", "MetricConstants"),
     *("Settings", "Setup", "Sizes", "Iterate", "SecantPair", "Norms", "Epoch", "Coefficients"),
-    *("_Search", "_Program", "_AdmmIterate", "_Kernels", "History"),
+    *("Lesson", "_Search", "_Program", "_AdmmIterate", "_Kernels", "History"),
 }
 
 
@@ -78,7 +78,10 @@ def test_a_result_and_a_checkpoint_of_0_5_0_open_whole_and_resume(name):
     finish = functools.partial(run, max_passes=200, tol=1e-10)
     whole, resumed = finish(), finish(resume=old)
 
-    restored = oa.upgrade_state(saved, whole.state)
+    # A large default fit now has no state, but its checkpoint is that of this method.
+    has_state = jax.tree.leaves(whole.state)
+    like = whole if has_state else run(method=oa.preconditioned_spider, max_passes=1)
+    restored = oa.upgrade_state(saved, like.state)
     chex.assert_trees_all_equal(restored, old.state)
     chex.assert_trees_all_equal(serialization.to_state_dict(restored), saved)
     assert resumed.steps > old.steps

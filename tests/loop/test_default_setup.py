@@ -36,8 +36,8 @@ def test_this_is_the_default_setup():
     ("rows", "columns", "form", "name", "near"),
     [
         (500, 5, np.asarray, "newton", 0.01),
-        (3000, 300, np.asarray, "preconditioned_spider", 0.05),
-        (6000, 1100, scipy.sparse.csr_array, "preconditioned_spider", 0.3),
+        (3000, 300, np.asarray, "L-BFGS", 0.05),
+        (6000, 1100, scipy.sparse.csr_array, "L-BFGS", 0.3),
     ],
 )
 def test_fit_reaches_the_closed_form(rows, columns, form, name, near):

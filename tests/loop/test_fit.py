@@ -14,8 +14,7 @@ from support import ROOT
 
 import optax_adaspider as oa
 from benchmarks.nonconvex import nist
-from optax_adaspider.curvature.score import score_test_at
-from optax_adaspider.loop import gauge
+from optax_adaspider.curvature import distance
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 _generator = np.random.default_rng(0)
@@ -199,8 +198,7 @@ def test_a_level_seen_once_converges():
     np.testing.assert_allclose(result.params, np.linalg.lstsq(features, Y)[0], atol=1e-7)
 
 
-def test_a_sample_that_misses_a_rare_level_grows(monkeypatch):
-    monkeypatch.setattr(gauge, "_FIRST_ROWS", 8)
+def test_a_level_seen_once_converges_in_chunks_too():
     features = np.c_[X, np.arange(400) == 7]
     result = oa.fit(
         squares, np.zeros(5), (features, Y), method=oa.preconditioned_spider, chunk_size=20
@@ -220,10 +218,10 @@ def test_a_loss_that_couples_rows_converges_with_no_distance():
     assert np.linalg.norm(jax.grad(cox)(result.params, data)) < 1e-10
 
 
-def test_a_large_model_with_no_minimum_stops_by_its_budget_and_says_why():
+def test_a_large_model_with_no_minimum_stops_and_says_why():
     result = oa.fit(lambda w, batch: squares(w[:4], batch) + 1e-9 * w.sum(), np.zeros(1025), (X, Y))
-    assert result.stop_reason == "max_passes" and 198 < result.passes <= 200
-    assert result.distance == math.inf and "a slope but no curvature" in result.message
+    assert result.stop_reason == "stalled" and result.passes <= 200
+    assert result.distance == math.inf and "runs off" in result.message
 
 
 @pytest.mark.slow_after_first
@@ -245,13 +243,13 @@ def test_data_on_an_explicit_mesh():
     assert result.converged and result.distance < 1e-5 and solution.converged
 
 
-def test_where_the_distance_cannot_be_computed_the_gradient_norm_decides():
+def test_a_proximal_map_with_no_derivative_gets_a_bound():
     def outside(w):
         return jax.pure_callback(lambda w: np.maximum(w, 0), w, w, vmap_method="sequential")
 
     options = {"method": oa.auto_spider, "penalty": oa.penalties.projection(outside)}
     result = oa.minimize(squares, np.zeros(4), (X, Y), **options)
-    assert "could not be computed" in result.message
+    assert "at most" in result.message and result.distance <= 0.03
     assert result.converged and result.gradient_norm <= 1e-6 and result.params[1] == 0
 
 
@@ -278,27 +276,6 @@ def test_certified_regressions(name, public_data):
 
 
 def test_an_unexpected_error_in_the_stopping_test_is_not_hidden(monkeypatch):
-    monkeypatch.setattr(gauge.distance, "assess", lambda: None)
+    monkeypatch.setattr(distance, "assess", lambda: None)
     with pytest.raises(TypeError):
         oa.fit(squares, np.zeros(4), (X, Y))
-
-
-@pytest.mark.parametrize("offset", [0.0, 1e7])
-def test_the_rows_are_read_at_most_twice_while_the_fit_closes_in(offset, monkeypatch):
-    """A large offset misleads the trend, so the first read comes far from the minimum."""
-    generator, reads = np.random.default_rng(0), []
-    features = generator.normal(size=(5000, 30)) + generator.normal(size=(5000, 1))
-    labels = np.argmax(features[:, :6] + generator.gumbel(size=(5000, 6)), axis=1)
-
-    def loss_fn(w, batch):
-        errors = optax.softmax_cross_entropy_with_integer_labels(batch[0] @ w, batch[1])
-        return errors.mean() + jnp.sum(w**2) / 5000 + offset
-
-    def counted(*arguments):
-        reads.append(arguments)
-        return score_test_at(*arguments)
-
-    monkeypatch.setattr("optax_adaspider.loop.gauge.score_test_at", counted)
-    start, method = jnp.zeros((30, 6)), oa.preconditioned_spider
-    assert oa.fit(loss_fn, start, (features, labels), method=method).converged
-    assert 1 <= len(reads) <= 2

@@ -21,6 +21,7 @@ from optax_adaspider.gradients import parallel
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.unpadded import unpadded
 from optax_adaspider.loop import driver
+from optax_adaspider.loop.wide import Wide
 from optax_adaspider.steps.full_batch import rings_of
 
 ROWS, COLUMNS, RIDGE = 1280, 1100, 1e-2
@@ -66,7 +67,7 @@ def test_a_ridge_just_above_the_dense_limit_is_solved(form):
     if form == "float32":
         start, data = jax.tree.map(np.float32, (start, data))
     result = oa.fit(ridge, start, data, **options)
-    assert result.converged and rings_of(result.state) and gap_of(result.params, exact) < 1e-6
+    assert result.converged and "L-BFGS" in result.message and gap_of(result.params, exact) < 1e-6
 
 
 @pytest.mark.slow
@@ -81,12 +82,13 @@ def test_solve_takes_full_batch_steps_too():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_positive", [False, True])
-def test_an_elastic_net_gains_from_full_batch_steps(is_positive):
+@pytest.mark.parametrize("options", [{}, {"method": oa.preconditioned_spider, "max_passes": 500}])
+def test_an_elastic_net_gains_from_full_batch_steps(is_positive, options):
     penalty = oa.penalties.l1({"w": 0.01, "b": 0})
     penalty = penalty + oa.penalties.box({"w": 0, "b": None}) if is_positive else penalty
     best = ElasticNet(0.02, l1_ratio=0.5, positive=is_positive, tol=1e-10, max_iter=10**4).fit(X, Y)
     least = ridge({"w": best.coef_, "b": best.intercept_}, (X, Y)) + 0.01 * abs(best.coef_).sum()
-    result = oa.fit(ridge, START, (X, Y), penalty=penalty, **CLOSE)
+    result = oa.fit(ridge, START, (X, Y), penalty=penalty, **CLOSE, **options)
     assert result.loss < least * (1 + 1e-6) and took_full_batch_steps(result)
     assert np.mean((result.params["w"] == 0) == (best.coef_ == 0)) > 0.99
 
@@ -137,28 +139,36 @@ def test_a_network_takes_no_full_batch_steps_unless_asked():
 
 @pytest.mark.slow
 def test_results_that_a_callback_keeps_resume_as_if_the_run_had_not_stopped():
-    fit, kept = functools.partial(oa.fit, ridge, START, (X, Y), max_passes=50), []
+    options, kept = {"method": oa.preconditioned_spider, "max_passes": 50, "tol": 0}, []
+    fit = functools.partial(oa.fit, ridge, START, (X, Y), **options)
     whole = fit(callback=kept.append)
     assert took_full_batch_steps(whole)
     for earlier in (kept[3], kept[-5], pickle.loads(pickle.dumps(kept[-5])), kept[3]):
         chex.assert_trees_all_equal(fit(resume=earlier).params, whole.params)
 
 
-@pytest.mark.slow
-def test_ctrl_c_in_a_step_leaves_a_result_that_resumes(monkeypatch):
-    calls, take_steps = [], driver.take_steps
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("place", [(Wide, "evaluate", 6), (driver, "take_steps", 2)])
+def test_ctrl_c_in_a_step_leaves_a_result_that_resumes(place, monkeypatch):
+    calls, (owner, name, count) = [], place
+    step, options = getattr(owner, name), {"batch_size": 32} if owner is driver else {}
 
     def interrupted(*arguments):
-        calls.append(result := take_steps(*arguments))
-        if len(calls) == 20:
+        calls.append(result := step(*arguments))
+        if len(calls) == count:
             raise KeyboardInterrupt
         return result
 
-    monkeypatch.setattr(driver, "take_steps", interrupted)
+    monkeypatch.setattr(owner, name, interrupted)
     with pytest.warns(RuntimeWarning):
-        stopped = oa.fit(ridge, START, (X, Y))
+        stopped = oa.fit(ridge, START, (X, Y), **options)
     assert stopped.stop_reason == "interrupted"
-    assert gap_of(oa.fit(ridge, START, (X, Y), resume=stopped, **CLOSE).params) < 1e-6
+    resumed = oa.fit(ridge, START, (X, Y), resume=pickle.loads(pickle.dumps(stopped)), **CLOSE)
+    assert resumed.converged and gap_of(resumed.params) < 1e-6
+    assert resumed.measurements[: len(stopped.measurements) - 1] == stopped.measurements[:-1]
+    assert np.all(np.diff(resumed.history.passes) > 0) and np.all(
+        np.diff(resumed.history.steps) > 0
+    )
 
 
 def uneven_rows(longest):
@@ -179,9 +189,10 @@ def test_sparse_rows_of_uneven_length_are_summed_exactly_on_all_cores(longest, m
     monkeypatch.setattr("optax_adaspider.loop.problem._UNCHUNKED_BYTES", 0)
     data, seen, on_cores = uneven_rows(longest), [], parallel.mean_on_cores
     monkeypatch.setattr(parallel, "mean_on_cores", lambda *x: seen.append(x[2]) or on_cores(*x))
-    result = oa.fit(ridge, START, data, max_passes=60, tol=0)
+    result = oa.fit(ridge, START, data, method=oa.preconditioned_spider, max_passes=60, tol=0)
     assert is_ragged(seen[0]) and gap_of(result.params, data) < 1e-8
     assert_close(result.loss, ridge(result.params, (data[0].toarray(), data[1])))
+    assert gap_of(oa.fit(ridge, START, data, max_passes=60, tol=0).params, data) < 1e-8
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """The verdict above 1024 params, on models whose minima are known exactly."""
 
 import functools
-import re
 import unittest.mock
 
 import jax
@@ -12,14 +11,13 @@ import pytest
 import scipy.sparse
 
 import optax_adaspider as oa
-from optax_adaspider.curvature.sketch import sketch_at
+from optax_adaspider.curvature.frame import Layout
+from optax_adaspider.curvature.groups import Groups
+from optax_adaspider.curvature.preconditioner import Survey
 from optax_adaspider.curvature.surface import Part, Surface
-from optax_adaspider.curvature.tails import is_regularised
 from optax_adaspider.data.conversion import converted
 from optax_adaspider.data.rows import is_ragged
 from optax_adaspider.gradients.objective import Objective
-from optax_adaspider.loop.result import Measurement, Position
-from optax_adaspider.loop.trend import Trend
 
 ROWS, GROUPS, NOISE, RIDGE = 6000, 1100, 5.0, 2.0
 _generator = np.random.default_rng(0)
@@ -58,17 +56,19 @@ def assessed(loss_fn, params, data, **options):
     return oa.fit(loss_fn, params, data, method=optax.set_to_zero(), max_passes=1, **options)
 
 
-def test_the_sketch_estimates_the_noise_and_the_diagonal():
-    part = Part(Objective(squares, ()), lambda: [DATA], ROWS, 1024)
+def test_the_preconditioner_estimates_the_noise_and_the_hessian():
+    surface = Surface([Part(Objective(squares, ()), lambda: [DATA], ROWS, 1024)], START, None)
     point = np.r_[minimum()["effects"], minimum()["w"]]
-    found = sketch_at(Surface([part], START, None), point)
-    errors, entries = DESIGN @ point - Y, DESIGN.power(2)
-    spreads = 4 * entries.T @ errors**2 / ROWS**2
-    curvatures = 2 * (np.ravel(entries.sum(0)) + RIDGE * IS_EFFECT) / ROWS
-    assert np.median(found.spreads / spreads) == pytest.approx(1, abs=0.1)
-    assert np.all(abs(np.log(found.curvatures / curvatures)) < np.log(4))
+    survey, errors = Survey(surface, point), DESIGN @ point - Y
+    found = survey.measure(point, np.mean(errors**2), 0 * point, Layout(START, 3))
+    np.testing.assert_allclose(found.ridge, 2 * RIDGE * IS_EFFECT / ROWS)
     assert found.variance == pytest.approx(2 * np.mean(errors**2) / ROWS, rel=0.4)
-    assert {GROUPS, GROUPS + 1} <= set(found.block)
+    root = np.r_[DESIGN.toarray(), np.diag(IS_EFFECT * RIDGE**0.5)] * (2 / ROWS) ** 0.5
+    values = (
+        np.linalg.svd(found.frame.of_gradients(root) * found.inverses[None] ** 0.5)[1][: len(point)]
+        ** 2
+    )
+    assert 0.05 < values.min() and values.max() < 20  # The Hessian's own span 17 orders.
 
 
 @pytest.mark.slow_after_first
@@ -140,11 +140,12 @@ def test_solve_measures_the_distance_too():
     assert jax.vmap(verdict)(starts).tolist() == [True, False]
 
 
-def test_a_fit_that_ends_early_says_how_far_off_it_is_and_what_it_needs():
-    whole, cut = oa.fit(squares, START, DATA), oa.fit(squares, START, DATA, max_passes=12)
-    assert cut.stop_reason == "max_passes" and whole.passes > 12
-    assert 1 / 3 < cut.distance / true_distance(cut.params) < 3
-    assert 0 < int(re.search(r"about (\d+) more passes", cut.message)[1]) < 2 * whole.passes
+@pytest.mark.parametrize("passes", [8, 10, 12])
+def test_a_fit_that_ends_early_bounds_its_distance(passes):
+    cut = oa.fit(squares, START, DATA, max_passes=passes)
+    assert cut.stop_reason == "max_passes" and cut.passes <= passes
+    assert true_distance(cut.params) < cut.distance < np.inf
+    assert "could not be confirmed" in cut.message
 
 
 def test_an_unlimited_budget_counts_the_passes_of_the_test_too():
@@ -154,12 +155,11 @@ def test_an_unlimited_budget_counts_the_passes_of_the_test_too():
     )
 
 
-def test_the_default_budget_grows_while_the_fit_closes_in(monkeypatch, capsys):
-    monkeypatch.setattr("optax_adaspider.loop.driver._PASSES_WITH_FULL_BATCH", 12)
-    result = oa.fit(squares, START, DATA, progress=True)
-    assert result.converged and result.passes > 12 and "distance=" in capsys.readouterr().err
+def test_the_progress_bar_shows_the_bound_and_another_method_keeps_its_budget(capsys):
+    assert oa.fit(squares, START, DATA, progress=True).converged
+    assert "distance=" in capsys.readouterr().err
     slow = oa.fit(squares, START, DATA, method=optax.sgd(1e-9))
-    assert not slow.converged and slow.passes <= 150
+    assert not slow.converged and slow.passes <= 100
 
 
 def logistic(params, batch, ridge):
@@ -239,8 +239,19 @@ def test_a_regulariser_is_read_from_a_batch_with_no_rows(form):
         rows = converted(data, "data")
     assert is_ragged(rows) == (form == "ragged")
     surface = Surface([Part(Objective(loss_fn, ()), lambda: [rows], 300, 300)], np.ones(200), None)
-    expected = is_penalised & (form != "refusing")
-    np.testing.assert_array_equal(is_regularised(surface, np.ones(200)), expected)
+    expected = 2 * is_penalised * (form != "refusing")
+    np.testing.assert_allclose(Groups(surface, np.ones(200)).ridge, expected)
+
+
+@pytest.mark.parametrize(
+    "term", [lambda w: w.sum() ** 2, lambda w: jnp.sum(w**4), lambda w: jnp.sum(jnp.diff(w) ** 2)]
+)
+def test_only_a_constant_diagonal_curvature_counts_as_a_ridge(term):
+    def loss_fn(w, batch):
+        return jnp.mean((batch @ w) ** 2) + term(w)
+
+    surface = Surface([Part(Objective(loss_fn, ()), lambda: [np.eye(9)], 9, 9)], np.ones(9), None)
+    assert not Groups(surface, np.ones(9)).ridge.any()
 
 
 @pytest.mark.slow
@@ -258,22 +269,3 @@ def test_a_factorisation_converges_but_not_at_its_saddle():
     assert result.converged and result.loss < loss_fn([left, right], data)
     at_zero = oa.fit(loss_fn, [0 * left, 0 * right], data)
     assert not at_zero.converged and "saddle" in at_zero.message
-
-
-def history_of(losses):
-    measurements = [Measurement(i, loss, 1.0, 1.0, i) for i, loss in enumerate(losses)]
-    return Trend(Position((0, 0), 1000, 10, False), measurements)
-
-
-def test_the_trend_is_exact_for_a_geometric_fall():
-    trend = history_of(3 + 0.8 ** np.arange(41))
-    assert trend.decrement() == pytest.approx(2 * 0.8**40)
-    assert trend.passes_to_gain(0.8**-5) == pytest.approx(10)
-
-
-def test_the_trend_ignores_rejected_points_and_promises_nothing_of_a_steady_fall():
-    losses = 0.8 ** np.arange(41)
-    losses[[5, 33]] = 7
-    assert history_of(losses).decrement() == pytest.approx(2 * 0.8**40)
-    assert history_of(-np.arange(41.0)).passes_to_gain(2) == np.inf
-    assert np.isnan(history_of([2.0, 1.0]).decrement())

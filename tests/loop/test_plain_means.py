@@ -76,6 +76,6 @@ def test_a_first_fit_compiles_five_programs(compilations):
     )
     names = {details["fun_name"] for details in compilations}
     names -= {"jit(convert_element_type)", "jit(stage)"}
-    programs = "initial_state", "loss_and_gradient", "summarise", "take_stretch", "_of_batch"
+    programs = "initial_state", "_loss_and_gradient", "summarise", "take_stretch", "_of_batch"
     assert "jit(take_stretch)" in names
     assert names <= {f"jit({name})" for name in programs}

@@ -21,7 +21,7 @@ from optax_adaspider.loop.verdict import (
 
 EPSILON = 2.0**-23
 DEFAULT, FIT, TOL = Goal(None, None, EPSILON), Goal(None, 1e-3, EPSILON), Goal(0.1, None, EPSILON)
-GOING = Standing(gradient_norm=1e-7, first_norm=1.0)
+GOING = Standing(gradient_norm=1e-7)
 STALL, OVER = GOING._replace(has_stalled=True), GOING._replace(is_over=True)
 
 
@@ -62,9 +62,9 @@ def history(losses, norms):
         (FIT, OVER, None, "RUNNING"),
         (DEFAULT, GOING, at(0.02), "CONVERGED"),
         (DEFAULT, GOING, at(3), "RUNNING"),
-        (DEFAULT, GOING, None, "MET_TOL"),
-        (DEFAULT, GOING._replace(first_norm=1e-6), None, "RUNNING"),
-        (DEFAULT, Standing(1e-3, 1.0, is_at_floor=True), None, "ROUNDING_FLOOR"),
+        (DEFAULT, GOING, None, "RUNNING"),
+        (DEFAULT, OVER, None, "RUNNING"),
+        (DEFAULT, Standing(1e-3, is_at_floor=True), None, "ROUNDING_FLOOR"),
         (DEFAULT.for_newton(), GOING, at(0.02), "RUNNING"),
         (DEFAULT.for_newton(), OVER, at(math.nan), "RUNNING"),
         (TOL, GOING, at(3, fault=Fault.SADDLE), "MET_TOL"),
@@ -83,7 +83,7 @@ def test_with_no_tol_a_fault_is_never_converged(fault):
     for flags in generator.random((200, 8)) < 0.5:
         found = at(*generator.choice([0, 1e-9, 1e-2], 2), fault, *flags[6:])
         for goal in (DEFAULT, FIT):
-            verdict = Verdict(int(judge(goal, Standing(0, 1, *flags[:6]), found)))
+            verdict = Verdict(int(judge(goal, Standing(0, *flags[:6]), found)))
             assert verdict.reason != "converged"
 
 

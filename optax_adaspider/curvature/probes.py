@@ -1,0 +1,128 @@
+"""Tries a large model's loss round a point with a small gradient, to see whether it is a minimum.
+
+A bound from the gradient holds only where the loss is a bowl. So the loss must rise as a quadratic
+does over a standard error, stay level along flat directions, and fall along none.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from optax_adaspider._core.branching import only_if, repeat_while
+from optax_adaspider.curvature.distance import LEAST_VARIANCE, Fault
+from optax_adaspider.curvature.preconditioner import Preconditioner
+from optax_adaspider.curvature.surface import Surface, array_module, finite_or_zero
+
+# Over one standard error, a quadratic rises by half the variance. A tail's wall rises by far more.
+_MOST_RISE = 20.0
+_KICK, _MOST_KICKS, _FAR = 0.1, 12, 1000.0
+
+
+class Site(NamedTuple):
+    """A point to be tried.
+
+    Attributes:
+        evaluate: gives the loss and its gradient at any point, without the penalty.
+        point, loss, gradient: the point, and those two there.
+        start: where the fit began.
+        recent: the sum of its last steps, or None.
+        is_free: the entries that no penalty holds.
+    """
+
+    evaluate: Callable[[Any], tuple[Any, Any]]
+    point: Any
+    loss: Any
+    gradient: Any
+    start: Any
+    recent: Any
+    is_free: Any
+
+    def rises(self, move: Any, over_tangent: bool = True) -> Any:
+        """The rise of the loss back along `move`, and ahead. NaN counts as infinite."""
+        xp = array_module(move)
+
+        def both() -> Any:
+            return xp.stack(
+                [
+                    self.evaluate(self.point + x)[0] - self.loss - self.gradient @ x * over_tangent
+                    for x in (-move, move)
+                ]
+            )
+
+        found = only_if(move.any(), both, xp.zeros(2, move.dtype))
+        return xp.where(xp.isnan(found), xp.inf, found)
+
+
+def _falls_along_silent_entries(site: Site, metric: Preconditioner, level: Any, rows: int) -> Any:
+    """Entries whose gradient is zero in every row, such as factors at zero, show no way down.
+
+    So they get a random kick, which power iteration turns towards the most negative curvature.
+    """
+    xp, ridge, is_silent = (
+        array_module(metric.ridge, site.point),
+        metric.ridge,
+        metric.is_silent & site.is_free,
+    )
+    variance = xp.where(metric.variance > 0, metric.variance, abs(site.loss) / rows)
+    units = xp.where(ridge > 0, (variance / ridge) ** 0.5, 1 + abs(site.point))
+    units = _KICK * is_silent * units
+    kick = is_silent * np.random.default_rng(0).normal(size=len(units)).astype(units.dtype)
+
+    def turned(now: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, kick, _ = now
+        loss, gradient = site.evaluate(site.point + units * kick)
+        change, own = units * (gradient - site.gradient), units**2 * ridge * kick
+        # If only the ridge answers, the loss does not depend on these entries.
+        is_coupled = (abs(change - own) > 1e-6 * abs(own)).any()
+        following = kick - finite_or_zero(change * xp.linalg.norm(kick) / xp.linalg.norm(change))
+        following *= finite_or_zero(xp.linalg.norm(kick) / xp.linalg.norm(following))
+        return xp.where(is_coupled, count + 1, _MOST_KICKS), following, loss < site.loss - level
+
+    first = xp.where(is_silent.any(), 0, _MOST_KICKS), kick, xp.asarray(False)
+    return repeat_while(lambda now: (now[0] < _MOST_KICKS) & ~now[2], turned, first)[2]
+
+
+def keeps_falling(surface: Surface, site: Site, is_tried: Any) -> Any:
+    """These entries' part of the path, if the loss is lower far beyond it; or else zero."""
+    path = site.point - site.start
+    path = path * surface.is_open(site.point, path) * is_tried
+    back, ahead = site.rises(_FAR * path, False)
+    return path * ((ahead <= surface.epsilon * finite_or_zero(back)) & (back > 0))
+
+
+@np.errstate(all="ignore")
+def fault_at(surface: Surface, site: Site, metric: Preconditioner) -> tuple[Any, Any]:
+    """The `Fault`, and each entry's share in it. `metric` must have been measured near the point."""
+    xp, variance = array_module(site.point, metric.inverses), metric.variance
+    path = site.point - site.start
+    is_closed = ~surface.is_open(site.point, path)
+    is_open = ~is_closed & (metric.ridge == 0)
+    level = LEAST_VARIANCE * variance + surface.epsilon**0.8 * abs(site.loss)
+    units = xp.where(metric.diagonal > 0, metric.diagonal, 1) ** 0.5
+
+    # A tail has lost its curvature, so one standard error back along it reaches far up its wall.
+    anywhere = is_open.any() * metric.random_move(is_closed)
+    runs_off = site.rises(anywhere).max() > _MOST_RISE * variance + level
+    findings = [(runs_off, Fault.RUNS_OFF, abs(anywhere * path) / (abs(path) + abs(anywhere)))]
+    if site.recent is not None and (onward := is_open * site.recent).any():
+        bend = abs(onward @ (site.evaluate(site.point + onward)[1] - site.gradient))
+        rises = site.rises(finite_or_zero(onward * (variance / bend) ** 0.5))
+        runs_off = rises.min() < variance and rises.max() > _MOST_RISE * variance + level
+        findings.insert(0, (runs_off, Fault.RUNS_OFF, abs(onward)))
+
+    # Further out it looks as flat as a symmetry, but the way back to the start, or to zero, is not.
+    for step, fault in ((path, Fault.RUNS_OFF), (site.point, Fault.PLATEAU)):
+        flat = metric.flat_part(is_open * step)
+        findings += [(abs(site.rises(flat)).max() > level, fault, abs(flat))]
+
+    down = site.is_free * metric.frame.steps_from(metric.curves_down * metric.inverses**0.5)
+    findings += [(down.any(), Fault.SADDLE, abs(down) * units)]
+    falls = _falls_along_silent_entries(site, metric, level, surface.num_samples)
+    findings += [(falls, Fault.SADDLE, 1.0 * (metric.is_silent & site.is_free))]
+    if surface.is_narrow:
+        mixed = metric.frame.steps_from(1.0 * (metric.inverses == 0)) * ~metric.is_silent
+        findings += [(mixed.any(), Fault.ROUNDING, abs(mixed) * units)]
+    conditions, faults, blames = map(list, zip(*findings, strict=True))
+    fault = xp.select(conditions, list(map(int, faults)), int(Fault.NONE))
+    return fault, finite_or_zero(xp.select([x & (0 * path == 0) for x in conditions], blames, 0))

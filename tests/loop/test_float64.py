@@ -1,0 +1,147 @@
+"""`fit` finishes and judges in float64, and says what the params' own dtype costs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optax_adaspider as oa
+from benchmarks.verdicts import run as verdicts
+from optax_adaspider._compat.versions import enable_x64
+from optax_adaspider.gradients.dtypes import narrowest_dtype
+from optax_adaspider.gradients.objective import Objective
+
+_generator = np.random.default_rng(0)
+YEAR = _generator.integers(2015, 2025, 2000)
+DESIGN = np.float32(np.c_[np.ones(2000), YEAR, YEAR**2])
+NOISE = _generator.normal(size=2000)
+
+
+@pytest.fixture(autouse=True)
+def float32():
+    with enable_x64(False):
+        yield
+
+
+def squares(w, batch):
+    return jnp.mean((batch[0] @ w - batch[1]) ** 2)
+
+
+def trend(noise):
+    return DESIGN, np.float32(0.04 * (YEAR - 2018) ** 2 + noise * NOISE)
+
+
+def true_distance(w, targets):
+    best = np.polyval(np.polyfit(YEAR - 2019.0, np.float64(targets), 2), YEAR - 2019.0)
+    return np.linalg.norm(np.float64(DESIGN) @ np.float64(w) - best) / np.std(targets - best)
+
+
+def test_a_year_and_its_square_are_fitted_and_come_back_in_float32():
+    seen, data = [], trend(1)
+    result = oa.fit(squares, jnp.zeros(3), data, callback=lambda x: seen.append(jnp.zeros(1).dtype))
+    assert result.converged and true_distance(result.params, data[1]) < 0.03
+    dtypes = {x.dtype for x in jax.tree.leaves((result.params, result.state))}
+    assert dtypes == set(seen) == {np.dtype("float32")}
+
+
+def test_a_minimum_that_float32_cannot_hold_is_not_converged_and_says_what_to_centre():
+    data = trend(1e-3)
+    result = oa.fit(squares, jnp.zeros(3), data)
+    assert result.stop_reason == "rounding_floor" and "Centre the columns" in result.message
+    assert result.distance == pytest.approx(true_distance(result.params, data[1]), rel=0.2)
+
+
+def test_float32_does_not_take_a_weak_direction_for_a_symmetry():
+    data = trend(1)
+    line = np.float32([*np.polyfit(YEAR, data[1], 1)[::-1], 0])
+    assert true_distance(line, data[1]) > 5
+    options = {"method": optax.set_to_zero(), "max_passes": 1}
+    assert not oa.minimize(squares, line, data, **options).converged
+    for start in (line, 0 * line):
+        found = oa.solve(squares, start, data, method=oa.newton)
+        assert not found.converged or true_distance(found.params, data[1]) < 0.3
+
+
+def scanned(w, batch):
+    return jax.lax.scan(lambda x, _: (x + squares(w, batch), None), jnp.float32(0), length=2)[0]
+
+
+def with_noise(w, batch):
+    return squares(w + jax.random.normal(jax.random.key(0), w.shape, w.dtype), batch)
+
+
+@pytest.mark.parametrize(
+    ("loss_fn", "dtype"),
+    [
+        (squares, "float64"),
+        (lambda w, batch: squares(w, (batch[0].astype("float32"), batch[1])), "float64"),
+        (lambda w, batch: squares(w.astype("float32"), batch), "float32"),
+        (lambda w, batch: jax.jit(squares)(w.astype("bfloat16"), batch), "bfloat16"),
+        (scanned, "float32"),
+        (with_noise, "float32"),
+    ],
+)
+def test_a_loss_with_no_float64_form_is_fitted_in_its_own_dtype(loss_fn, dtype):
+    data = np.float32(np.c_[NOISE, NOISE**2, np.ones(2000)]), trend(1)[1][::-1].copy()
+    assert narrowest_dtype(Objective(loss_fn, ()), jnp.zeros(3), data) == dtype
+    result = oa.fit(loss_fn, jnp.zeros(3), data)
+    assert "16-bit" in result.message if dtype == "bfloat16" else result.converged
+    if result.converged:
+        assert np.linalg.norm(jax.grad(loss_fn)(result.params, data)) < 1e-3
+
+
+def test_16_bit_params_are_fitted_in_float64_too():
+    data = np.float32(NOISE[:, None]), np.float32(0.5 * NOISE + NOISE[::-1])
+    result = oa.fit(squares, jnp.zeros(1, "float16"), data)
+    assert result.converged and result.params.dtype == "float16"
+    assert result.params[0] == np.float16(np.linalg.lstsq(*data)[0][0])
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("call", [oa.fit, oa.minimize])
+@pytest.mark.parametrize("size", [300, 1100])
+def test_a_large_fit_does_not_converge_where_the_loss_curves_down(call, size):
+    def loss_fn(params, batch):
+        errors = params["table"][batch[0]] - batch[1]
+        return jnp.mean(errors**2 + jnp.log1p((params["centre"] - batch[2]) ** 2))
+
+    data = np.arange(4400) % size, np.resize(NOISE, 4400), np.tile([-3.0, 3.0], 2200)
+    means = np.bincount(data[0], data[1]) / np.bincount(data[0])
+    result = call(loss_fn, {"table": means, "centre": 0.0}, data)
+    assert not result.converged or abs(result.params["centre"]) == pytest.approx(8**0.5, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_network_at_zero_is_a_saddle():
+    def loss_fn(p, batch):
+        return jnp.mean((jax.nn.relu(batch[0] @ p["w"]) @ p["v"] + p["b"] - batch[1]) ** 2)
+
+    features = np.random.default_rng(0).normal(size=(600, 20))
+    start = {"w": jnp.zeros((20, 64)), "v": jnp.zeros(64), "b": 0.0}
+    result = oa.fit(loss_fn, start, (features, features[:, 0]))
+    assert not result.converged and "saddle" in result.message
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("size", [300, 1100])
+def test_a_projection_gets_a_verdict_at_any_size(size):
+    ids, targets = np.arange(4 * size) % size, np.resize(NOISE, 4 * size)
+    ball = oa.penalties.projection(lambda w: optax.projections.projection_l2_ball(w, 3.0))
+    result = oa.fit(
+        lambda w, b: jnp.mean((w[b[0]] - b[1]) ** 2), jnp.zeros(size), (ids, targets), penalty=ball
+    )
+    means = np.bincount(ids, targets)
+    assert result.converged
+    np.testing.assert_allclose(result.params, 3 * means / np.linalg.norm(means), atol=1e-3)
+
+
+# Each kind of the benchmark, with 8, 280 and 1080 params; and the seeds that once failed.
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(
+    "seed", [41, *range(6), 9, 40, 42, 43, 44, 47, 48, 49, 81, 82, 85, 88, 25, 58, 111, 132, 143]
+)
+def test_a_part_of_the_benchmark_of_verdicts(seed):
+    found = verdicts.outcome(seed)
+    assert not found["is_false"] and found["converged"] == (found["true"] is not None), found
+    assert found["converged"] or "runs off" in found["message"]
