@@ -26,8 +26,8 @@ _RECENT_STEPS = 5
 _BACKTRACK, _MOST_BACKTRACKS = 4.0, 30
 # The preconditioner is measured again once the steps have grown by this factor, or the loss has
 # fallen by this share of a row's variance.
-_GROWTH, _STALE_FALL = 3, 0.01
-# So many steps that lower neither the loss nor the bound are a stall.
+_GROWTH, _STALE_FALL = 5, 0.01
+# So many steps that lower neither the loss nor the bound are a stall, or a third of a longer run.
 _IDLE_STEPS = 40
 # The minimum along a step is interpolated if the loss is quadratic to this share, and it lies
 # within so many steps.
@@ -220,7 +220,7 @@ class Descent:
                 self.steps,
                 (self.now.value, min(decrement, found.decrement)),
             )
-        return self.steps - self._idle_since > max(_IDLE_STEPS, self.steps / _GROWTH)
+        return self.steps - self._idle_since > max(_IDLE_STEPS, self.steps / 3)
 
     def _is_stale(self) -> bool:
         assert self.metric is not None

@@ -34,6 +34,8 @@ from optax_adaspider.loop.wide_runs import DescentRun
 
 # A Hessian of this much work takes milliseconds. Its three reads cost this many passes per param.
 _NEGLIGIBLE_WORK, _PASSES_PER_PARAM = 2**22, 6
+# Params that run off are followed until the rest of the way is worth so many standard errors.
+_IN_A_TAIL = 0.2
 
 
 class Conclusion(NamedTuple):
@@ -124,7 +126,7 @@ class StoppingTest:
         if last.is_near(goal.epsilon) and last.fault:
             return False
         estimate = examiner.estimate(result.params, gradient)
-        target = max(goal.max_distance or NEAR, NEAR * bool(last.fault))
+        target = max(goal.max_distance or NEAR, _IN_A_TAIL * (last.fault == Fault.RUNS_OFF))
         return estimate <= (target if is_cheap else target / 2) or (
             is_stall and estimate <= last.near
         )
@@ -144,7 +146,7 @@ class StoppingTest:
         if found is None or math.isnan(found.distance):
             is_unknown = examiner.obstacle or found is not None
             return Verdict.STALLED if is_unknown and is_small and is_stall else Verdict.RUNNING
-        if run.is_wide and found.fault == Fault.RUNS_OFF and found.is_near(goal.epsilon):
+        if run.is_wide and found.fault == Fault.RUNS_OFF and found.distance <= _IN_A_TAIL:
             return Verdict.STALLED  # Further out, it would fit the rounding errors of the data.
         now = now._replace(
             has_stalled=is_stall,
