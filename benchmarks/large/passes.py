@@ -1,4 +1,4 @@
-"""The passes that `fit` and SciPy's L-BFGS-B take to solve each large convex problem.
+"""The passes that `preconditioned_spider` and SciPy's L-BFGS-B take on each large convex problem.
 
     python -m benchmarks.large.passes [--problems pixels delays] [--seeds 3] [--forms float32]
 
@@ -37,7 +37,7 @@ def arguments_in(form, problem):
 
 
 def with_fit(objective, form="float64", seed=0):
-    """The default method and budget, stopped at the gap and not by its own test."""
+    """The default budget, stopped at the gap and not by its own test."""
     loss_fn, start, data, options = arguments_in(form, objective.problem)
     wanted = _FLOAT32_GAP if form == "float32" else GAP
 
@@ -46,7 +46,9 @@ def with_fit(objective, form="float64", seed=0):
 
     def compute():
         stops = {"tol": 0, "callback": lambda result: gap_of(result) <= wanted}
-        result = oa.fit(loss_fn, start, data, key=seed, **stops, **options)
+        result = oa.fit(
+            loss_fn, start, data, method=oa.preconditioned_spider, key=seed, **stops, **options
+        )
         gap = float(objective.gap(objective.value(result.params)))
         return {"passes": result.passes, "gap": gap, "is_met": gap <= wanted}
 

@@ -13,6 +13,7 @@ from benchmarks.large.objective import on_device
 
 def with_fit(problem, passes):
     options = {"penalty": problem.penalty, "max_passes": passes, "tol": 0}
+    options["method"] = oa.preconditioned_spider
     return oa.fit(problem.loss_fn, problem.start, problem.data, **options).params
 
 

@@ -40,7 +40,8 @@ SIZES = {softmax: (10_000, 5000), factors: (200_000, 100_000)}
 
 def measure(model, rows, params):
     def fit(problem):
-        return oa.fit(problem.loss_fn, problem.start, problem.data, max_passes=PASSES, tol=0).passes
+        options = {"method": oa.preconditioned_spider, "max_passes": PASSES, "tol": 0}
+        return oa.fit(problem.loss_fn, problem.start, problem.data, **options).passes
 
     def peak():
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

@@ -2,8 +2,8 @@
 
     python -m benchmarks.large.seconds [--problems pixels card_lasso]
 
-Each solver is told the fewest iterations that reach the gap. Those are stored once found. `fit` and
-the fastest of scikit-learn's solvers then take turns, so that a slow spell falls on both alike.
+Each solver is told the fewest iterations that reach the gap. Those are stored once found. Then
+`preconditioned_spider` and scikit-learn's fastest solver take turns, so a slow spell falls on both.
 """
 
 import argparse

@@ -21,7 +21,7 @@ def _first_score(family, targets):
 
 
 def _by_newton(fit, targets):
-    """One output's best scores and ridge term, with orthonormal columns in place of the raw ones."""
+    """One output's best scores and ridge term, with orthonormal columns for the raw ones."""
     columns, rows = fit.columns.astype(float), len(targets)
     dense = np.linalg.qr(np.c_[np.ones(rows), columns - columns.mean(0)])[0]
     tables = [scipy.sparse.eye(own.max() + 1, format="csr")[own] for own in fit.ids]

@@ -245,7 +245,7 @@ class _Model:
         return doubtful, is_sure & (values < 0) & ((doubtful**2).sum(1) < 0.5)
 
     def slack(self, later_hessian: Any) -> Any:
-        """By how much the minimum may lie beyond the Newton step, if the curvature falls along it."""
+        """How far beyond the Newton step the minimum may lie, if the curvature falls along it."""
         xp, step = self.xp, self._turn @ (self.slope * self.is_curved)
         fall = step @ (self.here.hessian - later_hessian / OTHER_SCALE**2) @ step
         share = finite_or_zero(fall / (self.slope**2).sum())

@@ -130,7 +130,7 @@ def _squares(rows: Any) -> Any:
 
 
 def _samples(sweep: Sweep, probes: Any, fallback: Any) -> tuple[Any, Any]:
-    """Rows z whose scatter Σ z·zᵀ is about the Hessian without its ridge, and a first estimate of v.
+    """Rows z whose scatter Σ z·zᵀ is about the Hessian without its ridge, and a rough v.
 
     As for SPIDER's secant pairs, z is y/√(pᵀy) up to one factor, for a probe p and its product y.
     """

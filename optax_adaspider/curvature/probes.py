@@ -93,7 +93,7 @@ def keeps_falling(surface: Surface, site: Site, is_tried: Any) -> Any:
 
 @np.errstate(all="ignore")
 def fault_at(surface: Surface, site: Site, metric: Preconditioner) -> tuple[Any, Any]:
-    """The `Fault`, and each entry's share in it. `metric` must have been measured near the point."""
+    """The `Fault`, and each entry's share in it. `metric` must be from near the point."""
     xp, variance = array_module(site.point, metric.inverses), metric.variance
     path = site.point - site.start
     is_closed = ~surface.is_open(site.point, path)

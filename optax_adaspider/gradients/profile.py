@@ -16,6 +16,8 @@ from optax_adaspider.gradients.objective import Objective
 _ACTIVATIONS = frozenset(
     "cos erf erfc exp expm1 ge gt integer_pow le log1p logistic lt max sin square tanh".split()  # noqa: SIM905
 )
+# These seldom occur in a loss, so an entrywise product with params makes them a layer too.
+_HIDDEN_UNITS = frozenset(("erf", "erfc", "logistic", "max", "sin", "tanh"))
 _PRODUCTS = ("dot_general", "conv_general_dilated")
 # A matrix product does about this many multiplications in the time that one value takes otherwise.
 _PRODUCTS_PER_VALUE = 16
@@ -33,7 +35,7 @@ class _Source(enum.Flag):
     """What a value depends on. An `ACTIVATION` is a non-linear function of params and rows."""
 
     NOTHING = 0
-    PARAMS, ROWS, ACTIVATION = 1, 2, 4
+    PARAMS, ROWS, ACTIVATION, HIDDEN_UNIT = 1, 2, 4, 8
 
 
 def _size(variable: Any) -> int:
@@ -63,8 +65,10 @@ class _Reader:
             self.work += self._work_of(equation)
         if name in _PRODUCTS and _Source.PARAMS in inputs and _Source.ACTIVATION in every:
             self.has_hidden_layers = True
+        if name == "mul" and _Source.HIDDEN_UNIT in every and _Source.PARAMS in inputs:
+            self.has_hidden_layers |= _size(equation.invars[inputs.index(_Source.PARAMS)]) > 1
         if name in _ACTIVATIONS and (_Source.PARAMS | _Source.ROWS) in every:
-            every |= _Source.ACTIVATION
+            every |= _Source.ACTIVATION | (_Source.HIDDEN_UNIT if name in _HIDDEN_UNITS else every)
         return [every] * len(equation.outvars)
 
     def _work_of(self, equation: Any) -> float:

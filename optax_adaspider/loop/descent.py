@@ -144,7 +144,7 @@ class Descent:
         now, rise = self.now, trial.value - self.now.value
         by_slopes = self._geometry.rise_by_slopes(now, trial)
         return bool(
-            np.isfinite(by_slopes) and (rise < 0 or rise <= self._rounding and by_slopes < 0)
+            np.isfinite(by_slopes) and (rise < 0 or (rise <= self._rounding and by_slopes < 0))
         )
 
     @property
@@ -155,7 +155,7 @@ class Descent:
         return float(surface.epsilon**0.6 * scale)
 
     def _step(self) -> bool:
-        """It starts from the minimum along the last step, as conjugate gradients do, if that is known."""
+        """As in conjugate gradients, it starts from the minimum along the last step, if known."""
         now, geometry, base, self._base = self.now, self._geometry, self._base or self.now, None
         step = -self._reach * self._pairs.times_inverse_hessian(
             base.slope, now.is_free, self.metric
@@ -209,7 +209,7 @@ class Descent:
         return Site(self._evaluate, *known)
 
     def _unless_falling(self, found: Assessment, is_tried: np.ndarray) -> Assessment:
-        """Where the loss has no curvature, or all rows are in a tail, the bound never gets small."""
+        """Where there is no curvature, or all rows are in a tail, the bound never gets small."""
         path = keeps_falling(self._wide.surface, self._site(), is_tried)
         return found._replace(fault=Fault.RUNS_OFF, blame=abs(path)) if path.any() else found
 

@@ -21,7 +21,7 @@ from optax_adaspider.loop.descent import Descent
 from optax_adaspider.loop.verdict import Goal
 from optax_adaspider.loop.wide import Wide
 
-# L-BFGS gives up after so many passes, or once the point is known to be so many standard errors off.
+# L-BFGS gives up after so many passes, or once the point is surely so many standard errors off.
 _MOST_PASSES, _FAR = 1000, 10.0
 # The test for a kink moves by this fraction of the Newton step. A smooth gradient then changes by
 # about the same fraction.
@@ -134,7 +134,7 @@ def _from_afar(value: float, point: np.ndarray, descent: Descent) -> Assessment:
     step = (metric.diagonal @ (point - now.point) ** 2 / (metric.diagonal @ now.point**2)) ** 0.5
     squares = np.where(fall == 0, 0, np.float64(fall) / metric.variance)
     return found._replace(
-        distance=(found.distance**2 + squares) ** 0.5,
+        distance=(found.distance**2 + np.nan_to_num(fall / metric.least_variance)) ** 0.5,
         decrement=found.decrement + fall,
         relative_step=found.relative_step + np.nan_to_num(step),
         at_least=squares**0.5 * (value > now.value),

@@ -28,11 +28,12 @@ def fit(
 ) -> MinimizeResult:
     """Minimizes the mean loss over `data`, with nothing to choose.
 
-    A small problem is solved by `newton`, and any other by `preconditioned_spider`. The run stops
-    once the params are a small fraction of a standard error from a minimum, which does not depend
-    on the units of the loss or of the params. Above 1024 params that fraction is a tenth, and the
-    budget grows while the fit is closing in. Where the distance has no meaning, as with dropout,
-    the run stops after 100 or 200 passes, and `converged` is false.
+    A small problem is solved by `newton`, and a larger one by preconditioned L-BFGS. Both work in
+    float64, and the params come back in their own dtype. Networks, random losses and loaders get
+    `preconditioned_spider`. The run stops once it has shown that the params are a small fraction of
+    a standard error from a minimum, which does not depend on the units of the loss or of the
+    params. Above 1024 params that fraction is a tenth. Where the distance has no meaning, as with
+    dropout, the run stops after 100 or 200 passes, and `converged` is false.
 
     Args:
         loss_fn: `loss_fn(params, batch, *args)`, the mean loss of a batch, or a dict of such terms.

@@ -81,8 +81,7 @@ def minimize(
             `preconditioned_spider` chooses by the cost of a step. At n, each batch is all the data.
         max_passes: the budget, in units of n single-sample gradients. On resume it includes
             the passes already made. It is 100 by default, 200 with full-batch L-BFGS steps, and
-            for `newton` that of 200 steps. Above 1024 params and with a `max_distance`, the default
-            grows while the run is closing in.
+            for `newton` that of 200 steps.
         tol: stop once the exact gradient norm is at most this. By default the norm must reach
             1e-6, or stall, and the params must also be near a minimum, in standard errors. With
             `tol=0`, the run spends its budget and the distance is not measured.

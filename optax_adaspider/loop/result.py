@@ -117,7 +117,7 @@ class MinimizeResult:
 
     Attributes:
         params: that point.
-        state: the optimizer's state at the last point.
+        state: the optimizer's state at the last point. It is empty after the L-BFGS of `fit`.
         random_iterate: on request, an iterate drawn uniformly from x_0 … x_{T−1}.
         stop_reason: "converged", "max_passes", "rounding_floor", "stalled", "early_stopping",
             "callback", "interrupted" or "non_finite"; a callback sees "running".
@@ -127,9 +127,9 @@ class MinimizeResult:
         best: with a self-tuning method, the best earlier point, which resuming also needs.
         last_params: the last point, if that is not `params`.
         term_losses: with a dict of losses, each one's mean at `params`. A callback sees None.
-        distance: the estimated distance from `params` to a minimum, in standard errors. It is 0
-            if the data are fitted exactly, infinite at a saddle or on a plateau, and NaN where it
-            was not measured.
+        distance: the distance from `params` to a minimum in standard errors, or for all but small
+            problems an upper bound on it. It is 0 if the data are fitted exactly, infinite at a
+            saddle or on a plateau, and NaN where it was not measured.
         validated: with validation data, the best point on it before the last measurement.
         validation_losses: the loss on that data, by the number of steps.
     """

@@ -83,7 +83,7 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
 
 
 def learn(setup: Setup, context: StepContext, state: TuningState, is_own: Any = True) -> Lesson:
-    """Without `is_own`, another rule took the last step, which then changes nothing but `safeguard`."""
+    """Without `is_own`, another rule took the last step, and the metric stays as it is."""
     metric, packing, sizes, penalty = setup
     control, old_guard, epsilon = state.step_control, state.safeguard, packing.epsilon
     where, is_own = optax.tree.where, jnp.asarray(is_own)

@@ -136,6 +136,18 @@ def test_a_projection_gets_a_verdict_at_any_size(size):
     np.testing.assert_allclose(result.params, 3 * means / np.linalg.norm(means), atol=1e-3)
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("columns", [3, 300])
+def test_an_output_in_small_units_is_judged_by_its_own_errors(columns):
+    generator, units = np.random.default_rng(0), np.array([[1e-2, 1, 1e2, 1e2]])
+    data = generator.normal(size=(2000, columns)), generator.normal(size=(2000, 4)) * units
+    best = np.linalg.lstsq(*data)[0]
+    options = {"method": optax.set_to_zero(), "max_passes": 1}
+    assert oa.minimize(squares, best, data, **options).converged
+    best[0, 0] += 2 * units[0, 0] / 2000**0.5
+    assert not oa.minimize(squares, best, data, **options).converged
+
+
 # Each kind of the benchmark, with 8, 280 and 1080 params; and the seeds that once failed.
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(

@@ -126,6 +126,14 @@ def test_uncentred_features_cost_no_passes_beside_a_bias():
     assert shifted.loss == pytest.approx(centred.loss, rel=1e-6)
 
 
+def test_a_layer_that_is_written_as_an_entrywise_product_is_a_network_too():
+    def loss(params, batch):
+        return jnp.mean(((jnp.tanh(batch[0] @ params[0]) * params[1][None]).sum(1) - batch[1]) ** 2)
+
+    result = oa.fit(loss, (np.ones((COLUMNS, 2)), np.ones(2)), (X, Y), max_passes=1)
+    assert "preconditioned_spider" in result.message and not rings_of(result.state)
+
+
 def test_a_network_takes_no_full_batch_steps_unless_asked():
     model = nn.Sequential([nn.Dense(2), nn.tanh, nn.Dense(1)])
 

@@ -68,7 +68,7 @@ def test_the_preconditioner_estimates_the_noise_and_the_hessian():
         np.linalg.svd(found.frame.of_gradients(root) * found.inverses[None] ** 0.5)[1][: len(point)]
         ** 2
     )
-    assert 0.05 < values.min() and values.max() < 20  # The Hessian's own span 17 orders.
+    assert values.min() > 0.05 and values.max() < 20  # The Hessian's own span 17 orders.
 
 
 @pytest.mark.slow_after_first
