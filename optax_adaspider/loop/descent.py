@@ -22,8 +22,9 @@ from optax_adaspider.steps import lbfgs
 # It keeps as many pairs as fit in `_PAIR_NUMBERS` numbers, within these limits.
 _PAIRS, _PAIR_NUMBERS = (5, 20), 2**21
 _RECENT_STEPS = 5
-# A step that fails shrinks by this factor, at most so many times.
-_BACKTRACK, _MOST_BACKTRACKS = 4.0, 30
+# A step that fails shrinks by this factor.
+_BACKTRACK = 4.0
+_SHARES = _BACKTRACK ** -np.arange(30)
 # The preconditioner is measured again once the steps have grown by this factor, or the loss has
 # fallen by this share of a row's variance.
 _GROWTH, _STALE_FALL = 5, 0.01
@@ -160,7 +161,7 @@ class Descent:
         step = -self._reach * self._pairs.times_inverse_hessian(
             base.slope, now.is_free, self.metric
         )
-        for share in _BACKTRACK ** -np.arange(_MOST_BACKTRACKS):
+        for share in _SHARES:
             trial = geometry.moved(base, share * step, self._evaluate)
             if self._has_fallen(trial):
                 break
@@ -200,6 +201,8 @@ class Descent:
             metric = self._measure(is_last=True)
         self._has_been_near, found = True, self._bounded()
         fault, blame = fault_at(surface, self._site(), metric)
+        if fault != Fault.RUNS_OFF and not found.is_near(self._goal.epsilon):
+            return found  # Further from a minimum, the loss may well curve down.
         return found._replace(fault=Fault(int(fault)), blame=blame)
 
     def _site(self) -> Site:
@@ -274,7 +277,11 @@ class Descent:
             return
         move, self._has_been_kicked = self.metric.random_move(), True
         move = move if self.now.is_free is None else move * self.now.is_free
-        self.now, self._base = self._geometry.moved(self.now, move, self._evaluate), None
+        for share in _SHARES:
+            kicked = self._geometry.moved(self.now, share * move, self._evaluate)
+            if kicked.value <= self.now.value + _BACKTRACK * found.variance + self._rounding:
+                self.now, self._base = kicked, None
+                break
         self._idle_since, self._least = self.steps, (self.now.value, math.inf)
         while not self.is_finished and not self.now.value < self._first_value - found.variance:
             self._iterate()
