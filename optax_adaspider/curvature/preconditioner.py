@@ -74,6 +74,14 @@ class Preconditioner(NamedTuple):
         """gᵀ·M⁻¹·g."""
         return self.frame.of_gradients(gradient) ** 2 @ self.inverses
 
+    def inverse_on_block(self) -> np.ndarray:
+        """M⁻¹ on the entries of the dense block."""
+        size = len(self.frame.layout.block)
+        if not size or (basis := self.frame.bases[0][0]) is None:
+            return np.zeros((size, size))
+        root = basis.columns[:size] * self.inverses[None, : len(basis.columns)] ** 0.5
+        return np.asarray(root @ root.T)
+
     def random_move(self, is_closed: Any = None) -> Any:
         """One standard error long, and spread evenly over the directions that are not flat.
 
@@ -248,8 +256,9 @@ class Survey:
         variance = _typical_ratio(spreads, curvatures * ~is_flat, of_ridge, variance)
         curvatures += of_ridge
         by_noise = finite_or_zero(spreads / variance)
-        by_noise += pull * (curvatures == 0)
         curvatures = xp.where(curvatures < _LEAST_CURVATURE * by_noise, by_noise, curvatures)
+        # With a slope but no curvature, a step may gain as much as a row's own variance.
+        curvatures = xp.maximum(curvatures, pull / surface.num_samples)
         inverses = xp.where(is_flat, 0, 1 / xp.where(curvatures > 0, curvatures, rough))
         curves_down = signed + of_ridge < -INSIGNIFICANT * error
         return self._completed(point, frame, inverses, curves_down, sweep, samples, variance)

@@ -28,6 +28,7 @@ _SHARES = _BACKTRACK ** -np.arange(30)
 # The preconditioner is measured again once the steps have grown by this factor, or the loss has
 # fallen by this share of a row's variance.
 _GROWTH, _STALE_FALL = 5, 0.01
+_GROWTH_OF_FACES = 1.5
 # So many steps that lower neither the loss nor the bound are a stall, or a third of a longer run.
 _IDLE_STEPS = 40
 # The minimum along a step is interpolated if the loss is quadratic to this share, and it lies
@@ -67,7 +68,9 @@ class _Pairs:
     def recent(self) -> np.ndarray:
         return ((self.ages >= 0) & (self.ages < _RECENT_STEPS)) @ self._s
 
-    def times_inverse_hessian(self, slope: np.ndarray, is_free: Any, metric: Any) -> np.ndarray:
+    def times_inverse_hessian(
+        self, slope: np.ndarray, is_free: Any, metric: Any, precondition: Any
+    ) -> np.ndarray:
         s, y, s_dot_y = self._s, self._y, self._s_dot_y
         free = slice(None) if is_free is None or is_free.all() else np.flatnonzero(is_free)
         if not isinstance(free, slice):
@@ -82,10 +85,12 @@ class _Pairs:
         scale, usable = 1.0, np.flatnonzero((self.ages >= 0) & (s_dot_y.diagonal() > 0))
         if len(usable):
             newest = usable[np.argmin(self.ages[usable])]
-            scale = s_dot_y[newest, newest] / metric.decrement(whole(y[newest]))
+            change = whole(y[newest])
+            bend = metric.decrement(change) if is_free is None else change @ precondition(change)
+            scale = s_dot_y[newest, newest] / bend
         arguments = slope[free], s, y, s_dot_y, self.ages
         return whole(
-            lbfgs.times_inverse_hessian(*arguments, lambda x: scale * metric(whole(x))[free])
+            lbfgs.times_inverse_hessian(*arguments, lambda x: scale * precondition(whole(x))[free])
         )
 
 
@@ -124,7 +129,7 @@ class Descent:
 
     def _measure(self, is_last: bool = False) -> Preconditioner:
         surface, now, earlier = self._wide.surface, self.now, self.metric
-        has_basis = self._geometry.has_basis(now)
+        has_basis = self._has_basis = self._geometry.has_basis(now)
         if earlier is None:
             self._survey = Survey(surface, now.point, self._budget.spend)
         if earlier is None or has_basis is not None:
@@ -158,8 +163,10 @@ class Descent:
     def _step(self) -> bool:
         """As in conjugate gradients, it starts from the minimum along the last step, if known."""
         now, geometry, base, self._base = self.now, self._geometry, self._base or self.now, None
+        metric = self.metric
+        assert metric is not None
         step = -self._reach * self._pairs.times_inverse_hessian(
-            base.slope, now.is_free, self.metric
+            base.slope, now.is_free, metric, lambda x: geometry.on_free_entries(metric(x), now)
         )
         for share in _SHARES:
             trial = geometry.moved(base, share * step, self._evaluate)
@@ -234,11 +241,21 @@ class Descent:
         )
         return bool(fall > max(_STALE_FALL * scale, self.metric.variance))
 
+    def _is_due(self) -> bool:
+        """A dense block holds only while the penalty leaves the same entries of it free."""
+        if (
+            self._has_basis is not None
+            and self.steps > _GROWTH_OF_FACES * self._measured_after + _GROWTH
+        ):
+            has_changed = self._geometry.has_basis(self.now) != self._has_basis
+            if has_changed[self._layout.block].any() or (
+                self._layout.is_one_block and has_changed.any()
+            ):
+                return True
+        return self.steps > _GROWTH * max(self._measured_after, SWEEP_PASSES) and self._is_stale()
+
     def _iterate(self) -> None:
-        is_due = self.steps > _GROWTH * max(self._measured_after, SWEEP_PASSES)
-        metric = (
-            self._measure() if self.metric is None or (is_due and self._is_stale()) else self.metric
-        )
+        metric = self._measure() if self.metric is None or self._is_due() else self.metric
         with single_threaded_blas():
             has_moved = self.now.slope.any() and self._step()
             # The loss only falls, so an earlier bound still holds. Far away, that saves its cost.

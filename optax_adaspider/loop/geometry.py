@@ -18,6 +18,7 @@ from optax_adaspider.penalties.base import Penalty, flat_pieces, has_pieces
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # Shares of the preconditioner: the step size γ of a proximal map, and that of a gradient mapping.
 _PROX_SHARE, _SHORT_SHARE = 0.3, 1e-4
+_MOST_ROUNDS, _DAMPING = 100, 1e-12
 
 
 class Iterate(NamedTuple):
@@ -53,6 +54,10 @@ class Smooth:
     def rise_by_slopes(self, old: Iterate, new: Iterate) -> float:
         return float((old.slope + new.slope) @ (new.point - old.point)) / 2
 
+    def on_free_entries(self, step: np.ndarray, now: Iterate) -> np.ndarray:
+        """Turns M⁻¹·g into the same for the part of M that the penalty leaves free."""
+        return step
+
     def has_basis(self, now: Iterate) -> np.ndarray | None:
         """The entries that a preconditioner may mix; None for all."""
         return now.is_free
@@ -72,6 +77,7 @@ class Orthant(Smooth):
     """L1 terms and bounds. A step moves the free entries, each as far as a kink or a bound."""
 
     _short_step: float | None = None
+    _block = np.zeros(0, int)
 
     def first(self, point: np.ndarray, evaluate: Evaluate) -> Iterate:
         (loss, gradient), surface = evaluate(point), self._surface
@@ -87,8 +93,44 @@ class Orthant(Smooth):
         reached: np.ndarray = on_host(_within_orthant(surface.penalty, surface.like, *vectors))
         return reached
 
+    def adapted(self, metric: Preconditioner) -> Preconditioner:
+        self._block, self._inverse = metric.frame.layout.block, metric.inverse_on_block()
+        return metric
+
+    def _made_up_for(
+        self, step: np.ndarray, is_fixed: np.ndarray, wanted: np.ndarray
+    ) -> np.ndarray:
+        """The nearest step, by M, in which these entries of the dense block are as wanted."""
+        if not is_fixed.any():
+            return step
+        own, fixed = self._inverse[np.ix_(is_fixed, is_fixed)], self._block[is_fixed]
+        damping = np.diag(_DAMPING * own.diagonal() + (own.diagonal() == 0))
+        step = step.copy()
+        step[self._block] += self._inverse[:, is_fixed] @ np.linalg.solve(
+            own + damping, (wanted - step)[fixed]
+        )
+        return step
+
+    def on_free_entries(self, step: np.ndarray, now: Iterate) -> np.ndarray:
+        return self._made_up_for(step, ~now.is_free[self._block], 0 * step)
+
     def moved(self, now: Iterate, step: np.ndarray, evaluate: Evaluate) -> Iterate:
-        return self.first(self._reached(now, step), evaluate)
+        """Among correlated columns, the others must make up for an entry that stops early."""
+        reached, cast, block = self._reached(now, step), self._surface.cast, self._block
+        done, own, is_fixed = 0 * step, step, ~now.is_free
+        for _ in range(_MOST_ROUNDS):
+            has_stopped = (~is_fixed & (reached != cast(now.point) + cast(own)))[block]
+            if not has_stopped.any():
+                break
+            # Follow the step to the first wall, and fix the entries that are there.
+            room = np.where(has_stopped, ((reached - now.point - done) / (own - done))[block], 1)
+            first = block[has_stopped & (room <= room.min() + 1e-9)]
+            done += max(room.min(), 0) * (own - done)
+            is_fixed[first] = True
+            walls = np.where(is_fixed, reached, now.point)
+            own = self._made_up_for(step, is_fixed[block], walls - now.point)
+            reached = np.where(is_fixed, walls, self._reached(now, own))
+        return self.first(reached, evaluate)
 
 
 @filtered_jit

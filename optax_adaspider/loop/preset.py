@@ -18,8 +18,8 @@ from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.base import has_pieces
 
 # Newton's Hessian costs n·d² products for n rows and d params. Up to here that is about the time of
-# L-BFGS, or for a network that which `preconditioned_spider` takes to compile.
-_MOST_NEWTON_WORK, _MOST_NEWTON_WORK_OF_NETWORKS, _MOST_NEWTON_PARAMS = 2**24, 2**27, 256
+# L-BFGS, which does worse on a network or under a penalty. Those get the second figure.
+_MOST_NEWTON_WORK, _MOST_HARD_NEWTON_WORK, _MOST_NEWTON_PARAMS = 2**24, 2**27, 256
 # Newton's method gets the steps that this many products pay for, within these limits.
 _NEWTON_BUDGET, _NEWTON_STEPS = 2**34, (100, 3000)
 # A run that cannot stop by the distance spends its whole budget, so it keeps the smaller default.
@@ -31,11 +31,11 @@ _MAX_DISTANCE = 1e-3
 _MOST_HESSIAN_WORK = 2**36
 
 
-def _is_small(problem: Problem, size: int) -> bool:
+def _is_small(problem: Problem, size: int, penalty: Penalty | None) -> bool:
     work = problem.num_samples * size**2
-    if size > _MOST_NEWTON_PARAMS or work > _MOST_NEWTON_WORK_OF_NETWORKS:
+    if size > _MOST_NEWTON_PARAMS or work > _MOST_HARD_NEWTON_WORK:
         return False
-    return work <= _MOST_NEWTON_WORK or problem.profile().has_hidden_layers
+    return work <= _MOST_NEWTON_WORK or penalty is not None or problem.profile().has_hidden_layers
 
 
 def _has_pieces(penalty: Penalty | None, params: Tree) -> bool:
@@ -45,7 +45,7 @@ def _has_pieces(penalty: Penalty | None, params: Tree) -> bool:
 def uses_hessian(problem: Problem, params: Tree, penalty: Penalty | None, kind: Kind) -> bool:
     """Whether the stopping test of a transformation's run forms the Hessian."""
     rows, size = problem.num_samples, real_size(params)
-    if _is_small(problem, size) or size > MAX_PARAMS:
+    if _is_small(problem, size, penalty) or size > MAX_PARAMS:
         return size <= MAX_PARAMS
     is_hard = problem.profile().has_hidden_layers or not _has_pieces(penalty, params)
     return kind is Kind.NEWTON or (is_hard and rows * size**2 <= _MOST_HESSIAN_WORK)
@@ -97,13 +97,15 @@ class Preset(NamedTuple):
             _PASSES if size <= MAX_PARAMS else None,
             distance,
         )
-        if method is not None or (_is_small(problem, size) and not _has_pieces(penalty, params)):
+        if method is not None or (
+            _is_small(problem, size, penalty) and not _has_pieces(penalty, params)
+        ):
             return by_batches
-        if _is_small(problem, size) and problem.is_in_memory and not self.takes_batches:
+        if _is_small(problem, size, penalty) and problem.is_in_memory and not self.takes_batches:
             # Its factorisations cost about as much as 20·d more rows.
             steps = np.clip(_NEWTON_BUDGET // ((rows + 20 * size) * size**2), *_NEWTON_STEPS)
             return Choice(newton, int(steps) * newton_passes(params), is_wide=True)
-        if _is_small(problem, size) or problem.profile().has_hidden_layers:
+        if _is_small(problem, size, penalty) or problem.profile().has_hidden_layers:
             return by_batches
         work = rows * problem.profile().work_per_row + 20 * size
         passes = int(np.clip(_DESCENT_BUDGET // work, *_DESCENT_PASSES))

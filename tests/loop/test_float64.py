@@ -7,6 +7,8 @@ import optax
 import pytest
 
 import optax_adaspider as oa
+from benchmarks.convex.problems import loss_fn as convex_loss
+from benchmarks.convex.problems import make_fit
 from benchmarks.verdicts import run as verdicts
 from optax_adaspider._compat.versions import enable_x64
 from optax_adaspider.gradients.dtypes import narrowest_dtype
@@ -146,6 +148,18 @@ def test_an_output_in_small_units_is_judged_by_its_own_errors(columns):
     assert oa.minimize(squares, best, data, **options).converged
     best[0, 0] += 2 * units[0, 0] / 2000**0.5
     assert not oa.minimize(squares, best, data, **options).converged
+
+
+@pytest.mark.slow
+def test_l_bfgs_solves_a_softmax_lasso_on_columns_with_far_centres(monkeypatch):
+    fit = make_fit("softmax", "far centres", 1)
+    start, data, args = fit.arguments("float64")
+    with enable_x64(True):
+        exact = oa.fit(convex_loss, start, data, args=args, penalty=fit.penalty)
+        monkeypatch.setattr("optax_adaspider.loop.preset._MOST_NEWTON_PARAMS", 0)
+        result = oa.fit(convex_loss, start, data, args=args, penalty=fit.penalty)
+    assert "newton" in exact.message and "L-BFGS" in result.message
+    assert result.converged and result.loss == pytest.approx(exact.loss, rel=1e-8)
 
 
 # Each kind of the benchmark, with 8, 280 and 1080 params; and the seeds that once failed.
