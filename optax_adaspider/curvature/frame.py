@@ -50,6 +50,7 @@ class Layout:
     Attributes:
         groups: how many a sweep needs.
         pieces: the first is the dense block.
+        block, is_in_kernel: the entries of the first, and a mask of those of the others.
         is_one_block: that block has all the params.
     """
 
@@ -125,6 +126,9 @@ class Layout:
         )
         self._places = np.empty_like(self._order)
         self._places[self._order] = np.arange(len(self._order))
+        self.is_in_kernel = np.zeros(size, bool)
+        for piece in pieces[1:]:
+            self.is_in_kernel[piece.indices] = bool(piece.axes)
         self.block = pieces[0].indices[pieces[0].indices < size]
 
     def extended(self, vectors: Any) -> Any:
@@ -200,14 +204,14 @@ class Frame(NamedTuple):
 
     @classmethod
     def fitted(cls, layout: Layout, samples: Any, ridge: Any, kept: "Frame | None") -> "Frame":
-        """The bases of the long axes are those of `kept`, if that is given."""
+        """The bases of the kernels' long axes are those of `kept`, if that is given."""
         extended = (layout.split(layout.extended(each)) for each in (samples, ridge))
         bases = []
         for number, (piece, *own) in enumerate(zip(layout.pieces, *extended, strict=False)):
             bases.append(
                 {
                     axis: kept.bases[number][axis]
-                    if kept and piece.indices.shape[axis] > SHORT_AXIS
+                    if kept and piece.indices.ndim > 1 and piece.indices.shape[axis] > SHORT_AXIS
                     else _basis_along(own[0], own[1], axis)
                     for axis in piece.axes
                 }

@@ -15,7 +15,7 @@ from optax_adaspider.curvature.preconditioner import Preconditioner
 from optax_adaspider.curvature.surface import Surface, array_module, finite_or_zero
 
 # Over one standard error, a quadratic rises by half the variance. A tail's wall rises by far more.
-_MOST_RISE = 20.0
+_MOST_RISE, _UNEVEN = 20.0, 0.01
 _KICK, _MOST_KICKS, _FAR = 0.1, 12, 1000.0
 
 
@@ -105,6 +105,13 @@ def fault_at(surface: Surface, site: Site, metric: Preconditioner) -> tuple[Any,
     anywhere = is_open.any() * metric.random_move(is_closed)
     runs_off = site.rises(anywhere).max() > _MOST_RISE * variance + level
     findings = [(runs_off, Fault.RUNS_OFF, abs(anywhere * path) / (abs(path) + abs(anywhere)))]
+    # A kernel's bases spread one entry over many directions, so its entries are tried as well.
+    is_mixed = is_open & metric.frame.layout.is_in_kernel & (metric.diagonal > 0)
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), len(path))
+    by_entry = finite_or_zero(is_mixed * signs * (variance / is_mixed.sum()) ** 0.5 / units)
+    low, high = xp.sort(site.rises(by_entry))
+    is_wall = (high > _MOST_RISE * variance + level) & ~(low > (1 - _UNEVEN) * high)
+    findings += [(is_wall, Fault.RUNS_OFF, abs(by_entry))]
     if site.recent is not None and (onward := is_open * site.recent).any():
         bend = abs(onward @ (site.evaluate(site.point + onward)[1] - site.gradient))
         rises = site.rises(finite_or_zero(onward * (variance / bend) ** 0.5))

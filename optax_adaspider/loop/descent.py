@@ -247,7 +247,7 @@ class Descent:
             self._has_basis is not None
             and self.steps > _GROWTH_OF_FACES * self._measured_after + _GROWTH
         ):
-            has_changed = self._geometry.has_basis(self.now) != self._has_basis
+            has_changed = np.asarray(self._geometry.has_basis(self.now) != self._has_basis)
             if has_changed[self._layout.block].any() or (
                 self._layout.is_one_block and has_changed.any()
             ):

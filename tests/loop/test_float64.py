@@ -162,10 +162,31 @@ def test_l_bfgs_solves_a_softmax_lasso_on_columns_with_far_centres(monkeypatch):
     assert result.converged and result.loss == pytest.approx(exact.loss, rel=1e-8)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("columns", [100, 300])
+@pytest.mark.parametrize("examples", [0, 1])
+def test_the_bias_of_a_class_with_no_example_runs_off(examples, columns):
+    def loss_fn(params, batch):
+        logits = batch[0] @ params["w"] + params["b"][None]
+        losses = optax.softmax_cross_entropy_with_integer_labels(logits, batch[1])
+        return losses.mean() + jnp.sum(params["w"] ** 2) / 2000
+
+    start = {"w": jnp.zeros((columns, 12)), "b": jnp.zeros(12)}
+    for seed in range(3):
+        generator = np.random.default_rng(seed)
+        features = generator.normal(size=(2000, columns)) + seed * generator.normal(size=(2000, 1))
+        labels = np.where(np.arange(2000) < examples, 11, generator.integers(11, size=2000))
+        result = oa.fit(loss_fn, start, (features + seed, labels))
+        again = oa.fit(loss_fn, result.params, (features + seed, labels))
+        assert result.converged == again.converged == bool(examples), (seed, again.message)
+        assert examples or "runs off" in result.message
+
+
 # Each kind of the benchmark, with 8, 280 and 1080 params; and the seeds that once failed.
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
-    "seed", [41, *range(6), 9, 40, 42, 43, 44, 47, 48, 49, 81, 82, 85, 88, 25, 58, 111, 132, 143]
+    "seed",
+    [41, *range(6), 9, 40, 42, 43, 44, 47, 48, 49, 81, 82, 85, 88, 25, 58, 111, 132, 143, 1255],
 )
 def test_a_part_of_the_benchmark_of_verdicts(seed):
     found = verdicts.outcome(seed)
