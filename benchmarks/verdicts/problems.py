@@ -7,9 +7,9 @@ import numpy as np
 
 import optax_adaspider as oa
 
-# Rows and params. The thresholds are n·d² = 2²⁷, and 256, 512 and 1024 params.
-SIZES = [(2000, 8), (40_000, 56), (45_000, 56), (2000, 240), (3000, 280), (4000, 480)]
-SIZES += [(4500, 560), (8000, 1000), (8000, 1080), (10_000, 1600)]
+# Rows and params. The thresholds are n·d² = 2²⁴ and 2²⁷, and 256, 512 and 1024 params.
+SIZES = [(2000, 8), (18_000, 28), (24_000, 28), (2000, 240), (2400, 240), (2500, 280)]
+SIZES += [(3500, 480), (4000, 560), (5000, 1000), (5500, 1080)]
 _OUTPUTS = 4
 
 
@@ -175,7 +175,7 @@ KINDS = [polynomial, polynomial_beside_table, outputs_in_other_units, weakly_lin
 KINDS += [penalised, rare_events, polynomial_beside_table, penalised, rare_events, separable]
 
 
-def make_fit(seed):
+def make_fit(seed, sizes=None):
     """Any hundred seeds in a row cross every kind with every size."""
-    kind, (rows, size) = KINDS[seed % len(KINDS)], SIZES[seed // len(KINDS) % len(SIZES)]
+    kind, (rows, size) = KINDS[seed % len(KINDS)], sizes or SIZES[seed // len(KINDS) % len(SIZES)]
     return kind.__name__, size, kind(np.random.default_rng(seed), rows, size)

@@ -1,6 +1,6 @@
 """Whether a default `fit` in float32 says "converged" when it has, and only then.
 
-    python -m benchmarks.verdicts.run [--seeds 1000 1500]
+    python -m benchmarks.verdicts.run [--seeds 2000 2500]
 
 The solver was designed on lower seeds. Runs are stored as they finish, so the benchmark resumes.
 """
@@ -19,8 +19,8 @@ from optax_adaspider.experiments.store import stored_run
 FOLDER, FALSE_BEYOND = Path("results/verdicts"), 0.3
 
 
-def outcome(seed):
-    kind, size, fit = make_fit(seed)
+def outcome(seed, sizes=None):
+    kind, size, fit = make_fit(seed, sizes)
     result = fit.result()
     true = reference.distance(fit, result.params) if fit.has_minimum else None
     return {
@@ -50,7 +50,7 @@ def summary(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1500], help="a range")
+    parser.add_argument("--seeds", nargs=2, type=int, default=[2000, 2500], help="a range")
     warnings.simplefilter("ignore")
     runs = []
     for seed in range(*parser.parse_args().seeds):

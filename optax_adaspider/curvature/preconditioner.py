@@ -82,15 +82,21 @@ class Preconditioner(NamedTuple):
         root = basis.columns[:size] * self.inverses[None, : len(basis.columns)] ** 0.5
         return np.asarray(root @ root.T)
 
-    def random_move(self, is_closed: Any = None) -> Any:
-        """One standard error long, and spread evenly over the directions that are not flat.
+    def _open_inverses(self, is_closed: Any) -> Any:
+        """Zero along the directions that a ridge or these entries have a share in."""
+        closed = self.frame.of_diagonal(self.ridge + is_closed * self.diagonal)
+        return self.inverses * (closed * self.inverses < _OPEN_SHARE)
 
-        With `is_closed`, it leaves out those that a ridge or these entries have a share in.
-        """
-        inverses, xp = self.inverses, array_module(self.inverses)
-        if is_closed is not None:
-            closed = self.frame.of_diagonal(self.ridge + is_closed * self.diagonal)
-            inverses = inverses * (closed * inverses < _OPEN_SHARE)
+    def weakest_move(self, is_closed: Any) -> Any:
+        """One standard error along the open direction that has the least curvature."""
+        inverses = self._open_inverses(is_closed)
+        is_weakest = np.arange(len(inverses)) == inverses.argmax()
+        return self.frame.steps_from((is_weakest * inverses * self.variance) ** 0.5)
+
+    def random_move(self, is_closed: Any = None) -> Any:
+        """One standard error long, spread evenly over all directions or over the open ones."""
+        inverses = self.inverses if is_closed is None else self._open_inverses(is_closed)
+        xp = array_module(inverses)
         signs = _signs(np.random.default_rng(0), inverses.shape)
         count = xp.maximum((inverses > 0).sum(), 1)
         return self.frame.steps_from(signs * (inverses * self.variance / count) ** 0.5)

@@ -83,12 +83,12 @@ def _falls_along_silent_entries(site: Site, metric: Preconditioner, level: Any, 
     return repeat_while(lambda now: (now[0] < _MOST_KICKS) & ~now[2], turned, first)[2]
 
 
-def keeps_falling(surface: Surface, site: Site, is_tried: Any) -> Any:
+def keeps_falling(surface: Surface, site: Site, metric: Preconditioner, is_tried: Any) -> Any:
     """These entries' part of the path, if the loss is lower far beyond it; or else zero."""
     path = site.point - site.start
     path = path * surface.is_open(site.point, path) * is_tried
     back, ahead = site.rises(_FAR * path, False)
-    return path * ((ahead <= surface.epsilon * finite_or_zero(back)) & (back > 0))
+    return path * ((ahead <= surface.epsilon * finite_or_zero(back)) & (back > metric.variance))
 
 
 @np.errstate(all="ignore")
@@ -105,6 +105,14 @@ def fault_at(surface: Surface, site: Site, metric: Preconditioner) -> tuple[Any,
     anywhere = is_open.any() * metric.random_move(is_closed)
     runs_off = site.rises(anywhere).max() > _MOST_RISE * variance + level
     findings = [(runs_off, Fault.RUNS_OFF, abs(anywhere * path) / (abs(path) + abs(anywhere)))]
+    # The data's rounding may give a tail a slight bowl, which a spread-out move does not leave.
+    weakest = is_open.any() * 2 * metric.weakest_move(is_closed)
+    low, high = xp.sort(site.rises(weakest))
+    findings += [
+        (high > _MOST_RISE * xp.maximum(variance, low / 2) + level, Fault.RUNS_OFF, abs(weakest))
+    ]
+    falling = keeps_falling(surface, site, metric, is_open)
+    findings += [(falling.any(), Fault.RUNS_OFF, abs(falling))]
     # A kernel's bases spread one entry over many directions, so its entries are tried as well.
     is_mixed = is_open & metric.frame.layout.is_in_kernel & (metric.diagonal > 0)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), len(path))

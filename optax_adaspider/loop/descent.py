@@ -203,7 +203,7 @@ class Descent:
         """The bound from a preconditioner that holds here, with what the probes find."""
         surface, metric = self._wide.surface, self.metric
         assert metric is not None
-        is_due = self._is_stale() or not self._has_been_near
+        is_due = self._measured_value - self.now.value > metric.variance or not self._has_been_near
         if is_due and self.steps > self._measured_after:
             metric = self._measure(is_last=True)
         self._has_been_near, found = True, self._bounded()
@@ -220,7 +220,8 @@ class Descent:
 
     def _unless_falling(self, found: Assessment, is_tried: np.ndarray) -> Assessment:
         """Where there is no curvature, or all rows are in a tail, the bound never gets small."""
-        path = keeps_falling(self._wide.surface, self._site(), is_tried)
+        assert self.metric is not None
+        path = keeps_falling(self._wide.surface, self._site(), self.metric, is_tried)
         return found._replace(fault=Fault.RUNS_OFF, blame=abs(path)) if path.any() else found
 
     def _is_idle(self, found: Assessment) -> bool:

@@ -182,13 +182,23 @@ def test_the_bias_of_a_class_with_no_example_runs_off(examples, columns):
         assert examples or "runs off" in result.message
 
 
-# Each kind of the benchmark, with 8, 280 and 1080 params; and the seeds that once failed.
+# Each kind of the benchmark with 8 and with 280 params, some with 1080, and its hardest fits.
+_SEEDS = 51, *range(6), 9, 50, 52, 53, 54, 57, 58, 59, 91, 95
+_HARDEST = {
+    (4000, 480): (58, 1255, 1558),
+    (40_000, 56): (111, 1519),
+    (2000, 240): (132,),
+    (3000, 280): (143,),
+}
+
+
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
-    "seed",
-    [41, *range(6), 9, 40, 42, 43, 44, 47, 48, 49, 81, 82, 85, 88, 25, 58, 111, 132, 143, 1255],
+    ("seed", "sizes"),
+    [(seed, None) for seed in _SEEDS]
+    + [(x, sizes) for sizes, own in _HARDEST.items() for x in own],
 )
-def test_a_part_of_the_benchmark_of_verdicts(seed):
-    found = verdicts.outcome(seed)
+def test_a_part_of_the_benchmark_of_verdicts(seed, sizes):
+    found = verdicts.outcome(seed, sizes)
     assert not found["is_false"] and found["converged"] == (found["true"] is not None), found
     assert found["converged"] or "runs off" in found["message"]
