@@ -84,8 +84,11 @@ class Preconditioner(NamedTuple):
 
     def _open_inverses(self, is_closed: Any) -> Any:
         """Zero along the directions that a ridge or these entries have a share in."""
-        closed = self.frame.of_diagonal(self.ridge + is_closed * self.diagonal)
-        return self.inverses * (closed * self.inverses < _OPEN_SHARE)
+        sizes = array_module(self.diagonal).where(self.diagonal > 0, self.diagonal, 1e-30)
+        ridge, closed, whole = map(self.frame.of_diagonal, (self.ridge, is_closed * sizes, sizes))
+        return (
+            self.inverses * (ridge * self.inverses < _OPEN_SHARE) * (closed < _OPEN_SHARE * whole)
+        )
 
     def weakest_move(self, is_closed: Any) -> Any:
         """One standard error along the open direction that has the least curvature."""

@@ -244,6 +244,12 @@ class Descent:
 
     def _is_due(self) -> bool:
         """A dense block holds only while the penalty leaves the same entries of it free."""
+        # An entry that leaves a kink may meet another curvature, though the loss hardly changes.
+        if (
+            self._has_basis is not None
+            and self.steps > _GROWTH_OF_FACES * self._measured_after + _RAY_STEPS
+        ):
+            return True
         if (
             self._has_basis is not None
             and self.steps > _GROWTH_OF_FACES * self._measured_after + _GROWTH

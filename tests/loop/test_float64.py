@@ -182,6 +182,19 @@ def test_the_bias_of_a_class_with_no_example_runs_off(examples, columns):
         assert examples or "runs off" in result.message
 
 
+@pytest.mark.slow
+def test_rare_words_under_an_l1_term_do_not_run_off():
+    generator = np.random.default_rng(0)
+    words = generator.zipf(1.2, (3000, 8)) % 5000
+    signs = np.sign(generator.normal(0, 4, 5000)[words].sum(1) + generator.logistic(size=3000))
+
+    def loss_fn(p, batch):
+        return jnp.mean(jax.nn.softplus(-batch[1] * (p["w"][batch[0]].sum(1) + p["b"])))
+
+    start, penalty = {"w": jnp.zeros(5000), "b": 0.0}, oa.penalties.l1({"w": 2e-5, "b": 0})
+    assert oa.fit(loss_fn, start, (words, signs), penalty=penalty).converged
+
+
 # Each kind of the benchmark with 8 and with 280 params, some with 1080, and its hardest fits.
 _SEEDS = 51, *range(6), 9, 50, 52, 53, 54, 57, 58, 59, 91, 95
 _HARDEST = {
