@@ -1,6 +1,6 @@
 """Whether a default `fit` in float32 says "converged" when it has, and only then.
 
-    python -m benchmarks.verdicts.run [--seeds 2000 2500]
+    python -m benchmarks.verdicts.run [--seeds 2500 3000]
 
 The solver was designed on lower seeds. Runs are stored as they finish, so the benchmark resumes.
 """
@@ -50,7 +50,7 @@ def summary(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=[2000, 2500], help="a range")
+    parser.add_argument("--seeds", nargs=2, type=int, default=[2500, 3000], help="a range")
     warnings.simplefilter("ignore")
     runs = []
     for seed in range(*parser.parse_args().seeds):

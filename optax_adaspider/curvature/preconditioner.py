@@ -47,7 +47,8 @@ class Preconditioner(NamedTuple):
         diagonal: about that of H, in the params' own coordinates.
         block_samples: a matrix whose scatter is about H, on the entries of the dense block.
         variance: v.
-        least_variance: the same for the output that has the smallest units.
+        entry_variance: at least v, and checked entry by entry, so that it does not rest on M.
+        least_variance: v for the output that has the smallest units.
         noise_ratios: as in `Assessment`.
         size: xᵀ·H·x at the point x where it was measured.
         is_silent: the entries whose gradient is the same in all groups of rows.
@@ -60,6 +61,7 @@ class Preconditioner(NamedTuple):
     diagonal: Any
     block_samples: Any
     variance: Any
+    entry_variance: Any
     least_variance: Any
     noise_ratios: Any
     size: Any
@@ -120,8 +122,12 @@ class Preconditioner(NamedTuple):
             share = xp.clip(share * ((~has_ridge).sum() <= SHORT_AXIS), _MARGIN, _BLOCK_MARGIN)
             of_others = self.decrement(slope * ~has_ridge) / share
             decrement = xp.minimum(decrement, (of_ridge**0.5 + of_others**0.5) ** 2)
+        # If M disagrees so widely with the entries' own noise, it bounds nothing.
+        decrement = xp.where(
+            self.variance < _LEAST_CURVATURE * self.entry_variance, xp.inf, decrement
+        )
         entries_size = self.diagonal @ point**2
-        is_exact, is_at_floor = is_exact_fit(surface, self.variance, self.size, entries_size)
+        is_exact, is_at_floor = is_exact_fit(surface, self.entry_variance, self.size, entries_size)
         # Where the residuals are rounding, so is the gradient, and no margin can be kept.
         step = xp.where(is_at_floor, estimate / entries_size, decrement / self.size)
         return Assessment(
@@ -196,6 +202,7 @@ class Survey:
         self._surface, self._groups = surface, Groups(surface, point)
         self._generator, self._before_sweep = np.random.default_rng(0), before_sweep
         self.ridge = self._groups.ridge
+        self._faded = 0 * point  # Below this, an entry has lost the curvature that it once had.
 
     def _sweep(self, point: Any, probes: Any, loss: Any) -> tuple[Sweep, Any, Any]:
         self._before_sweep()
@@ -228,6 +235,11 @@ class Survey:
             probes = self._probes(earlier.frame, earlier.inverses)[1]
         sweep, samples, variance = self._sweep(point, probes, loss)
         samples += finite_or_zero(_NOISE_WEIGHT / variance**0.5) * sweep.noise
+        # Far out in a tail, z² is the curvature squared, and must not set an entry's units.
+        by_probes = abs((sweep.products * probes).sum(0)) * len(probes) / _squares(probes)
+        samples *= ~((_MARGIN * by_probes > _squares(samples)) | (self._faded > _squares(samples)))[
+            None
+        ]
         is_kept = earlier is not None and keeps_long_bases and earlier.frame.layout is layout
         frame = Frame.fitted(layout, samples, ridge, earlier.frame if earlier and is_kept else None)
         xp, of_ridge, pull = (
@@ -291,6 +303,8 @@ class Survey:
         variance: Any,
     ) -> Preconditioner:
         surface, xp, diagonal = self._surface, array_module(samples), _squares(samples)
+        self._faded = xp.maximum(self._faded, _MARGIN**2 * diagonal)
+        by_entry = _typical_ratio(_squares(sweep.noise), diagonal, 0, variance)
         ratios, share = _noise_ratios(surface.like, sweep.noise, diagonal)
         # An output that is fitted exactly has no standard error that a margin could be kept to.
         floor = (1e3 * surface.epsilon) ** 2 / _MARGIN * diagonal @ point**2
@@ -301,6 +315,7 @@ class Survey:
             diagonal=diagonal + self.ridge,
             block_samples=samples[:, frame.layout.block],
             variance=variance,
+            entry_variance=xp.maximum(variance, _LEAST_CURVATURE * by_entry),
             least_variance=xp.clip(floor, share * variance, variance),
             noise_ratios=ratios,
             size=((samples @ point) ** 2).sum() + self.ridge @ point**2,

@@ -214,7 +214,7 @@ class StoppingTest:
                 verdict, reason = Verdict.CONVERGED, "converged"
             if run.is_wide and reason == "converged" and self._get_wide().is_widened:
                 result, rounding = self._rounded(result, found)
-                is_lost = rounding.distance > max(
+                is_lost = not rounding.distance <= max(
                     goal.max_distance or 0, 2 * (found or UNMEASURED).near
                 )
                 if result.gradient_norm > goal.tol if verdict is Verdict.MET_TOL else is_lost:
