@@ -80,12 +80,11 @@ class Examiner:
         widened = functools.partial(_from_afar, descent.now.value, point)
         if self._descent is not None and self._goal.is_met_by(found := widened(self._descent)):
             return found
-        while (
-            not descent.is_finished
-            and not (widened(descent).at_least or 0) > _FAR
-            and descent.advance()
-        ):
-            pass
+        while not descent.is_finished and descent.advance():
+            found = widened(descent)
+            # An exact fit's standard errors are rounding, so many of them may still be near.
+            if (found.at_least or 0) > _FAR and not found.is_exact:
+                break
         descent.last_word()
         self._descent = descent if descent.is_finished and not descent.found.fault else None
         return widened(descent)

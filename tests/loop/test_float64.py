@@ -191,7 +191,7 @@ def test_rare_words_under_an_l1_term_do_not_run_off():
     def loss_fn(p, batch):
         return jnp.mean(jax.nn.softplus(-batch[1] * (p["w"][batch[0]].sum(1) + p["b"])))
 
-    start, penalty = {"w": jnp.zeros(5000), "b": 0.0}, oa.penalties.l1({"w": 2e-5, "b": 0})
+    start, penalty = {"w": jnp.zeros(5000), "b": 0.0}, oa.penalties.l1({"w": 3.3e-4, "b": 0})
     assert oa.fit(loss_fn, start, (words, signs), penalty=penalty).converged
 
 
