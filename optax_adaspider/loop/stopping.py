@@ -181,7 +181,9 @@ class StoppingTest:
             return None, ""
         is_worth_it = examiner.uses_hessian or examiner.last or self._verdict is not Verdict.RUNNING
         is_worth_it = is_worth_it or len(result.measurements) <= 2
-        if examiner.obstacle or is_worth_it or has_slowed(result, abs(result.loss)):
+        # The loss of an exact fit never slows down beside its own size.
+        is_vanishing = abs(result.loss) <= goal.epsilon * abs(result.measurements[0].loss)
+        if examiner.obstacle or is_vanishing or is_worth_it or has_slowed(result, abs(result.loss)):
             return examiner.assess(run.point_of(result)), examiner.obstacle
         return None, "the loss is still changing"
 
