@@ -82,8 +82,8 @@ class Examiner:
             return found
         while not descent.is_finished and descent.advance():
             found = widened(descent)
-            # An exact fit's standard errors are rounding, so many of them may still be near.
-            if (found.at_least or 0) > _FAR and not found.is_exact:
+            # An exact fit's standard errors are rounding, so a short step may be many of them.
+            if (found.at_least or 0) > _FAR and not found.relative_step <= self._goal.epsilon**0.5:
                 break
         descent.last_word()
         self._descent = descent if descent.is_finished and not descent.found.fault else None
