@@ -18,6 +18,7 @@ from optax_adaspider.curvature.moments import Moments, hessian_products, on_host
 from optax_adaspider.data.sparse import is_sparse
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.penalties import Penalty
+from optax_adaspider.penalties.leafwise import as_it_stands
 
 # An eigenvalue is not reliable below this many rounding errors of the largest.
 _FLOOR_ROUNDINGS = 16
@@ -79,6 +80,9 @@ class Surface:
     penalty: Penalty | None
     loss_epsilon: float = 0.0
     given_epsilon: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "penalty", as_it_stands(self.penalty, self.like))
 
     @functools.cached_property
     def epsilon(self) -> float:

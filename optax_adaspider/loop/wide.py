@@ -46,7 +46,8 @@ class Wide:
                 problem = problem.in_float64(params)
         self.problem, self._is_sharded = problem, not sharding.mesh_of(self.given_params).empty
         epsilons = float(jnp.finfo(self.loss_dtype).eps), trees.coarsest_epsilon(self.given_params)
-        self.surface = Surface(problem.parts(), params, penalty, *epsilons)
+        with self.precision():
+            self.surface = Surface(problem.parts(), params, penalty, *epsilons)
 
     @contextlib.contextmanager
     def precision(self) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """Penalties that act on each leaf by itself, with settings that may differ from leaf to leaf."""
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.fingerprints import fingerprint
 from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import has_tracers, is_traced
 from optax_adaspider.penalties.base import Penalty, short_step
@@ -160,3 +162,16 @@ def may_read_globals(setting: Any) -> bool:
     """Whether it is a user's function or penalty, which may have changed since it was compiled."""
     is_own_penalty = isinstance(setting, Penalty) and not isinstance(setting, LeafwisePenalty)
     return is_own_penalty or callable(setting)
+
+
+def _value_and_prox(penalty: Penalty, params: Tree) -> Tree:
+    return penalty.value(params), penalty.prox(params, jnp.ones((), trees.real_dtype(params)))
+
+
+def as_it_stands(penalty: Penalty | None, params: Tree) -> Penalty | None:
+    """The same penalty, for which code compiles anew if what it computes has changed."""
+    if penalty is None or not may_read_globals(penalty):
+        return penalty
+    current = copy.copy(penalty)
+    current._static = fingerprint(_value_and_prox, penalty, params)
+    return current

@@ -5,7 +5,8 @@ rule learns its metric, step size and momentum from these pairs. The numbered pa
 those of the pseudocode in docs/self_tuning.md.
 """
 
-from collections.abc import Callable, Hashable
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,12 +17,11 @@ from optax_adaspider._compat.layouts import CURRENT_LAYOUT
 from optax_adaspider._core import boxes, trees
 from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.compile import filtered_jit
-from optax_adaspider._core.fingerprints import fingerprint
 from optax_adaspider._core.packing import Packed
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced, is_under_jit
 from optax_adaspider.penalties import Penalty
-from optax_adaspider.penalties.leafwise import may_read_globals
+from optax_adaspider.penalties.leafwise import as_it_stands
 from optax_adaspider.penalties.packed import ROUNDINGS
 from optax_adaspider.steps import constants, full_batch, plain_gradients, safeguard, step_size
 from optax_adaspider.steps.full_batch import FullBatchState
@@ -284,10 +284,8 @@ def _init(settings: Settings, params: Tree) -> TuningState:
     return packing.annotated(state)
 
 
-def _step_in_boxes(
-    settings: Settings, context: StepContext, state: TuningState, version: Hashable = None
-) -> StepResult:
-    """Keeps Flax's partitioning boxes around the state. `version` only keys the compiled code."""
+def _step_in_boxes(settings: Settings, context: StepContext, state: TuningState) -> StepResult:
+    """Keeps Flax's partitioning boxes around the state."""
     # A loop may go on from the state of `minimize` without having asked for full-batch steps.
     rule = step_or_lbfgs if settings.full_batch and state.full_batch is not None else step
     result = rule(settings, context, boxes.bare(state))
@@ -295,14 +293,6 @@ def _step_in_boxes(
 
 
 _compiled_step = filtered_jit(_step_in_boxes)
-
-
-def _penalty_at(penalty: Penalty, params: Tree) -> Tree:
-    return penalty.value(params), penalty.prox(params, jnp.ones((), trees.real_dtype(params)))
-
-
-def _version_of(penalty: Penalty | None, params: Tree) -> Hashable:
-    return fingerprint(_penalty_at, penalty, params) if may_read_globals(penalty) else None
 
 
 def self_tuning_rule(settings: Settings) -> AnchoredRule:
@@ -319,8 +309,8 @@ def self_tuning_rule(settings: Settings) -> AnchoredRule:
         if is_under_jit():
             result = _step_in_boxes(settings, context, state)
         else:
-            version = _version_of(settings.penalty, context.params)
-            result = _compiled_step(settings, context, state, version)
+            penalty = as_it_stands(settings.penalty, context.params)
+            result = _compiled_step(dataclasses.replace(settings, penalty=penalty), context, state)
         refreshes_next = result.refreshes_next
         if context.may_be_plain:
             refreshes_next |= warning.warn_if(result.is_plain_gradient)

@@ -327,6 +327,24 @@ def test_a_penalty_of_partial_functions_is_seen_to_change():
         assert oa.minimize(loss, 5.0, ROWS, penalty=penalty).params == settings.target
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("size", [300, 3])
+@pytest.mark.parametrize("call", [oa.fit, functools.partial(oa.solve, method=oa.auto_spider)])
+def test_a_changed_constraint_is_seen_by_the_steps_and_by_the_verdict(call, size):
+    def loss(w, batch):
+        return jnp.mean((w[batch[0]] - batch[1]) ** 2)
+
+    data = np.arange(4 * size) % size, np.random.default_rng(0).normal(5, 1, 4 * size)
+    settings = Settings()
+    ball = oa.penalties.projection(
+        lambda w: optax.projections.projection_l2_ball(w, settings.target)
+    )
+    for settings.target in (3.0, 1.0, 4.0):
+        result = call(loss, np.zeros(size), data, penalty=ball)
+        assert result.converged
+        assert_close(np.linalg.norm(result.params), settings.target, 1e-6)
+
+
 def test_a_result_does_not_share_memory_with_its_start():
     memory = np.zeros(128, np.uint8)  # JAX uses an aligned array in place.
     start = memory[-memory.ctypes.data % 64 :][:16].view(float)
