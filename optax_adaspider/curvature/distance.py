@@ -41,8 +41,8 @@ _NO_CURVATURE, _SURE_CURVATURE = 1e-5, 0.25
 _MOST_CHANGE = 0.5
 # The farthest probe of the loss goes this many times as far as the params have moved in the fit.
 _FAR = 1000.0
-# By the curvature that is left in a tail, the whole path is shorter than this in standard errors.
-_FADED_LENGTH = 0.3
+# Over so many standard errors, a quadratic rises by far less than the variance, and by far more.
+_SHORT, _LONG, _LOPSIDED = 0.1, 3.0, 20.0
 # Noise alone does not give a slope of this many standard errors.
 INSIGNIFICANT = 4.0
 # A param whose noise is below this share of the typical one belongs to an output in other units.
@@ -133,6 +133,8 @@ def is_exact_fit(surface: Surface, variance: Any, size: Any, entries_size: Any) 
     """
     noise = surface.num_samples * variance
     is_at_floor = (noise <= exact_share(surface.epsilon) ** 2 * entries_size) & (size > 0)
+    # Terms may cancel so far that their rounding is as large as the fitted values themselves.
+    is_at_floor &= noise <= surface.epsilon**0.5 * size
     is_rounded = (noise <= _EXACT_ROUNDINGS**2 * surface.finest_curvature * size) & (size > 0)
     return is_rounded | (is_at_floor & (not surface.is_narrow)), is_at_floor
 
@@ -148,7 +150,7 @@ def noise_ratios(spreads: Any, curvatures: Any, is_common: Any) -> tuple[Any, An
     return ratios, xp.where(least < _OTHER_UNITS, least / _OTHER_UNITS, 1)
 
 
-def obstacle_to(objective: Objective, epsilon: float) -> str:
+def obstacle_to(objective: Objective, epsilon: float = 0.0) -> str:
     """Why the distance cannot be measured for a loss that rounds so coarsely, or "" if it can."""
     if objective.is_random:
         return "the loss is random, as with dropout"
@@ -255,25 +257,11 @@ class _Model:
         """How many directions look flat, beside the params that the loss does not use."""
         return (self.is_free & ~(self._counts & self.is_curved)).sum() - self.is_unused.sum()
 
-    def faded_part(self, path: Any) -> tuple[Any, Any, Any]:
-        """The part of `path` that has almost no curvature or variance left.
-
-        Also returns its `blame`, and how far the loss may rise along it and still count as level.
-        Single params are tried before combinations: they show even where the Hessian is wrong.
-        """
-        xp, least, spreads = self.xp, LEAST_VARIANCE * self.variance, self.spreads
-        is_faint = (spreads <= least * self.curvatures) & (self.curvatures * path**2 <= least)
-        # Far out in a tail, overflow can make the Hessian wrong, but the gradients are zero.
-        has_faded = (path != 0) & (is_faint | ((spreads == 0) & (self.face.slope == 0)))
+    def curved_axes(self) -> tuple[Any, Any]:
+        """Orthonormal columns for the curved directions, and for those with hardly any noise."""
         axes = self._axes * (self._counts & self.is_curved)[:, None]
-        lengths = axes.T @ (self.coordinates @ path)
-        is_short = lengths**2 <= _FADED_LENGTH**2 * self.variance
-        joint = axes @ (lengths * is_short * (self._variances <= least))
-        return (
-            xp.where(has_faded.any(), has_faded * path, self.directions @ joint),
-            xp.where(has_faded.any(), has_faded, self.blame(joint[:, None])),
-            has_faded.any() * least,
-        )
+        axes *= ((axes**2).sum(0) > 0.5)[None]
+        return axes, axes * (self._variances <= LEAST_VARIANCE * self.variance)[None]
 
     def blame(self, columns: Any) -> Any:
         """Each param's largest share in any of these combinations of the directions."""
@@ -295,7 +283,7 @@ def _probed_fault(
     along_path, along_point = project @ path, project @ point
     unused = model.is_unused * (point + np.cos(np.arange(len(point))).astype(point.dtype))
     moves = [0 * path, _FAR * path, -along_path, along_path]
-    moves += [-along_point, along_point, unused, _FAR * unused]
+    moves += [-along_point, along_point, unused, -_FAR * unused]
     losses = losses_at(is_in_doubt, point[None] + xp.stack(moves))
     rises, level = losses - losses[0], level_at(losses[0])
     is_plateau = is_in_doubt & ~(abs(rises[2:]).max() <= level)
@@ -308,17 +296,28 @@ def _probed_fault(
     return xp.where(is_plateau, xp.where(runs_off, Fault.RUNS_OFF, Fault.PLATEAU), Fault.NONE)
 
 
-def _is_in_tail(point: Any, path: Any, slack: Any, losses_at: Any, level_at: Any) -> Any:
-    """Whether the loss rises back along the path, and is level further on.
+def _is_no_bowl(model: _Model, point: Any, losses_at: Any) -> Any:
+    """Whether the loss nearby is far from what the Hessian says.
 
-    A gradient may round to zero in such a tail, and then the Newton step shows nothing.
+    In a tail, rounding may leave a slight bowl or no gradient, so the Newton step shows nothing.
+    But a standard error is then so long that a part of one leads back to the tail's wall.
     """
-    xp = array_module(path)
-    points = xp.stack([point, point - path, point + path, point + path / 100])
-    here, back, onward, nearby = losses_at(abs(path).sum() > 0, points)
-    # Where the loss overflows further on, a nearer point must do. A bowl rises as the square.
-    rise = xp.where(xp.isfinite(onward), onward - here, 100**2 * (nearby - here))
-    return (back - here > level_at(here)) & (rise <= level_at(here, slack))
+    xp, variance = model.xp, model.variance
+    anywhere, quiet = (
+        model.directions @ x.sum(1) * (variance / xp.maximum((x**2).sum(), 1)) ** 0.5
+        for x in model.curved_axes()
+    )
+    moves = xp.stack([_SHORT * anywhere, _SHORT * quiet, _LONG * quiet])
+    losses = losses_at(anywhere.any(), point[None] + xp.concatenate([0 * moves[:1], moves, -moves]))
+    of_penalty = (moves @ model.face.directions) ** 2 @ model.face.curvature / 2
+    rises = (losses[1:] - losses[0]).reshape(2, 3) + of_penalty[None]
+    level = _LOSS_ROUNDINGS * model.epsilon * abs(losses[0])
+    low, high = xp.sort(xp.where(xp.isnan(rises), xp.inf, rises), axis=0)
+    has_wall = (high > _LOPSIDED * xp.maximum(abs(low), _SHORT**2 * variance / 2) + level)[:2].any()
+    # Two tails may have a wall on each side. So has a valley that bends, but it is not quiet.
+    has_wall |= low[1] > variance + level
+    # Near an overflow, the Hessian may also show a curvature that is not there.
+    return has_wall | (quiet.any() & (low[2] + high[2] < _SHORT * variance - 2 * level))
 
 
 def _with_symmetries_judged(
@@ -367,16 +366,13 @@ def assess(
     fitted = (fitted * model.is_curved) @ fitted + epsilon * model.curvatures @ start**2
     is_exact = is_exact_fit(surface, noise, fitted, size)[0] & xp.isfinite(there.covariance).all()
 
-    def level_at(loss: Any, slack: Any = LEAST_VARIANCE * variance) -> Any:
+    def level_at(loss: Any) -> Any:
         # Rounding the data to the params' dtype gives a slope to a direction that had none.
         of_data = _PARAM_ROUNDINGS * surface.given_epsilon * (model.spreads @ point**2) ** 0.5
-        return slack + of_data + _LOSS_ROUNDINGS * epsilon * abs(loss)
+        return LEAST_VARIANCE * variance + of_data + _LOSS_ROUNDINGS * epsilon * abs(loss)
 
     doubtful, curves_down = model.doubtful(there.hessian / OTHER_SCALE**2)
     fault = _probed_fault(model, doubtful, point, point - start, losses_at, level_at)
-    faded, faded_blame, slack = model.faded_part(point - start)
-    is_in_tail = _is_in_tail(point, faded, slack, losses_at, level_at)
-    fault = xp.where(is_in_tail, Fault.RUNS_OFF, fault)
     is_saddle = curves_down.any() & (fault != Fault.RUNS_OFF)
     blame = model.blame(xp.where(is_saddle, xp.diag(1 * curves_down), doubtful))
     is_mean = model.raw.rows_average(point, epsilon, model.here)
@@ -400,7 +396,7 @@ def assess(
         is_mean=is_mean,
         is_exact=is_exact & model.is_curved.any(),
         fault=xp.where(is_noisy, Fault.ROUNDING, xp.where(is_saddle, Fault.SADDLE, fault)),
-        blame=xp.where(is_in_tail, faded_blame, blame),
+        blame=blame,
         variance=variance,
         noise_ratios=ratios * (share < 1),
     )
@@ -410,10 +406,15 @@ def assess(
 
     # If the probes found nothing, they have already judged the params that have no effect.
     count = (abs(doubtful).sum(0) > 0).sum() - (fault == Fault.NONE) * model.is_unused.sum()
-    # A zero in the start may be a coincidence, so it moves towards the point, but not into a tail.
-    reach = (surface.num_samples * variance / model.curvatures) ** 0.5
-    nearby = xp.where(abs(point) > reach, xp.sign(point) * reach, point)
-    found = _with_symmetries_judged(
-        found, count, surface, point, xp.where(start == 0, nearby / 10, start)
+    is_due = (found.fault == Fault.NONE) & found.is_near(epsilon) & is_mean & ~is_exact
+    is_no_bowl = only_if(is_due, lambda: _is_no_bowl(model, point, losses_at), is_due)
+    curved, quiet = model.curved_axes()
+    suspects = model.unresolved() + xp.maximum(quiet.any(0).sum(), 1)
+    count = xp.maximum(count, is_no_bowl * suspects)
+    found = _with_symmetries_judged(found, count, surface, point, start)
+    runs_off = is_no_bowl & (found.fault == Fault.PLATEAU)
+    found = found._replace(
+        fault=xp.where(runs_off, Fault.RUNS_OFF, found.fault),
+        blame=xp.where(runs_off, model.blame(xp.where(quiet.any(), quiet, curved)), found.blame),
     )
     return found, LocalModel(model.step, model.directions, model.coordinates, distance_at)

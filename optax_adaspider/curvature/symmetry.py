@@ -36,10 +36,10 @@ def count_symmetries(surface: Surface, point: Any, start: Any) -> Any:
         )
         return whitened, xp.where(is_finite, count, len(point))
 
-    # The test points lie near the start and the end of the run, where the loss is defined. They are
-    # moved at random, so that no coincidence at those two points looks like a symmetry.
+    # The loss is defined near the start, and near zero no tail has begun. Both test points are
+    # moved at random, so that no coincidence looks like a symmetry.
     shares = np.random.default_rng(0).uniform(0.05, 0.15, (2, len(point))).astype(point.dtype)
-    points = xp.repeat(xp.stack([start * (1 + shares[0]), point * (1 - shares[1])]), 2, axis=0)
+    points = xp.repeat(xp.stack([start * (1 + shares[0]), point * shares[1] / 100]), 2, axis=0)
     reads = points, np.array([True, False] * 2)
     if xp is not np:  # A loop compiles the read only once.
         return jax.lax.scan(read, identity, reads)[1][1::2].min()

@@ -14,6 +14,7 @@ from support import ROOT
 
 import optax_adaspider as oa
 from benchmarks.nonconvex import nist
+from optax_adaspider._compat.versions import enable_x64
 from optax_adaspider.curvature import distance
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -170,14 +171,42 @@ def test_redundant_and_unused_params_do_not_hide_a_minimum(dtype):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_gradient_that_has_rounded_to_zero_in_a_tail_is_no_minimum(dtype):
-    def naive_logistic(w, batch):
-        return jnp.mean(jnp.log(1 + jnp.exp(batch[0] @ w)) - batch[1] * (batch[0] @ w))
-
     for rows in (1, 2, 5):
         is_rare = np.arange(400) < rows
         data = np.c_[X, is_rare].astype(dtype), ((Y > 1) | is_rare).astype(dtype)
         result = oa.fit(naive_logistic, np.zeros(5, dtype), data)
         assert not result.converged and "params[4]" in result.message, result.message
+
+
+def naive_logistic(w, batch):
+    return jnp.mean(jnp.log(1 + jnp.exp(batch[0] @ w)) - batch[1] * (batch[0] @ w))
+
+
+@pytest.mark.parametrize("depth", [20.0, 40.0, 400.0])
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_a_start_far_out_in_a_tail_is_no_minimum(is_mixed, depth):
+    is_rare = np.arange(400) < 5
+    mixing = np.random.default_rng(0).normal(size=(5, 5)) if is_mixed else np.eye(5)
+    data = np.float32(np.c_[X, is_rare] @ mixing), np.float32((Y > 1) | is_rare)
+    start = np.float32(np.linalg.solve(mixing, [0, 0, 0, 0, depth]))
+    with enable_x64(False):
+        assert not oa.fit(naive_logistic, start, data).converged
+
+
+@pytest.mark.slow
+def test_solve_in_float32_tells_an_arm_with_no_event_from_one_with_a_single_event():
+    def trial(seed):
+        generator, rows = np.random.default_rng(seed), np.arange(400)
+        arm = rows < generator.choice([2, 5, 40])
+        outcomes = np.where(arm, rows >= seed % 2, generator.logistic(size=400) < X[:, 1])
+        return np.float32(np.c_[X, ~arm] @ generator.normal(size=(5, 5))), np.float32(outcomes)
+
+    def converges(*data):
+        return oa.solve(naive_logistic, jnp.zeros(5), data, method=oa.newton).converged
+
+    with enable_x64(False):
+        found = jax.vmap(converges)(*map(np.array, zip(*map(trial, range(400)), strict=True)))
+    assert not found[::2].any() and found[1::2].mean() > 0.95
 
 
 def test_a_penalty_that_holds_every_param_is_not_called_an_exact_fit():
