@@ -170,14 +170,17 @@ def _along(entries: Any, matrix: Any, axis: int) -> Any:
     return xp.moveaxis(product, -1, axis)
 
 
-def _basis_along(samples: Any, ridge: Any, axis: int) -> Basis | None:
-    """From a piece's samples, whose scatter is its Hessian. None if a ridge covers entries
-    that are hardly correlated.
+def _basis_along(samples: Any, sizes: Any, ridge: Any, axis: int) -> Basis | None:
+    """From a piece's samples, whose scatter is its Hessian, and the `sizes` of its entries.
+
+    It is None if a ridge covers entries that are hardly correlated.
     """
     xp, length = array_module(samples, ridge), ridge.shape[axis]
     rows = xp.moveaxis(samples, axis + 1, -1).reshape(-1, length)
     scatter = rows.T @ rows + (xp.diag(ridge) if ridge.ndim == 1 else 0)
-    units = xp.where(scatter.diagonal() > 0, scatter.diagonal(), 1) ** 0.5
+    # A table's constant has the size of its entries, even where their curvatures cancel.
+    sizes = sizes + ridge if ridge.ndim == 1 else scatter.diagonal()
+    units = xp.where(sizes > 0, sizes, 1) ** 0.5
     if ridge.ndim > 1:
         correlation = ((scatter / units[None] / units[:, None]) ** 2).sum() / length
         if xp is np and ridge.any() and correlation < 1.5 + 4 * length / len(rows):
@@ -203,16 +206,18 @@ class Frame(NamedTuple):
     bases: list[dict[int, Basis | None]]
 
     @classmethod
-    def fitted(cls, layout: Layout, samples: Any, ridge: Any, kept: "Frame | None") -> "Frame":
+    def fitted(
+        cls, layout: Layout, samples: Any, sizes: Any, ridge: Any, kept: "Frame | None"
+    ) -> "Frame":
         """The bases of the kernels' long axes are those of `kept`, if that is given."""
-        extended = (layout.split(layout.extended(each)) for each in (samples, ridge))
+        extended = (layout.split(layout.extended(each)) for each in (samples, sizes, ridge))
         bases = []
         for number, (piece, *own) in enumerate(zip(layout.pieces, *extended, strict=False)):
             bases.append(
                 {
                     axis: kept.bases[number][axis]
                     if kept and piece.indices.ndim > 1 and piece.indices.shape[axis] > SHORT_AXIS
-                    else _basis_along(own[0], own[1], axis)
+                    else _basis_along(own[0], own[1], own[2], axis)
                     for axis in piece.axes
                 }
             )
@@ -240,12 +245,3 @@ class Frame(NamedTuple):
     def of_diagonal(self, diagonal: Any) -> Any:
         """The curvature that a diagonal matrix has along the frame's directions."""
         return self._times(self.layout.extended(diagonal), lambda basis: basis.columns**2)
-
-    def mean_alike(self, sizes: Any) -> Any:
-        """For each direction, the mean size of those that mix the same entries."""
-
-        def mean(number: int, own: Any) -> Any:
-            axes = tuple(axis for axis, basis in self.bases[number].items() if basis is not None)
-            return own.mean(axes, keepdims=True) + 0 * own
-
-        return self.layout.by_piece(mean, sizes)

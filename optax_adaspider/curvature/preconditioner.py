@@ -192,17 +192,14 @@ def _noise_ratios(like: Tree, noise: Any, curvatures: Any) -> tuple[Any, Any]:
 
 
 class Survey:
-    """Measures preconditioners of one surface, each with probes that the one before has scaled.
-
-    Attributes:
-        sweeps: how many it has made.
-    """
+    """Measures preconditioners of one surface, each with probes that the one before has scaled."""
 
     def __init__(self, surface: Surface, point: Any, before_sweep: Any = lambda: None) -> None:
         self._surface, self._groups = surface, Groups(surface, point)
         self._generator, self._before_sweep = np.random.default_rng(0), before_sweep
         self.ridge = self._groups.ridge
-        self._faded = 0 * point  # Below this, an entry has lost the curvature that it once had.
+        # Below its least size, an entry has lost the curvature that it once had.
+        self._least_sizes, self._has_faded = 0 * point, point != point
 
     def _sweep(self, point: Any, probes: Any, loss: Any) -> tuple[Sweep, Any, Any]:
         self._before_sweep()
@@ -237,23 +234,22 @@ class Survey:
         samples += finite_or_zero(_NOISE_WEIGHT / variance**0.5) * sweep.noise
         # Far out in a tail, z² is the curvature squared, and must not set an entry's units.
         by_probes = abs((sweep.products * probes).sum(0)) * len(probes) / _squares(probes)
-        samples *= ~((_MARGIN * by_probes > _squares(samples)) | (self._faded > _squares(samples)))[
-            None
-        ]
+        xp, sizes = array_module(samples, slope), _squares(samples)
+        # A gradient that is all rounding looks the same, and goes on having far too little noise.
+        self._has_faded &= _squares(sweep.noise) < _MARGIN * variance * sizes
+        self._has_faded |= sizes < xp.maximum(_MARGIN * by_probes, self._least_sizes)
+        samples, sizes = samples * ~self._has_faded[None], sizes * ~self._has_faded
         is_kept = earlier is not None and keeps_long_bases and earlier.frame.layout is layout
-        frame = Frame.fitted(layout, samples, ridge, earlier.frame if earlier and is_kept else None)
-        xp, of_ridge, pull = (
-            array_module(samples, slope),
-            frame.of_diagonal(ridge),
-            frame.of_gradients(slope) ** 2,
-        )
-        rough, pull = _squares(frame.of_gradients(samples)), finite_or_zero(pull / variance)
-        # Columns that differ only by the rounding of the params' dtype count as the same.
-        is_flat = rough <= surface.finest_curvature * frame.mean_alike(rough)
+        kept = earlier.frame if earlier and is_kept else None
+        frame = Frame.fitted(layout, samples, sizes, ridge, kept)
+        rough, of_ridge = _squares(frame.of_gradients(samples)), frame.of_diagonal(ridge)
+        pull = finite_or_zero(frame.of_gradients(slope) ** 2 / variance)
+        # A direction is flat if its entries' curvatures cancel, up to the params' own rounding.
+        unit = frame.of_diagonal(sizes)
+        is_flat = rough <= surface.finest_curvature * unit
         is_flat &= (of_ridge <= rough) & (pull <= INSIGNIFICANT**2 * rough)
-        whole = rough + of_ridge + pull
-        is_flat |= whole <= surface.epsilon**1.3 * frame.mean_alike(whole)
-        unit = frame.mean_alike(whole)
+        unit += of_ridge + pull
+        is_flat |= rough + of_ridge + pull <= surface.epsilon**1.3 * unit
         rough = xp.maximum(rough + of_ridge, _LEAST_CURVATURE * pull)
         # A few rows in one group may look like a flat direction, so other groups check each.
         rough = xp.where(is_flat, xp.where(unit > 0, unit, xp.inf), rough)
@@ -303,9 +299,11 @@ class Survey:
         variance: Any,
     ) -> Preconditioner:
         surface, xp, diagonal = self._surface, array_module(samples), _squares(samples)
-        self._faded = xp.maximum(self._faded, _MARGIN**2 * diagonal)
+        self._least_sizes = xp.maximum(self._least_sizes, _MARGIN**2 * diagonal)
         by_entry = _typical_ratio(_squares(sweep.noise), diagonal, 0, variance)
-        ratios, share = _noise_ratios(surface.like, sweep.noise, diagonal)
+        # What is left of a curvature that is nearly all ridge is rounding.
+        is_resolved = (diagonal > _MARGIN * self.ridge) & ~self._has_faded
+        ratios, share = _noise_ratios(surface.like, sweep.noise, diagonal * is_resolved)
         # An output that is fitted exactly has no standard error that a margin could be kept to.
         floor = (1e3 * surface.epsilon) ** 2 / _MARGIN * diagonal @ point**2
         return Preconditioner(

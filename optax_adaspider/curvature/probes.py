@@ -16,7 +16,7 @@ from optax_adaspider.curvature.surface import Surface, array_module, finite_or_z
 
 # Over one standard error, a quadratic rises by half the variance. A tail's wall rises by far more.
 _MOST_RISE, _UNEVEN = 20.0, 0.01
-_KICK, _MOST_KICKS, _FAR = 0.1, 12, 1000.0
+_KICK, _MOST_KICKS, _BEYOND, _FAR = 0.1, 12, 10.0, 1000.0
 
 
 class Site(NamedTuple):
@@ -38,15 +38,15 @@ class Site(NamedTuple):
     recent: Any
     is_free: Any
 
-    def rises(self, move: Any, over_tangent: bool = True) -> Any:
-        """The rise of the loss back along `move`, and ahead. NaN counts as infinite."""
+    def rises(self, move: Any, onward: float = 1.0, over_tangent: bool = True) -> Any:
+        """The rise of the loss one `move` back, and `onward` moves ahead. NaN is infinite."""
         xp = array_module(move)
 
         def both() -> Any:
             return xp.stack(
                 [
                     self.evaluate(self.point + x)[0] - self.loss - self.gradient @ x * over_tangent
-                    for x in (-move, move)
+                    for x in (-move, onward * move)
                 ]
             )
 
@@ -87,12 +87,15 @@ def keeps_falling(surface: Surface, site: Site, metric: Preconditioner, is_tried
     """These entries' part of the path, if the loss is lower far beyond it; or else zero."""
     path = site.point - site.start
     path = path * surface.is_open(site.point, path) * is_tried
-    back, ahead = site.rises(_FAR * path, False)
-    return path * ((ahead <= surface.epsilon * finite_or_zero(back)) & (back > metric.variance))
+    back, ahead = site.rises(path, _FAR, over_tangent=False)
+    rounding = _FAR * surface.epsilon * finite_or_zero(back)
+    return path * ((ahead <= rounding) & (_FAR * back > metric.variance))
 
 
 @np.errstate(all="ignore")
-def fault_at(surface: Surface, site: Site, metric: Preconditioner) -> tuple[Any, Any]:
+def fault_at(
+    surface: Surface, site: Site, metric: Preconditioner, is_exact: Any
+) -> tuple[Any, Any]:
     """The `Fault`, and each entry's share in it. `metric` must be from near the point."""
     xp, variance = array_module(site.point, metric.inverses), metric.variance
     path = site.point - site.start
@@ -130,6 +133,16 @@ def fault_at(surface: Surface, site: Site, metric: Preconditioner) -> tuple[Any,
     for step, fault in ((path, Fault.RUNS_OFF), (site.point, Fault.PLATEAU)):
         flat = metric.flat_part(is_open * step)
         findings += [(abs(site.rises(flat)).max() > level, fault, abs(flat))]
+    # Other params may have pushed the rows into the tail, so its wall can be as far as they reach.
+    reach = xp.linalg.norm(units * is_open * site.point) / xp.linalg.norm(units * flat)
+    low, high = xp.sort(site.rises(finite_or_zero(_BEYOND * reach * flat)))
+    is_wall = high > _MOST_RISE * xp.maximum(variance, abs(low)) + level
+    findings += [(is_wall, Fault.RUNS_OFF, abs(flat))]
+
+    # If one group's scale collapses, its curvature makes any noise look like rounding.
+    gain = xp.maximum(*(site.rises(is_exact * x, 0.0, False)[0] for x in (path, site.point)))
+    has_collapsed = is_exact & (gain < _FAR**2 * surface.num_samples * metric.entry_variance)
+    findings += [(has_collapsed, Fault.RUNS_OFF, abs(site.gradient * path))]
 
     down = site.is_free * metric.frame.steps_from(metric.curves_down * metric.inverses**0.5)
     findings += [(down.any(), Fault.SADDLE, abs(down) * units)]

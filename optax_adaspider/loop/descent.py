@@ -207,7 +207,7 @@ class Descent:
         if is_due and self.steps > self._measured_after:
             metric = self._measure(is_last=True)
         self._has_been_near, found = True, self._bounded()
-        fault, blame = fault_at(surface, self._site(), metric)
+        fault, blame = fault_at(surface, self._site(), metric, found.is_exact)
         if fault != Fault.RUNS_OFF and not found.is_near(self._goal.epsilon):
             return found  # Further from a minimum, the loss may well curve down.
         return found._replace(fault=Fault(int(fault)), blame=blame)

@@ -255,7 +255,7 @@ def _assessed(task: _Task, params: Tree, start: Tree) -> Assessment:
         site = Site(jax.jit(exact_at), point, loss, gradient, start, None, is_free)
         fault = only_if(
             found.is_near(surface.epsilon),
-            lambda: fault_at(surface, site, metric)[0].astype(jnp.int32),
+            lambda: fault_at(surface, site, metric, found.is_exact)[0].astype(jnp.int32),
             jnp.int32(0),
         )
         return found._replace(fault=fault)

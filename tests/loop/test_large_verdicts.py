@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse
 
 import optax_adaspider as oa
+from benchmarks.large import no_minimum
 from optax_adaspider.curvature.frame import Layout
 from optax_adaspider.curvature.groups import Groups
 from optax_adaspider.curvature.preconditioner import Survey
@@ -209,6 +210,12 @@ def test_params_that_run_off_together_are_no_minimum(events, columns, dtype):
     assert result.converged == again.converged == bool(events)
     assert max(result.passes, again.passes) <= 200
     assert ("params['w'] runs off" in result.message) == (not events)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [219, 296, 318])
+def test_a_tail_into_which_raw_columns_have_pushed_the_rows_is_no_symmetry(seed):
+    assert no_minimum.outcome(seed) == ("no event in 1 or 2", "raw or mixed", "runs off")
 
 
 @pytest.mark.slow
