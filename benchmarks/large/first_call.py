@@ -21,13 +21,13 @@ import jax
 import numpy as np
 
 import optax_adaspider as oa
-from benchmarks.large import other_losses, problems
+from benchmarks.large import other_losses, problems, thresholds
 from benchmarks.large.objective import Objective
 from benchmarks.timing import timed
 from optax_adaspider.experiments.commands import print_table
 from optax_adaspider.experiments.store import stored_run
 
-PROBLEMS = other_losses.PROBLEMS | problems.PROBLEMS
+PROBLEMS = other_losses.PROBLEMS | problems.PROBLEMS | thresholds.PROBLEMS
 NEAR, PATIENCE, MOST_PASSES = 0.3, 30.0, 5000
 
 

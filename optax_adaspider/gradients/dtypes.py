@@ -92,8 +92,7 @@ def narrowest_dtype(objective: Objective, params: Tree, batch: Tree) -> np.dtype
     It is that of the params if float64 fails, or would change the loss: random numbers differ
     between dtypes, and a callback runs outside our choice of them.
     """
-    leaves = jax.tree.leaves(params)
-    own = coarsest([jnp.finfo(leaf.dtype).dtype for leaf in leaves])
+    own = coarsest_dtype(params)
     if not devices.has_float64():
         return own
     try:
@@ -104,7 +103,7 @@ def narrowest_dtype(objective: Objective, params: Tree, batch: Tree) -> np.dtype
                 trace(jax.grad(_loss), to_float64(params), in_float64(objective), batch)
     except Exception:  # Such as a loop whose carry is float32. A real fault shows in the run.
         return own
-    found = _narrowest_in(program, len(leaves))
+    found = _narrowest_in(program, len(jax.tree.leaves(params)))
     return (
         coarsest([found, own])
         if any("random_bits" in x or "callback" in x for x in names)
@@ -114,3 +113,7 @@ def narrowest_dtype(objective: Objective, params: Tree, batch: Tree) -> np.dtype
 
 def coarsest(dtypes: list[np.dtype]) -> np.dtype:
     return max(dtypes, key=lambda dtype: float(jnp.finfo(dtype).eps))
+
+
+def coarsest_dtype(params: Tree) -> np.dtype:
+    return coarsest([jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(params)])

@@ -99,27 +99,24 @@ class Examiner:
             with self._get_wide().precision():
                 return float(self.model.distance_at(point, slope))
         assert self._descent is not None
-        there = self._descent.now
-        return (
-            float(
-                abs((slope - there.gradient) @ (point - there.point)) / self._descent.found.variance
-            )
-            ** 0.5
-        )
+        there, variance = self._descent.now, self._descent.found.variance
+        return float(abs((slope - there.gradient) @ (point - there.point)) / variance) ** 0.5
 
     @np.errstate(all="ignore")
     def gradient_jumps(self) -> bool:
         """Whether a short step changes the gradient far more than the Hessian explains: a kink."""
         if self.model is None or self.last is None:
             return False
-        wide, point = self._get_wide(), self._point
-        epsilon = wide.surface.params_epsilon
-        points = point, point + _SHORT_STEP * self.model.step, (1 - epsilon) * point
+        wide, point, basis = self._get_wide(), self._point, self.model.basis
+        ahead = point + _SHORT_STEP * self.model.step
+        rounded = (1 - wide.surface.params_epsilon) * point
         with wide.precision():
-            here, there, rounded = (wide.surface.read(each, self.model.basis) for each in points)
-        jump, noise = (np.linalg.norm(each.gradient - here.gradient) for each in (there, rounded))
-        is_alike = np.abs(there.hessian - here.hessian).max() < 0.1
-        return bool(is_alike and jump > 100 * (_SHORT_STEP * self.last.decrement**0.5 + noise))
+            here, *others = (wide.evaluate(each)[1] @ basis for each in (point, ahead, rounded))
+            jump, noise = (np.linalg.norm(each - here) for each in others)
+            if not jump > 100 * (_SHORT_STEP * self.last.decrement**0.5 + noise):
+                return False
+            first, second = (wide.surface.read(each, basis).hessian for each in (point, ahead))
+        return bool(np.abs(second - first).max() < 0.1)
 
 
 @np.errstate(all="ignore")

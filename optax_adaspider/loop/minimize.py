@@ -329,8 +329,7 @@ def _drive(
                 if early is not None and early.has_run_out(result):
                     return result, "early_stopping", gradient
                 is_slow = hands_over and (
-                    has_slowed(result, abs(result.loss))
-                    or has_stalled(result.measurements, test.goal.epsilon)
+                    has_slowed(result) or has_stalled(result.measurements, test.goal.epsilon)
                 )
                 if reason != "running" or is_slow:
                     return result, reason, gradient

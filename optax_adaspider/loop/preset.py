@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from optax_adaspider._core.compile import is_little_work
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.curvature import preconditioner
@@ -104,7 +105,9 @@ class Preset(NamedTuple):
         if _is_small(problem, size, penalty) and problem.is_in_memory and not self.takes_batches:
             # Its factorisations cost about as much as 20·d more rows.
             steps = np.clip(_NEWTON_BUDGET // ((rows + 20 * size) * size**2), *_NEWTON_STEPS)
-            return Choice(newton, int(steps) * newton_passes(params), is_wide=True)
+            # In float64, a network would creep on for ever, with weights that grow and cancel.
+            is_wide = is_little_work(rows, size) or not problem.profile().has_hidden_layers
+            return Choice(newton, int(steps) * newton_passes(params), is_wide=is_wide)
         if _is_small(problem, size, penalty) or problem.profile().has_hidden_layers:
             return by_batches
         work = rows * problem.profile().work_per_row + 20 * size

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from optax_adaspider._core import trees
 from optax_adaspider._core.layout import names_of
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.curvature.distance import NEAR, Assessment, Fault
-from optax_adaspider.gradients.dtypes import coarsest
+from optax_adaspider.gradients.dtypes import coarsest_dtype
 from optax_adaspider.loop.method import Kind
 from optax_adaspider.loop.result import MinimizeResult, StopReason
 from optax_adaspider.loop.stopping import Conclusion
@@ -106,12 +105,8 @@ def _on_long_steps(result: MinimizeResult) -> str:
     )
 
 
-def _coarsest_dtype(params: Tree) -> Any:
-    return coarsest([jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(params)])
-
-
 def _on_rounding(params: Tree, goal: Goal, found: Assessment | None) -> str:
-    dtype = _coarsest_dtype(params)
+    dtype = coarsest_dtype(params)
     cures = ["centre the columns and the targets" if goal.tol is None else "raise tol"]
     if found is not None and found.fault == Fault.ROUNDING:
         cures = [
@@ -128,13 +123,13 @@ def _on_rounded_params(params: Tree, end: Conclusion) -> str:
         return ""
     leaves = names_of(params, end.rounding.blame, len(jax.tree.leaves(params)) > 1)
     return (
-        f"Rounding the minimum to {_coarsest_dtype(params)} moved it by "
+        f"Rounding the minimum to {coarsest_dtype(params)} moved it by "
         f"{end.rounding.distance:.2g} standard errors. Centre the columns or the targets that go "
         f"with {leaves}, or use float64 params with jax_enable_x64."
     )
 
 
-def _on_distance(distance: float, end: Conclusion, epsilon: float) -> str:
+def _on_distance(distance: float, end: Conclusion) -> str:
     found, cause = end.found, end.obstacle
     if found is not None and end.cause is Cause.FAULT:
         return ""
@@ -190,7 +185,7 @@ def reported(
     distance += 0 if end.rounding is None else end.rounding.distance
     sentences = [
         "The gradient norm reached tol." if end.has_met_tol else _REASONS[end.reason],
-        _on_distance(distance, end, goal.epsilon),
+        _on_distance(distance, end),
         result.validation_losses and f"The least validation loss is {result.validation_loss:.4g}.",
         f"Gradient norm {result.gradient_norm:.3g} after {result.passes:.4g} passes"
         + (f" of {method_name}." if method_name else "."),

@@ -10,7 +10,7 @@ import numpy as np
 
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.curvature.distance import NEAR, UNMEASURED, Assessment, Fault
+from optax_adaspider.curvature.distance import NEAR, UNMEASURED, Assessment, Fault, obstacle_to
 from optax_adaspider.loop.examiner import Examiner
 from optax_adaspider.loop.method import Kind
 from optax_adaspider.loop.problem import Problem
@@ -36,6 +36,7 @@ from optax_adaspider.loop.wide_runs import DescentRun
 _NEGLIGIBLE_WORK, _PASSES_PER_PARAM = 2**22, 6
 # Params that run off are followed until the rest of the way is worth so many standard errors.
 _IN_A_TAIL = 0.2
+_VANISHED = 1e-6
 
 
 class Conclusion(NamedTuple):
@@ -61,14 +62,16 @@ class Conclusion(NamedTuple):
     rounding: Rounding | None
 
 
-def has_slowed(result: MinimizeResult, scale: float = math.inf) -> bool:
-    """Whether the last epoch gained no more than the last standard error does.
+def has_slowed(result: MinimizeResult, share: float = 1.0) -> bool:
+    """Whether the last epoch gained no more than this share of what the last standard error does.
 
-    That is about 1/n of the loss's scale, for which its fall so far stands in.
+    That is about 1/n of the loss's scale, which is its size or its fall so far.
     """
     history = result.measurements
     fall, latest = history[0].loss - result.loss, history[-2:][0].loss - result.loss
-    return len(history) > 1 and result.position.num_samples * abs(latest) <= min(fall, scale)
+    # The loss of an exact fit never slows down beside its own size.
+    size = max(abs(result.loss), _VANISHED * fall)
+    return len(history) > 1 and result.position.num_samples * abs(latest) <= min(fall, share * size)
 
 
 class StoppingTest:
@@ -83,8 +86,7 @@ class StoppingTest:
     ) -> None:
         self._problem, self._run, self._start, self.goal = problem, run, start, goal
         self._get_wide, self._examiner = get_wide, Examiner(get_wide, goal, uses_hessian)
-        if problem.objective.is_random:
-            self._examiner.obstacle = "the loss is random, as with dropout"
+        self._examiner.obstacle = obstacle_to(problem.objective)
         self._verdict, self._decrement_at_stall = Verdict.RUNNING, math.inf
         self._assessed_after = 0  # Measurements.
 
@@ -114,22 +116,25 @@ class StoppingTest:
         return verdict.reason
 
     def _is_due(self, result: MinimizeResult, gradient: Tree, is_stall: bool) -> bool:
+        """A dear assessment waits until the run gains as little as one that has met the goal."""
         goal, examiner, last = self.goal, self._examiner, self._examiner.last
-        is_cheap = examiner.uses_hessian
-        if last is None and goal.max_distance is not None:
-            return is_stall or has_slowed(result, math.inf if is_cheap else abs(result.loss))
-        if last is None or (is_stall and is_cheap):
+        is_cheap = examiner.uses_hessian and (
+            self._run.kind is Kind.NEWTON or self._is_negligible(result)
+        )
+        is_slow = is_stall or has_slowed(result, math.inf if is_cheap else goal.max_distance or 1)
+        if last is None:
+            return is_slow or goal.max_distance is None
+        if is_stall and is_cheap:
             return True
         # An old estimate may hide that the run is finished.
         if len(result.measurements) >= 2 * self._assessed_after:
-            return is_cheap or is_stall or has_slowed(result, abs(result.loss))
+            return is_cheap or is_slow
         if last.is_near(goal.epsilon) and last.fault:
             return False
         estimate = examiner.estimate(result.params, gradient)
         target = max(goal.max_distance or NEAR, _IN_A_TAIL * (last.fault == Fault.RUNS_OFF))
-        return estimate <= (target if is_cheap else target / 2) or (
-            is_stall and estimate <= last.near
-        )
+        target = target if examiner.uses_hessian else target / 2
+        return estimate <= max(target, is_stall * last.near)
 
     def _by_distance(
         self, run: Run, result: MinimizeResult, gradient: Tree, now: Standing
@@ -179,11 +184,8 @@ class StoppingTest:
             return (None, "the run was too short") if found is UNMEASURED else (found, "")
         if not goal.uses_distance and not (examiner.uses_hessian and self._is_negligible(result)):
             return None, ""
-        is_worth_it = examiner.uses_hessian or examiner.last or self._verdict is not Verdict.RUNNING
-        is_worth_it = is_worth_it or len(result.measurements) <= 2
-        # The loss of an exact fit never slows down beside its own size.
-        is_vanishing = abs(result.loss) <= goal.epsilon * abs(result.measurements[0].loss)
-        if examiner.obstacle or is_vanishing or is_worth_it or has_slowed(result, abs(result.loss)):
+        has_ended = self._verdict is not Verdict.RUNNING or len(result.measurements) <= 2
+        if examiner.obstacle or examiner.uses_hessian or has_ended or has_slowed(result):
             return examiner.assess(run.point_of(result)), examiner.obstacle
         return None, "the loss is still changing"
 

@@ -78,7 +78,7 @@ class DescentRun:
             sample_gradients=position.sample_gradients
             + (descent.passes - 1) * position.num_samples,
         )
-        loss, norm = descent.now.value, float(np.linalg.norm(descent.now.slope))
+        loss, norm = descent.now.value, float(np.sum(descent.now.slope**2) ** 0.5)
         passes = self._earlier_passes + descent.passes
         measurement = Measurement(passes, loss, norm, descent.step_size, position.steps)
         if self._log and self._log[-1].steps == position.steps:

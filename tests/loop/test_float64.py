@@ -1,5 +1,7 @@
 """`fit` finishes and judges in float64, and says what the params' own dtype costs."""
 
+import unittest.mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,10 @@ import pytest
 import optax_adaspider as oa
 from benchmarks.convex.problems import loss_fn as convex_loss
 from benchmarks.convex.problems import make_fit
+from benchmarks.large import thresholds
 from benchmarks.verdicts import run as verdicts
 from optax_adaspider._compat.versions import enable_x64
+from optax_adaspider.curvature import distance
 from optax_adaspider.gradients.dtypes import narrowest_dtype
 from optax_adaspider.gradients.objective import Objective
 
@@ -125,6 +129,24 @@ def test_a_network_at_zero_is_a_saddle():
     assert not result.converged and "saddle" in result.message
 
 
+@pytest.mark.slow
+def test_a_network_takes_newton_s_steps_in_its_own_dtype_and_so_comes_to_an_end():
+    problem = thresholds.network(4, rows=1000).in_dtype("float32")
+    arguments = problem.loss_fn, problem.start, problem.data
+    result, plain = oa.fit(*arguments), oa.minimize(*arguments, method=oa.newton, max_passes=500)
+    np.testing.assert_array_equal(result.history.loss[: len(plain.history)], plain.history.loss)
+    assert result.stop_reason != "max_passes"
+
+
+@pytest.mark.slow
+def test_a_dear_hessian_is_not_formed_while_the_loss_still_falls(monkeypatch):
+    spy = unittest.mock.Mock(wraps=distance.assess)
+    monkeypatch.setattr(distance, "assess", spy)
+    problem = thresholds.network(44, rows=500).in_dtype("float32")
+    result = oa.fit(problem.loss_fn, problem.start, problem.data, max_passes=200)
+    assert result.stop_reason == "max_passes" and spy.call_count == 1
+
+
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("size", [300, 1100])
 def test_a_projection_gets_a_verdict_at_any_size(size):
@@ -195,12 +217,59 @@ def test_rare_words_under_an_l1_term_do_not_run_off():
     assert oa.fit(loss_fn, start, (words, signs), penalty=penalty).converged
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("groups", [600, 150, 10])
+def test_a_scale_that_collapses_on_one_group_is_no_exact_fit(groups):
+    def loss_fn(p, batch):
+        log_scales = p["log_scale"][batch[0]]
+        return jnp.mean(log_scales + ((p["mean"][batch[0]] - batch[1]) * jnp.exp(-log_scales)) ** 2)
+
+    ids = np.arange(8 * groups) % groups
+    data = ids, np.where(ids == 0, 1, np.random.default_rng(0).normal(size=len(ids)))
+    for is_collapsed in (False, True):
+        first = is_collapsed * (jnp.arange(groups) == 0)
+        result = oa.fit(loss_fn, {"mean": 1.0 * first, "log_scale": -27.0 * first}, data)
+        assert not result.converged and "exactly" not in result.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [300, 1100])
+@pytest.mark.parametrize("nonzero", [1, 300])
+def test_a_large_exact_fit_converges_from_afar_and_from_its_end(size, nonzero):
+    def loss_fn(w, batch):
+        return jnp.mean((w[batch[0]] - batch[1]) ** 2)
+
+    ids, truth = np.arange(4 * size) % size, np.pad(NOISE[:nonzero], (0, size - nonzero))
+    start = jnp.zeros(size)
+    for _ in range(2):
+        result = oa.fit(loss_fn, start, (ids, truth[ids]))
+        assert result.converged and result.distance == 0, result.message
+        np.testing.assert_allclose(start := result.params, truth, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_param_that_starts_on_the_flat_side_of_a_relu_is_on_a_plateau():
+    def loss_fn(w, batch):
+        return jnp.mean((jax.nn.relu(w[batch[0]]) - batch[1]) ** 2)
+
+    result = oa.fit(loss_fn, jnp.array([1.0, -3.0]), (np.arange(2000) % 2, 5 + NOISE))
+    assert not result.converged and "plateau" in result.message
+
+
+@pytest.mark.slow
+def test_a_narrow_huber_loss_that_few_rows_curve_is_no_tail():
+    start, data, args = make_fit("huber", "outliers", 2).arguments("float64")
+    with enable_x64(True):
+        assert oa.fit(convex_loss, start, data, args=args).converged
+
+
 # Each kind of the benchmark with 8 and with 280 params, some with 1080, and its hardest fits.
 _SEEDS = 51, *range(6), 9, 50, 52, 53, 54, 57, 58, 59, 91, 95
 _HARDEST = {
     (4000, 480): (58, 1255, 1558),
+    (3500, 480): (3365,),
     (40_000, 56): (111, 1519),
-    (2000, 240): (132,),
+    (2000, 240): (132, 2837),
     (3000, 280): (143,),
     (24_000, 28): (2125,),
 }
@@ -216,3 +285,22 @@ def test_a_part_of_the_benchmark_of_verdicts(seed, sizes):
     found = verdicts.outcome(seed, sizes)
     assert not found["is_false"] and found["converged"] == (found["true"] is not None), found
     assert found["converged"] or "runs off" in found["message"]
+
+
+@pytest.mark.slow
+def test_a_column_of_rounding_errors_is_not_taken_for_an_output_in_tiny_units():
+    """Embeddings have such columns. The ridge alone decides their weights."""
+
+    def loss_fn(w, batch):
+        losses = optax.softmax_cross_entropy_with_integer_labels(batch[0] @ w, batch[1])
+        return losses.mean() + 0.1 / 4001 * jnp.sum(w**2)
+
+    generator = np.random.default_rng(0)
+    features, labels = generator.normal(size=(2000, 300)), generator.integers(12, size=2000)
+    passes = []
+    for size in (0, 1e-33):
+        features[:, 0] = size * NOISE
+        result = oa.fit(loss_fn, jnp.zeros((300, 12)), (features, labels))
+        assert result.converged
+        passes.append(result.passes)
+    assert passes[1] <= 1.2 * passes[0]
