@@ -94,7 +94,8 @@ def main():
     for solver in runs.keys() & {"fit", "minimize"}:
         missed = (f"{r['fit']} ({r['gap']:.0e})" for r in runs[solver] if r["passes"] == np.inf)
         print(f"Missed by {solver}:", "; ".join(missed))
-    plot({solver: own for solver, own in runs.items() if solver in STOPPED_AT_GAP})
+    if stopped := {solver: own for solver, own in runs.items() if solver in STOPPED_AT_GAP}:
+        plot(stopped)
 
 
 if __name__ == "__main__":
