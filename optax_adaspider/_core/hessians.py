@@ -14,6 +14,8 @@ from optax_adaspider._core.programs import operation_names
 Operator: TypeAlias = Callable[[jax.Array], jax.Array]
 
 _COLUMNS_AT_ONCE = 32
+# Scaling by this changes how a derivative is rounded, which exposes rounding errors.
+OTHER_SCALE = 0.7
 
 
 def on_columns(operator: Operator, columns: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import only_if
+from optax_adaspider._core.hessians import OTHER_SCALE
 from optax_adaspider._core.layout import from_vector, names_of, real_size, to_vector
 from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.progress import progress_bar
@@ -25,7 +26,6 @@ from optax_adaspider.curvature import kinds, rows, support
 from optax_adaspider.curvature.moments import on_host
 from optax_adaspider.curvature.summary import Covariance
 from optax_adaspider.curvature.surface import (
-    OTHER_SCALE,
     Curvature,
     Part,
     Surface,

@@ -16,8 +16,8 @@ import numpy as np
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import only_if
+from optax_adaspider._core.hessians import OTHER_SCALE
 from optax_adaspider.curvature.surface import (
-    OTHER_SCALE,
     Surface,
     array_module,
     finite_or_zero,
@@ -166,9 +166,11 @@ class _Model:
         self.epsilon = surface.epsilon
         # Where a curvature is about to underflow, the gradient may have done so already.
         smallest = float(np.finfo(trees.real_dtype(surface.like)).tiny) ** 0.85
-        self.raw = raw._replace(hessian=xp.where(abs(raw.hessian) < smallest, 0, raw.hessian))
+        cancels = xp.stack([each.cancels(self.epsilon) for each in raw.moments]).all(0)
+        is_zero = (abs(raw.hessian) < smallest) | cancels[None] | cancels[:, None]
+        self.raw = raw._replace(hessian=xp.where(is_zero, 0, raw.hessian))
         self.curvatures = abs(finite_or_zero(self.raw.hessian).diagonal())
-        self.face = surface.face(point, gradient, self.curvatures.mean())
+        self.face = surface.face(point, gradient * ~cancels, self.curvatures.mean())
         least = surface.finest_curvature / _NO_CURVATURE
         self.basis, inverse, own = whitening(
             finite_or_zero(self.raw.hessian), self.face, surface.epsilon, least
@@ -296,7 +298,7 @@ def _probed_fault(
     return xp.where(is_plateau, xp.where(runs_off, Fault.RUNS_OFF, Fault.PLATEAU), Fault.NONE)
 
 
-def _is_no_bowl(model: _Model, point: Any, losses_at: Any) -> Any:
+def _is_no_bowl(model: _Model, axes: tuple[Any, Any], point: Any, losses_at: Any) -> Any:
     """Whether the loss nearby is far from what the Hessian says.
 
     In a tail, rounding may leave a slight bowl or no gradient, so the Newton step shows nothing.
@@ -304,8 +306,7 @@ def _is_no_bowl(model: _Model, point: Any, losses_at: Any) -> Any:
     """
     xp, variance = model.xp, model.variance
     anywhere, quiet = (
-        model.directions @ x.sum(1) * (variance / xp.maximum((x**2).sum(), 1)) ** 0.5
-        for x in model.curved_axes()
+        model.directions @ x.sum(1) * (variance / xp.maximum((x**2).sum(), 1)) ** 0.5 for x in axes
     )
     moves = xp.stack([_SHORT * anywhere, _SHORT * quiet, _LONG * quiet])
     losses = losses_at(anywhere.any(), point[None] + xp.concatenate([0 * moves[:1], moves, -moves]))
@@ -321,14 +322,15 @@ def _is_no_bowl(model: _Model, point: Any, losses_at: Any) -> Any:
 
 
 def _with_symmetries_judged(
-    found: Assessment, doubtful: Any, surface: Surface, point: Any, start: Any
+    found: Assessment, doubtful: Any, surface: Surface, symmetries: Callable[[], Any]
 ) -> Assessment:
     """Clears a plateau if symmetries explain all its `doubtful` directions, and else sets one."""
     xp, is_plateau = array_module(found.fault), found.fault == Fault.PLATEAU
+    size = len(found.blame)
     is_open = is_plateau | ((found.fault == Fault.NONE) & ~found.is_exact)
-    is_open &= found.is_near(surface.epsilon) & (doubtful > 0) & (surface.num_samples > len(point))
-    count = only_if(is_open, lambda: count_symmetries(surface, point, start), 0 * doubtful)
-    is_harmless = is_open & (doubtful <= count) & (count < len(point))
+    is_open &= found.is_near(surface.epsilon) & (doubtful > 0) & (surface.num_samples > size)
+    count = only_if(is_open, symmetries, 0 * doubtful)
+    is_harmless = is_open & (doubtful <= count) & (count < size)
     harmless = Fault.ROUNDING if surface.is_narrow else Fault.NONE
     fault = xp.where(is_harmless, harmless, xp.where(is_open, Fault.PLATEAU, found.fault))
     return found._replace(fault=fault)
@@ -407,11 +409,16 @@ def assess(
     # If the probes found nothing, they have already judged the params that have no effect.
     count = (abs(doubtful).sum(0) > 0).sum() - (fault == Fault.NONE) * model.is_unused.sum()
     is_due = (found.fault == Fault.NONE) & found.is_near(epsilon) & is_mean & ~is_exact
-    is_no_bowl = only_if(is_due, lambda: _is_no_bowl(model, point, losses_at), is_due)
-    curved, quiet = model.curved_axes()
+    curved, quiet = axes = model.curved_axes()
+    is_no_bowl = only_if(is_due, lambda: _is_no_bowl(model, axes, point, losses_at), is_due)
     suspects = model.unresolved() + xp.maximum(quiet.any(0).sum(), 1)
     count = xp.maximum(count, is_no_bowl * suspects)
-    found = _with_symmetries_judged(found, count, surface, point, start)
+    found = _with_symmetries_judged(
+        found,
+        count,
+        surface,
+        lambda: count_symmetries(surface, point, start, (size / fitted) ** 0.5),
+    )
     runs_off = is_no_bowl & (found.fault == Fault.PLATEAU)
     found = found._replace(
         fault=xp.where(runs_off, Fault.RUNS_OFF, found.fault),

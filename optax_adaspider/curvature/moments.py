@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.compile import QUICK_BUILD, filtered_jit, is_little_work
-from optax_adaspider._core.hessians import first_that_traces, hessian_times
+from optax_adaspider._core.hessians import OTHER_SCALE, first_that_traces, hessian_times
 from optax_adaspider._core.layout import from_vector, resharded, to_host, to_vector
 from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.trees import Tree, product
@@ -42,6 +42,7 @@ class Moments(NamedTuple):
         hessian, gradient, loss, weight: those of whole chunks, times their rows.
         products, totals: Σ aᵢ·aᵢᵀ and Σ aᵢ.
         mismatch: by how much Σ (gᵢ, ℓᵢ) misses the chunks' own gradient and loss, in no basis.
+        rounding: for each param, the error in its row of the Hessian.
         changes: for each param, the rows whose gradient is not that of the row before.
         count, chunks: the rows, and the chunks that held them.
     """
@@ -53,6 +54,7 @@ class Moments(NamedTuple):
     products: Any
     totals: Any
     mismatch: Any
+    rounding: Any
     changes: Any
     count: Any
     chunks: Any
@@ -71,6 +73,15 @@ class Moments(NamedTuple):
         centring = self.products[-1, -1] * mean[:, None] * mean[None] - cross - cross.T
         return self.products[:-2, :-2] + centring
 
+    def cancels(self, epsilon: float) -> Any:
+        """The params whose derivatives are all rounding, such as a shift of all softmax logits.
+
+        The basis must be the identity.
+        """
+        is_flat = epsilon**0.25 * abs(self.hessian).max(1) <= self.rounding
+        is_level = epsilon**0.25 * abs(self.gradient) <= self.mismatch[:-1]
+        return is_flat & (is_level | (self.rounding > 0))
+
     def rows_average(self, point: Any, epsilon: float, nearby: "Moments | None" = None) -> Any:
         """Whether the loss is a mean over rows. The basis must be the identity.
 
@@ -85,10 +96,7 @@ class Moments(NamedTuple):
             is_denied = has_size & (mismatch[:-1] * abs(point) > _UNSTEADY * in_loss)
             mismatch = mismatch * ~(mismatch <= _UNSTEADY * abs(mismatch - nearby.mismatch))
         allowed = _GRADIENT_SLACK * sizes[:-2] + rounding * (abs(self.hessian) @ abs(point))
-        # A gradient that is only rounding differs between the two by its own size.
-        is_close = (is_denied | (mismatch[:-1] <= allowed)) | (
-            (mismatch[:-1] + sizes[:-2]) * (1 + abs(point)) <= rounding * sizes[-2]
-        )
+        is_close = is_denied | (mismatch[:-1] <= allowed) | self.cancels(epsilon)
         allowed_loss = _LOSS_SLACK * sizes[-2] + rounding * (sizes[:-2] @ abs(point))
         # Sizes that have overflowed allow any finite mismatch.
         return is_close.all() & ~(mismatch[-1] > allowed_loss) & (mismatch[-1] < np.inf)
@@ -162,13 +170,15 @@ def _of_batch(
         each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk)
         mismatch = jnp.abs(jnp.sum(each, axis=0) - count * whole)[:-1]
         changes = jnp.sum(each[1:, :-2] != each[:-1, :-2], axis=0, dtype=point.dtype)
-        curved = hessian_times(lambda x: on_chunk(x)[:-2], point, basis)
+        columns = jnp.c_[basis, OTHER_SCALE * basis.sum(1)]
+        curved = hessian_times(lambda x: on_chunk(x)[:-2], point, columns)
+        curved, rounding = curved[:, :-1], abs(curved[:, -1] / OTHER_SCALE - curved[:, :-1].sum(1))
         gradient, hessian = product(count * whole[:-2], basis), count * product(basis.T, curved)
         each = in_basis(each, basis)
         products, totals = product(each.T, each), jnp.sum(each, axis=0)
         loss, weight = count * whole[-2:]
         rows, one = jnp.array(count, point.dtype), jnp.ones((), point.dtype)
-        sums = products, totals, mismatch, changes
+        sums = products, totals, mismatch, count * rounding, changes
         return Moments(hessian, gradient, loss, weight, *sums, rows, one)
 
     with precise_matmuls():  # In the context of `hessian_times`, which then reuses a trace.

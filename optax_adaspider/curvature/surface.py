@@ -24,8 +24,6 @@ from optax_adaspider.penalties.leafwise import as_it_stands
 _FLOOR_ROUNDINGS = 16
 # This limits memory, because each row of a chunk has its own gradient.
 MOST_ROWS_AT_ONCE = 4096
-# Scaling a basis by this changes how its products are rounded, which exposes rounding errors.
-OTHER_SCALE = 0.7
 
 
 class Part(NamedTuple):

@@ -17,8 +17,11 @@ from optax_adaspider.curvature.surface import Surface, array_module, finite_or_z
 _NO_SPREAD = 1e-4
 
 
-def count_symmetries(surface: Surface, point: Any, start: Any) -> Any:
-    """The directions that the rows' gradients span nowhere, without the unused params."""
+def count_symmetries(surface: Surface, point: Any, start: Any, cancellation: Any) -> Any:
+    """The directions that the rows' gradients span nowhere, without the unused params.
+
+    At `point`, the terms that add up to the fitted values are `cancellation` times their size.
+    """
     xp, identity = array_module(point, start), np.eye(len(point), dtype=point.dtype)
 
     def read(whitened: Any, each: Any) -> tuple[Any, Any]:
@@ -39,7 +42,8 @@ def count_symmetries(surface: Surface, point: Any, start: Any) -> Any:
     # The loss is defined near the start, and near zero no tail has begun. Both test points are
     # moved at random, so that no coincidence looks like a symmetry.
     shares = np.random.default_rng(0).uniform(0.05, 0.15, (2, len(point))).astype(point.dtype)
-    points = xp.repeat(xp.stack([start * (1 + shares[0]), point * shares[1] / 100]), 2, axis=0)
+    near_zero = point * shares[1] / 100 / xp.where(cancellation > 1, cancellation, 1)
+    points = xp.repeat(xp.stack([start * (1 + shares[0]), near_zero]), 2, axis=0)
     reads = points, np.array([True, False] * 2)
     if xp is not np:  # A loop compiles the read only once.
         return jax.lax.scan(read, identity, reads)[1][1::2].min()

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.hessians import hessian_times
+from optax_adaspider._core.hessians import OTHER_SCALE, hessian_times
 from optax_adaspider._core.layout import from_vector, real_size, to_vector
 from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.trees import Tree, product
@@ -81,12 +81,26 @@ def _least_damping(point: jax.Array) -> float:
     return float(jnp.finfo(point.dtype).eps) ** 2
 
 
+def _cancelled(gradient: jax.Array, scaled: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    """Where the gradient is all rounding, the size of the terms that cancel in it; else about zero.
+
+    `scaled(factor)` is the gradient of the loss times that factor.
+    """
+    factors = jnp.array([1, OTHER_SCALE], gradient.dtype)
+    first, second = jax.lax.map(lambda factor: scaled(factor) / factor, factors)
+    # The caller's code may sum in another order, and so leave an error where this leaves none.
+    error = abs(jnp.where(first == 0, gradient, first) - second)
+    share = error / jnp.maximum(error, abs(gradient))
+    return jnp.where(jnp.isfinite(share), share * error / jnp.finfo(gradient.dtype).eps, 0)
+
+
 def _hessian_root(
     state: NewtonState,
     gradient_at: Callable[[jax.Array], jax.Array],
     point: jax.Array,
     value: jax.Array,
     gradient: jax.Array,
+    cancelled: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """R with RᵀR = D⁻¹·|H|·D⁻¹, and the diagonal of the new D."""
     old_scale = jnp.where(state.scale > 0, state.scale, 1)
@@ -94,13 +108,16 @@ def _hessian_root(
     hessian = product(basis.T, hessian_times(gradient_at, point, basis))
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
     # Where curvature vanishes, as in the linear part of Huber's loss, g²/|f| stands in for it.
-    slopes = gradient * jax.lax.rsqrt(jnp.where(value == 0, 1, jnp.abs(value)))
+    per_value = jax.lax.rsqrt(jnp.where(value == 0, 1, jnp.abs(value)))
+    # A param that cancels, as a shift of all logits does, would seem to have tiny units, and leap.
+    slopes, least = gradient * per_value, cancelled * per_value
     sizes = jnp.sqrt(jnp.abs(jnp.diag(hessian)) + product(slopes, basis) ** 2)
+    sizes = jnp.maximum(sizes, jnp.finfo(point.dtype).eps ** 0.5 * product(least, abs(basis)))
     units = trees.safe_divide(1.0, sizes)
     values, vectors = jnp.linalg.eigh(units[:, None] * hessian * units[None])
     root = jnp.sqrt(jnp.abs(values))[:, None] * vectors.T * sizes[None]
     root = product(root, state.eigenvectors.T) * old_scale[None]
-    scale = jnp.sqrt(jnp.sum(root**2, axis=0) + slopes**2)
+    scale = jnp.maximum(jnp.sqrt(jnp.sum(root**2, axis=0) + slopes**2), least)
     is_undamped = state.damping <= _least_damping(point)
     scale = jnp.maximum(scale, jnp.where(is_undamped, _SCALE_DECAY, 1) * state.scale)
     return trees.safe_divide(root, scale[None]), scale
@@ -174,16 +191,17 @@ def update(
 
     @jax.jit  # So that the loss is traced only once.
     @jax.value_and_grad
-    def compiled(x: jax.Array) -> jax.Array:
-        return jnp.asarray(value_fn(from_vector(x, params), **extra_args), dtype)
+    def compiled(x: jax.Array, factor: jax.Array) -> jax.Array:
+        return factor * jnp.asarray(value_fn(from_vector(x, params), **extra_args), dtype)
 
-    def evaluate(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def evaluate(x: jax.Array, factor: Any = 1) -> tuple[jax.Array, jax.Array]:
         with precise_matmuls():
-            return compiled(x)
+            return compiled(x, jnp.asarray(factor, dtype))
 
     point, gradient = to_vector(params, dtype), to_vector(updates if grad is None else grad, dtype)
     value = trees.as_real(value, dtype)
-    root, scale = _hessian_root(state, lambda x: evaluate(x)[1], point, value, gradient)
+    cancelled = _cancelled(gradient, lambda factor: evaluate(point, factor)[1])
+    root, scale = _hessian_root(state, lambda x: evaluate(x)[1], point, value, gradient, cancelled)
     units, (solve, eigenvectors) = trees.safe_divide(1.0, scale), _damped_solver(root)
     pieces = None if penalty is None else flat_pieces(penalty, params)
 

@@ -194,6 +194,20 @@ def test_a_start_far_out_in_a_tail_is_no_minimum(is_mixed, depth):
 
 
 @pytest.mark.slow
+def test_a_tail_that_the_rounding_of_mixed_columns_closes_far_out_is_no_minimum():
+    def loss_fn(w, batch):
+        return optax.sigmoid_binary_cross_entropy(batch[0] @ w, batch[1]).mean()
+
+    is_rare = np.arange(400) < 2
+    for seed in range(12):
+        mixing = np.random.default_rng(seed).normal(size=(5, 5))
+        data = np.float32(np.c_[X, is_rare] @ mixing), np.float32((Y > 1) | is_rare)
+        with enable_x64(False):
+            result = oa.fit(loss_fn, np.linalg.solve(mixing, [0, 0, 0, 0, 1e5]), data)
+        assert not result.converged, seed
+
+
+@pytest.mark.slow
 def test_solve_in_float32_tells_an_arm_with_no_event_from_one_with_a_single_event():
     def trial(seed):
         generator, rows = np.random.default_rng(seed), np.arange(400)

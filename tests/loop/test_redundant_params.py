@@ -1,4 +1,4 @@
-"""Large models whose params are redundant, where a gradient may be nothing but rounding."""
+"""Models whose params are redundant, where a gradient may be nothing but rounding."""
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,7 @@ def a_column_that_all_choices_share(generator, size):
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("size", [700, 300])
+@pytest.mark.parametrize("size", [700, 300, 10])
 @pytest.mark.parametrize(
     "make",
     [
@@ -74,12 +74,39 @@ def test_they_converge_and_do_not_drift(make, size):
     loss_fn, start, data = make(np.random.default_rng(0), size)
     with enable_x64(False):
         result = oa.fit(loss_fn, start, data)
-    assert result.converged and "at most" in result.message, result.message
+    assert result.converged and result.distance <= 0.1, result.message
+    assert ("about" if size == 10 else "at most") in result.message
     found, unravel = ravel_pytree(jax.tree.map(np.float64, result.params))
     evaluate = jax.jit(jax.value_and_grad(lambda x: loss_fn(unravel(x), data)))
     options = {"method": "L-BFGS-B", "jac": True, "options": {"ftol": 1e-14, "gtol": 0}}
     least = scipy.optimize.minimize(evaluate, 0 * found, **options).fun
     assert 2 * len(data[0]) * (evaluate(found)[0] - least) < 0.1**2 and abs(found).max() < 100
+
+
+def choices(w, batch):
+    return cross_entropy(batch[0] @ w, batch[1]).mean()
+
+
+def centred_scores(w, batch):
+    scores = batch[0] @ w
+    return jnp.mean((scores[:, 0] - scores.mean(1) - batch[1]) ** 2)
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(("loss_fn", "count"), [(choices, 5), (centred_scores, 2)])
+def test_newton_leaves_a_param_that_cancels_where_it_is_in_any_units(loss_fn, count):
+    generator = np.random.default_rng(0)
+    columns = generator.normal(size=(512, count, 3))
+    chosen = (columns[:, :, 1] + generator.gumbel(size=(512, count))).argmax(1)
+    with enable_x64(False):
+        expected = oa.fit(loss_fn, np.zeros(2), (columns[:, :, 1:], chosen)).params
+        for unit in (1e-3, 40, 1e5):
+            for shared in (1, generator.normal(4, 1, (512, 1))):
+                columns[:, :, 0] = unit * shared
+                result = oa.fit(loss_fn, np.zeros(3), (columns, chosen))
+                assert result.converged and result.distance < 0.01, result.message
+                found = np.asarray(result.params) * [unit, 1, 1]
+                np.testing.assert_allclose(found, [0, *expected], atol=1e-3)
 
 
 @pytest.mark.slow
