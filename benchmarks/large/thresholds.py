@@ -22,12 +22,12 @@ def logistic(rows, size):
     return linear("logistic", columns, np.sign(scores + generator.logistic(size=rows)))
 
 
-def network(width, rows=2000, seed=0):
+def network(width, rows=2000):
     def loss_fn(p, batch):
         predicted = jnp.tanh(batch[0] @ p["w"] + p["b"][None]) @ p["v"] + p["c"]
         return jnp.mean((predicted - batch[1]) ** 2)
 
-    generator = np.random.default_rng(seed)
+    generator = np.random.default_rng(0)
     columns = generator.normal(size=(rows, 4))
     targets = np.sin(columns[:, 0] * columns[:, 1]) + generator.normal(0, 0.1, rows)
     start = {"w": generator.normal(0, 0.5, (4, width)), "b": np.zeros(width), "c": np.zeros(())}

@@ -36,6 +36,7 @@ from optax_adaspider.loop.wide_runs import DescentRun
 _NEGLIGIBLE_WORK, _PASSES_PER_PARAM = 2**22, 6
 # Params that run off are followed until the rest of the way is worth so many standard errors.
 _IN_A_TAIL = 0.2
+# The loss of an exact fit never slows down beside its own size, so a share of its fall stands in.
 _VANISHED = 1e-6
 
 
@@ -69,7 +70,6 @@ def has_slowed(result: MinimizeResult, share: float = 1.0) -> bool:
     """
     history = result.measurements
     fall, latest = history[0].loss - result.loss, history[-2:][0].loss - result.loss
-    # The loss of an exact fit never slows down beside its own size.
     size = max(abs(result.loss), _VANISHED * fall)
     return len(history) > 1 and result.position.num_samples * abs(latest) <= min(fall, share * size)
 
