@@ -50,7 +50,7 @@ class Layout:
     Attributes:
         groups: how many a sweep needs.
         pieces: the first is the dense block.
-        block, is_in_kernel: the entries of the first, and a mask of those of the others.
+        block: its entries.
         is_one_block: that block has all the params.
     """
 
@@ -126,9 +126,6 @@ class Layout:
         )
         self._places = np.empty_like(self._order)
         self._places[self._order] = np.arange(len(self._order))
-        self.is_in_kernel = np.zeros(size, bool)
-        for piece in pieces[1:]:
-            self.is_in_kernel[piece.indices] = bool(piece.axes)
         self.block = pieces[0].indices[pieces[0].indices < size]
 
     def extended(self, vectors: Any) -> Any:

@@ -107,7 +107,10 @@ class Preconditioner(NamedTuple):
         return self.frame.steps_from(signs * (inverses * self.variance / count) ** 0.5)
 
     def flat_part(self, step: Any) -> Any:
-        return self.frame.steps_from(self.frame.of_step(step) * (self.inverses == 0))
+        """An entry with neither curvature nor noise is flat, whatever a basis mixes it with."""
+        is_flat = self.is_silent & (self.diagonal == 0)
+        others = self.frame.of_step(step * ~is_flat) * (self.inverses == 0)
+        return array_module(step, is_flat).where(is_flat, step, self.frame.steps_from(others))
 
     @np.errstate(all="ignore")
     def bound(self, surface: Surface, point: Any, slope: Any) -> Assessment:

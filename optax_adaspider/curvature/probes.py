@@ -116,10 +116,10 @@ def fault_at(
     ]
     falling = keeps_falling(surface, site, metric, is_open)
     findings += [(falling.any(), Fault.RUNS_OFF, abs(falling))]
-    # A kernel's bases spread one entry over many directions, so its entries are tried as well.
-    is_mixed = is_open & metric.frame.layout.is_in_kernel & (metric.diagonal > 0)
+    # A basis spreads an entry over many directions, some with a ridge, so entries are tried too.
+    is_curved = is_open & (metric.diagonal > 0)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), len(path))
-    by_entry = finite_or_zero(is_mixed * signs * (variance / is_mixed.sum()) ** 0.5 / units)
+    by_entry = finite_or_zero(is_curved * signs * (variance / is_curved.sum()) ** 0.5 / units)
     low, high = xp.sort(site.rises(by_entry))
     is_wall = (high > _MOST_RISE * variance + level) & ~(low > (1 - _UNEVEN) * high)
     findings += [(is_wall, Fault.RUNS_OFF, abs(by_entry))]

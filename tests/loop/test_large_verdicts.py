@@ -215,7 +215,26 @@ def test_params_that_run_off_together_are_no_minimum(events, columns, dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [219, 296, 318])
 def test_a_tail_into_which_raw_columns_have_pushed_the_rows_is_no_symmetry(seed):
-    assert no_minimum.outcome(seed) == ("no event in 1 or 2", "raw or mixed", "runs off")
+    found = no_minimum.outcome(seed, 1100)
+    assert found == ("no event in 1 or 2", "raw or mixed", "runs off", False)
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("depth", [20.0, 400.0, 1e5])
+def test_one_param_runs_off_in_a_dense_block_whose_others_have_a_ridge(depth):
+    def loss_fn(p, batch):
+        scores = batch[0] @ p["w"] + p["effects"][batch[1]]
+        losses = optax.sigmoid_binary_cross_entropy(scores, batch[2])
+        return losses.mean() + jnp.sum(p["effects"] ** 2) / 8000
+
+    generator, is_rare = np.random.default_rng(2), np.arange(4000) < 40
+    columns = np.c_[np.ones(4000), generator.normal(size=(4000, 3)), is_rare]
+    outcomes = (generator.logistic(size=4000) < columns[:, 1]) | is_rare
+    data = columns, generator.integers(300, size=4000), 1.0 * outcomes
+    start = {"w": np.array([0, 0, 0, 0, depth]), "effects": np.zeros(300)}
+    assert not oa.fit(loss_fn, start, data).converged
+    data[2][0] = 0
+    assert oa.fit(loss_fn, jax.tree.map(np.zeros_like, start), data).converged
 
 
 @pytest.mark.slow
