@@ -15,7 +15,7 @@ from optax_adaspider.curvature.preconditioner import Preconditioner
 from optax_adaspider.curvature.surface import Surface, array_module, finite_or_zero
 
 # Over one standard error, a quadratic rises by half the variance. A tail's wall rises by far more.
-_MOST_RISE, _UNEVEN = 20.0, 0.01
+_MOST_RISE = 20.0
 _KICK, _MOST_KICKS, _BEYOND, _FAR = 0.1, 12, 10.0, 1000.0
 
 
@@ -83,6 +83,25 @@ def _falls_along_silent_entries(site: Site, metric: Preconditioner, level: Any, 
     return repeat_while(lambda now: (now[0] < _MOST_KICKS) & ~now[2], turned, first)[2]
 
 
+def _entries_in_a_tail(site: Site, move: Any, wall: Any, level: Any) -> Any:
+    """What is left of `move` without the entries that have a minimum, if it still rises by `wall`.
+
+    Their slopes point uphill at both ends of the move, even if it is far too long. A tail's slope
+    never turns. One entry's move can hide another's turn, so the rest are tried again.
+    """
+    level = level / (move != 0).sum()
+
+    def thinned(now: tuple[Any, Any]) -> tuple[Any, Any]:
+        move = now[0]
+        (back, behind), (ahead, beyond) = (site.evaluate(site.point + x) for x in (-move, move))
+        is_low = (back - site.loss <= wall) & (ahead - site.loss <= wall)
+        turns = (-move * behind > level) & (move * beyond > level)
+        left = move * ~(turns | is_low)
+        return left, turns.any() & left.any()
+
+    return repeat_while(lambda now: now[1], thinned, (move, move.any()))[0]
+
+
 def keeps_falling(surface: Surface, site: Site, metric: Preconditioner, is_tried: Any) -> Any:
     """These entries' part of the path, if the loss is lower far beyond it; or else zero."""
     path = site.point - site.start
@@ -102,14 +121,20 @@ def fault_at(
     is_closed = ~surface.is_open(site.point, path)
     is_open = ~is_closed & (metric.ridge == 0)
     level = LEAST_VARIANCE * variance + surface.epsilon**0.8 * abs(site.loss)
+    wall = _MOST_RISE * variance + level
     units = xp.where(metric.diagonal > 0, metric.diagonal, 1) ** 0.5
+
+    def entries_cancel(move: Any) -> Any:
+        """If they do not, a wall may be the steep side of one entry's bowl, as for a low count."""
+        return metric.diagonal @ move**2 > _FAR**2 * variance
 
     # A tail has lost its curvature, so one standard error back along it reaches far up its wall.
     anywhere = is_open.any() * metric.random_move(is_closed)
-    runs_off = site.rises(anywhere).max() > _MOST_RISE * variance + level
+    runs_off = site.rises(anywhere).max() > wall
     findings = [(runs_off, Fault.RUNS_OFF, abs(anywhere * path) / (abs(path) + abs(anywhere)))]
     # The data's rounding may give a tail a slight bowl, which a spread-out move does not leave.
     weakest = is_open.any() * 2 * metric.weakest_move(is_closed)
+    weakest *= entries_cancel(weakest)
     low, high = xp.sort(site.rises(weakest))
     findings += [
         (high > _MOST_RISE * xp.maximum(variance, low / 2) + level, Fault.RUNS_OFF, abs(weakest))
@@ -120,13 +145,15 @@ def fault_at(
     is_curved = is_open & (metric.diagonal > 0)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), len(path))
     by_entry = finite_or_zero(is_curved * signs * (variance / is_curved.sum()) ** 0.5 / units)
-    low, high = xp.sort(site.rises(by_entry))
-    is_wall = (high > _MOST_RISE * variance + level) & ~(low > (1 - _UNEVEN) * high)
-    findings += [(is_wall, Fault.RUNS_OFF, abs(by_entry))]
+    in_a_tail = _entries_in_a_tail(site, by_entry, wall, level)
+    findings += [(in_a_tail.any(), Fault.RUNS_OFF, abs(in_a_tail))]
     if site.recent is not None and (onward := is_open * site.recent).any():
         bend = abs(onward @ (site.evaluate(site.point + onward)[1] - site.gradient))
-        rises = site.rises(finite_or_zero(onward * (variance / bend) ** 0.5))
-        runs_off = rises.min() < variance and rises.max() > _MOST_RISE * variance + level
+        onward = finite_or_zero(onward * (variance / bend) ** 0.5)
+        low, high = sorted(site.rises(onward))
+        runs_off = low < variance and high > wall
+        if runs_off and not entries_cancel(onward):
+            runs_off = _entries_in_a_tail(site, onward, wall, level).any()
         findings.insert(0, (runs_off, Fault.RUNS_OFF, abs(onward)))
 
     # Further out it looks as flat as a symmetry, but the way back to the start, or to zero, is not.

@@ -237,6 +237,28 @@ def test_one_param_runs_off_in_a_dense_block_whose_others_have_a_ridge(depth):
     assert oa.fit(loss_fn, jax.tree.map(np.zeros_like, start), data).converged
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(
+    ("size", "log_mean", "overdispersion"), [(1200, 4, 0.7), (1200, 10, 1), (300, 0.5, 0)]
+)
+def test_a_level_with_one_count_has_a_minimum_unless_that_is_zero(size, log_mean, overdispersion):
+    def loss_fn(effects, batch):
+        scores = effects["a"][batch[0]] + batch[1] @ effects["w"]
+        return jnp.mean(jnp.exp(scores) - batch[2] * scores)
+
+    start = {"a": np.zeros(size, np.float32), "w": np.zeros(5, np.float32)}
+    for seed in range(12):
+        generator = np.random.default_rng(seed)
+        levels = np.r_[np.arange(size), generator.integers(size // 10, size, size=ROWS - size)]
+        columns = generator.normal(size=(ROWS, 5)).astype(np.float32)
+        scores = generator.normal(log_mean, 0.5 + overdispersion, size)[levels]
+        counts = generator.poisson(np.exp(scores + overdispersion * generator.normal(size=ROWS)))
+        counts[:size] = np.maximum(counts[:size], 1)
+        assert oa.fit(loss_fn, start, (levels, columns, counts)).converged, seed
+    counts[0] = 0
+    assert "params['a'] runs off" in oa.fit(loss_fn, start, (levels, columns, counts)).message
+
+
 @pytest.mark.slow
 def test_solve_finds_params_that_run_off_together():
     def verdict(start, data):
