@@ -4,6 +4,7 @@ The stopping distance and `covariance` both rest on these. What follows the comp
 NumPy arrays as well as traced ones, so that on the host it runs in float64 and compiles nothing.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from optax_adaspider._core.validation import is_traced
 from optax_adaspider.data.rows import count_rows, is_indivisible, is_ragged
 from optax_adaspider.data.sparse import PaddedRows, RaggedRows, is_jax_sparse, is_sparse
 from optax_adaspider.gradients import sharding
-from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.gradients.objective import Objective, split_loss
 from optax_adaspider.gradients.reduction import reduce_rows
 
 # The mean over single rows may differ from the batch's own gradient and loss by these fractions of
@@ -79,8 +80,7 @@ class Moments(NamedTuple):
         The basis must be the identity.
         """
         is_flat = epsilon**0.25 * abs(self.hessian).max(1) <= self.rounding
-        is_level = epsilon**0.25 * abs(self.gradient) <= self.mismatch[:-1]
-        return is_flat & (is_level | (self.rounding > 0))
+        return is_flat & (epsilon**0.25 * abs(self.gradient) <= self.mismatch[:-1])
 
     def rows_average(self, point: Any, epsilon: float, nearby: "Moments | None" = None) -> Any:
         """Whether the loss is a mean over rows. The basis must be the identity.
@@ -127,6 +127,17 @@ def evaluate(objective: Objective, like: Tree, point: jax.Array, rows: Tree) -> 
     return to_vector(weighted, point.dtype)
 
 
+def _rounded_otherwise(objective: Objective, like: Tree, point: jax.Array, rows: Tree) -> jax.Array:
+    """As `evaluate`, with other rounding errors, even where a mean divides by a power of two."""
+
+    def scaled_loss(*arguments: Any) -> jax.Array:
+        return OTHER_SCALE * split_loss(objective.loss_fn(*arguments), objective.has_aux)[0]
+
+    scaled = dataclasses.replace(objective, loss_fn=scaled_loss, has_aux=False)
+    found = evaluate(scaled, like, point, rows)
+    return jnp.concatenate([found[:-1] / OTHER_SCALE, found[-1:]])
+
+
 def for_each_row(function: Callable[[Tree], jax.Array], chunk: Tree) -> jax.Array:
     """Applies `function` to each row as a batch of one; NaN if the loss refuses such a batch."""
 
@@ -167,7 +178,7 @@ def _of_batch(
     def of_chunk(chunk: Tree) -> Moments:
         on_chunk = jax.jit(lambda x: evaluate(objective, like, x, chunk))
         count, whole = count_rows(chunk), on_chunk(point)
-        each = for_each_row(lambda row: evaluate(objective, like, point, row), chunk)
+        each = for_each_row(lambda row: _rounded_otherwise(objective, like, point, row), chunk)
         mismatch = jnp.abs(jnp.sum(each, axis=0) - count * whole)[:-1]
         changes = jnp.sum(each[1:, :-2] != each[:-1, :-2], axis=0, dtype=point.dtype)
         columns = jnp.c_[basis, OTHER_SCALE * basis.sum(1)]

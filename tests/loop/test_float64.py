@@ -9,8 +9,10 @@ import optax
 import pytest
 
 import optax_adaspider as oa
+from benchmarks.convex.newton import first_and_least
 from benchmarks.convex.problems import loss_fn as convex_loss
 from benchmarks.convex.problems import make_fit
+from benchmarks.convex.solvers import Judge, with_defaults
 from benchmarks.large import thresholds
 from benchmarks.verdicts import run as verdicts
 from optax_adaspider._compat.versions import enable_x64
@@ -261,6 +263,15 @@ def test_a_narrow_huber_loss_that_few_rows_curve_is_no_tail():
     start, data, args = make_fit("huber", "outliers", 2).arguments("float64")
     with enable_x64(True):
         assert oa.fit(convex_loss, start, data, args=args).converged
+
+
+@pytest.mark.slow
+def test_a_slope_counts_where_the_whole_hessian_is_rounding():
+    fit = make_fit("quantile", "rare classes", 4)
+    with enable_x64(True):
+        judge = Judge(fit, **first_and_least(fit))
+        outcome = with_defaults(oa.fit, judge)
+    assert outcome["claimed"] and outcome["met"], outcome
 
 
 # Each kind of the benchmark with 8 and with 280 params, some with 1080, and its hardest fits.
