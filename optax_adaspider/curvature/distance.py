@@ -175,8 +175,10 @@ class _Model:
         self.basis, inverse, own = whitening(
             finite_or_zero(self.raw.hessian), self.face, surface.epsilon, least
         )
+        # Params that cancel are read as flat from here on, so only a probe of the loss clears them.
+        self.read_basis, self.cancels = self.basis * ~cancels[:, None], cancels
         # Moving by the last digit exposes a mismatch between the rows that is only rounding.
-        self.here = surface.read((1 - surface.epsilon) * point, self.basis)
+        self.here = surface.read((1 - surface.epsilon) * point, self.read_basis)
 
         # Whitened curvatures are at most about 1. Adding 9 to the directions that the penalty holds
         # fixed keeps their eigenvectors from mixing with the free ones.
@@ -254,6 +256,11 @@ class _Model:
         fall = step @ (self.here.hessian - later_hessian / OTHER_SCALE**2) @ step
         share = finite_or_zero(fall / (self.slope**2).sum())
         return 1 / (1 - xp.clip(share, 0, _MOST_CHANGE))
+
+    def has_lost_a_slope(self, point: Any) -> Any:
+        """Whether a param's slope is hidden by terms that cancel and are far above the loss."""
+        errors = sum(x.mismatch[:-1] / abs(x.loss) for x in self.raw.moments) * abs(point)
+        return (self.cancels & (errors > _LOSS_ROUNDINGS * self.epsilon)).any()
 
     def unresolved(self) -> Any:
         """How many directions look flat, beside the params that the loss does not use."""
@@ -348,7 +355,7 @@ def assess(
     model, epsilon = _Model(surface, point, gradient), surface.epsilon
     xp, face = model.xp, model.face
     # Scaling the basis changes the rounding, which exposes a curvature that is only rounding.
-    there = surface.read(point + model.step, OTHER_SCALE * model.basis)
+    there = surface.read(point + model.step, OTHER_SCALE * model.read_basis)
 
     variance = model.variance
     least = xp.maximum(LEAST_VARIANCE * variance, np.finfo(point.dtype).tiny)
@@ -420,8 +427,9 @@ def assess(
         lambda: count_symmetries(surface, point, start, (size / fitted) ** 0.5),
     )
     runs_off = is_no_bowl & (found.fault == Fault.PLATEAU)
+    is_lost = (found.fault == Fault.PLATEAU) & model.has_lost_a_slope(point)
     found = found._replace(
-        fault=xp.where(runs_off, Fault.RUNS_OFF, found.fault),
+        fault=xp.where(runs_off, Fault.RUNS_OFF, xp.where(is_lost, Fault.ROUNDING, found.fault)),
         blame=xp.where(runs_off, model.blame(xp.where(quiet.any(), quiet, curved)), found.blame),
     )
     return found, LocalModel(model.step, model.directions, model.coordinates, distance_at)

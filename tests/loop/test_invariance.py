@@ -161,7 +161,7 @@ def test_terms_that_cancel_are_blamed_on_rounding():
         terms = gammaln(counts + size) - gammaln(size) + size * p[1] + counts * p[0]
         return -jnp.mean(terms - (counts + size) * jnp.logaddexp(*p))
 
-    for seed in range(20):  # They vary less than Poisson's, so the size runs off.
+    for seed in (*range(20), 148):  # They vary less than Poisson's, so the size runs off.
         counts = np.random.default_rng(seed).binomial(12, 0.25, 1500).astype("f")
         result = oa.fit(negative_binomial, np.zeros(2, "f"), counts)
         assert not result.converged and "not a mean" not in result.message, result.message
