@@ -4,17 +4,17 @@ PYTEST_ARGS ?= -n 2 --dist worksteal
 # The tests that lean most on JAX's internals.
 QUICK_TESTS := tests/methods/test_references.py tests/methods/test_transformations.py \
 	tests/gradients/test_gradients.py tests/gradients/test_cores.py \
-	tests/loop/test_minimize.py tests/loop/test_fit.py tests/loop/test_large_verdicts.py \
-	tests/loop/test_solve.py tests/compatibility/test_sharding.py \
+	tests/solver/test_minimize.py tests/solver/test_fit.py tests/solver/test_large_verdicts.py \
+	tests/solver/test_solve.py tests/compatibility/test_sharding.py \
 	tests/compatibility/test_accelerators.py tests/penalties/test_settings.py \
-	tests/data/test_frames.py tests/experiments/test_readers.py tests/loop/test_current_problem.py
+	tests/data/test_frames.py tests/experiments/test_readers.py tests/solver/test_current_problem.py
 # Flax may not import on the newest JAX, so these run on the newest that the extras allow.
-NNX_TESTS := tests/compatibility/test_models.py tests/loop/test_stateful_models.py \
+NNX_TESTS := tests/compatibility/test_models.py tests/solver/test_stateful_models.py \
 	tests/penalties/test_nnx_settings.py "tests/project/test_docs.py::test_code_blocks[nnx.md]" \
 	"tests/project/test_docs.py::test_notebooks[2_flax_training]"
 # What a user in Colab relies on.
 CORE_TESTS := tests/methods/test_references.py tests/gradients/test_gradients.py \
-	tests/methods/test_transformations.py tests/gradients/test_cores.py tests/loop/test_minimize.py \
+	tests/methods/test_transformations.py tests/gradients/test_cores.py tests/solver/test_minimize.py \
 	tests/data/test_frames.py tests/experiments/test_readers.py \
 	tests/compatibility/test_models.py tests/project/test_docs.py
 BIN := $(VENV)/bin
@@ -33,7 +33,7 @@ docs: $(VENV)/.extra-docs
 
 test: $(VENV)/.extra-test
 	$(PYTEST) -m "not slow and not end_to_end"
-	$(PYTEST) --default-setup tests/loop/test_default_setup.py tests/project/test_docs.py
+	$(PYTEST) --default-setup tests/solver/test_default_setup.py tests/project/test_docs.py
 
 test-rest: $(VENV)/.extra-test
 	$(PYTEST) -m "slow or end_to_end"

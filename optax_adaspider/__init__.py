@@ -3,8 +3,6 @@
 from optax_adaspider import penalties
 from optax_adaspider._compat.upgrade import upgrade_state
 from optax_adaspider.corrections import mars_estimator, storm_estimator
-from optax_adaspider.curvature.covariance import covariance
-from optax_adaspider.curvature.summary import Covariance
 from optax_adaspider.estimators import EstimatorState, spider_estimator, svrg_estimator
 from optax_adaspider.gradients.differences import (
     gradient_difference,
@@ -16,11 +14,6 @@ from optax_adaspider.gradients.objective import batch_loss
 from optax_adaspider.gradients.shapes import BroadcastWarning
 from optax_adaspider.gradients.state_lookup import needs_full_gradient
 from optax_adaspider.initializers import c_init_uniform
-from optax_adaspider.loop.fit import fit
-from optax_adaspider.loop.minimize import minimize
-from optax_adaspider.loop.pickled_names import register_moved_classes as _register_moved_classes
-from optax_adaspider.loop.result import History, MinimizeResult
-from optax_adaspider.loop.solve import Solution, solve
 from optax_adaspider.optimizers import (
     adaspider,
     adasvrg,
@@ -33,6 +26,13 @@ from optax_adaspider.optimizers import (
     spiderboost,
     svrg,
 )
+from optax_adaspider.solver.curvature.covariance import covariance
+from optax_adaspider.solver.curvature.summary import Covariance
+from optax_adaspider.solver.fit import fit
+from optax_adaspider.solver.minimize import minimize
+from optax_adaspider.solver.pickled_names import register_moved_classes as _register_moved_classes
+from optax_adaspider.solver.result import History, MinimizeResult
+from optax_adaspider.solver.solve import Solution, solve
 from optax_adaspider.steps.adaspider import ScaleByAdaSpiderState, scale_by_adaspider
 
 __version__ = "0.5.0"

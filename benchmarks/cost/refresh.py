@@ -15,7 +15,7 @@ from benchmarks.linear.raw_tables import TUNING
 from benchmarks.timing import timed
 from optax_adaspider.experiments.commands import print_table
 from optax_adaspider.gradients.terms import make_objective
-from optax_adaspider.loop.problem import Problem
+from optax_adaspider.solver.problem import Problem
 
 CHUNK, ROUNDS = 1024, 60
 

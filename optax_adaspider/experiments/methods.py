@@ -11,7 +11,7 @@ import optax
 import optax_adaspider as oa
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.experiments.store import Record
-from optax_adaspider.loop.result import Measurement
+from optax_adaspider.solver.result import Measurement
 
 
 def _sgd(num_samples: int, batch_size: int, *, learning_rate: float) -> Any:

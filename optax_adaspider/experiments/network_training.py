@@ -13,7 +13,7 @@ from optax_adaspider.experiments.datasets import Dataset
 from optax_adaspider.experiments.methods import run_method, title
 from optax_adaspider.experiments.network import EluNetwork, accuracy, make_loss
 from optax_adaspider.experiments.store import Record, stored_run
-from optax_adaspider.loop.result import MinimizeResult
+from optax_adaspider.solver.result import MinimizeResult
 
 
 @dataclasses.dataclass(frozen=True)

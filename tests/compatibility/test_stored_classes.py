@@ -5,6 +5,8 @@ import importlib
 import io
 import pickle
 import pkgutil
+import subprocess
+import sys
 
 import chex
 import jax
@@ -15,10 +17,12 @@ from support import ROOT, earlier_runs, stored_runs
 from support.stored_runs import FOLDER, RUNS, read
 
 import optax_adaspider as oa
-from optax_adaspider.loop.pickled_names import MOVED_CLASSES
+from optax_adaspider.solver.pickled_names import MOVED_CLASSES
 
 # Where the states and results are defined.
-HOMES = tuple(f"optax_adaspider.{x}" for x in ("estimators", "corrections", "steps", "loop.result"))
+HOMES = tuple(
+    f"optax_adaspider.{x}" for x in ("estimators", "corrections", "steps", "solver.result")
+)
 # The records there that only pass values within a step. Any other needs a file, so a new one fails.
 NEVER_STORED = {
     *("Estimator", "StepContext", "AnchoredRule", "StepResult", "Outcome", "MetricConstants"),
@@ -99,3 +103,11 @@ def test_an_earlier_result_that_0_5_0_saved_again_is_the_same(name):
     once, twice = (pickle.loads(read(x)) for x in (first, FOLDER / f"{name}_saved_again.pickle.gz"))
     assert jax.tree.all(jax.tree.map(np.array_equal, once.state, twice.state))
     assert earlier_runs.fit(name, tol=1e-9, max_passes=400, resume=twice).converged
+
+
+@pytest.mark.parametrize("version", ["0.5.0", "0.6.0"])
+def test_a_result_opens_in_a_process_that_has_not_imported_the_package(version):
+    content = read(FOLDER.parents[1] / version / "runs" / "validation.pickle.gz")
+    program = "import pickle, sys; print(pickle.load(sys.stdin.buffer).validated.row)"
+    done = subprocess.run([sys.executable, "-c", program], input=content, capture_output=True)
+    assert int(done.stdout) == pickle.loads(content).validated.row, done.stderr

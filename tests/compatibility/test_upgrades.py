@@ -16,7 +16,7 @@ from support.loops import make_step
 from support.problem import BATCH, DATA, N, assert_close, draw_indices, gradient, take, to_vector
 
 import optax_adaspider as oa
-from optax_adaspider.loop import result
+from optax_adaspider.solver import result
 
 RELEASED = ROOT / "tests" / "released"
 CHECKPOINTS = ["0.1.0/auto_spider", "0.2.0/preconditioned_spider", "0.2.0/preconditioned_kronecker"]

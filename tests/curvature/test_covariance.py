@@ -11,9 +11,9 @@ import statsmodels.api as sm
 from support.problem import X, Y
 
 import optax_adaspider as oa
-from optax_adaspider.curvature import moments
 from optax_adaspider.data import sparse
 from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.solver.curvature import moments
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 _generator = np.random.default_rng(0)

@@ -85,7 +85,7 @@ def test_the_residual_kind_refuses_several_outputs_by_name(scales):
 @pytest.mark.parametrize("options", [{}, {"kind": "residual"}, {"clusters": GROUPS}])
 def test_a_long_run_shows_a_bar_that_ends_full(options, monkeypatch, capsys):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    module = sys.modules["optax_adaspider.curvature.covariance"]
+    module = sys.modules["optax_adaspider.solver.curvature.covariance"]
     monkeypatch.setattr(module, "_SECONDS_BEFORE_BAR", 1000)
     oa.covariance(squares, BEST, (X, Y), **options)
     assert not capsys.readouterr().err

@@ -1,0 +1,333 @@
+"""Preconditioned L-BFGS on the host, which runs until it has bounded its distance to a minimum.
+
+Only the loss is compiled, so a first call takes little longer than a second.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from optax_adaspider._core.threads import single_threaded_blas
+from optax_adaspider.solver.curvature.distance import UNMEASURED, Assessment, Fault
+from optax_adaspider.solver.curvature.frame import SHORT_AXIS, Layout
+from optax_adaspider.solver.curvature.groups import SWEEP_PASSES
+from optax_adaspider.solver.curvature.preconditioner import Preconditioner, Survey
+from optax_adaspider.solver.curvature.probes import Site, fault_at, keeps_falling
+from optax_adaspider.solver.geometry import Iterate, geometry_of
+from optax_adaspider.solver.verdict import Goal
+from optax_adaspider.solver.wide import Wide
+from optax_adaspider.steps import lbfgs
+
+# It keeps as many pairs as fit in `_PAIR_NUMBERS` numbers, within these limits.
+_PAIRS, _PAIR_NUMBERS = (5, 20), 2**21
+_RECENT_STEPS = 5
+# A step that fails shrinks by this factor.
+_BACKTRACK = 4.0
+_SHARES = _BACKTRACK ** -np.arange(30)
+# The preconditioner is measured again once the steps have grown by this factor, or the loss has
+# fallen by this share of a row's variance.
+_GROWTH, _STALE_FALL = 5, 0.01
+_GROWTH_OF_FACES = 1.5
+# So many steps that lower neither the loss nor the bound are a stall, or a third of a longer run.
+_IDLE_STEPS = 40
+# The minimum along a step is interpolated if the loss is quadratic to this share, and it lies
+# within so many steps.
+_QUADRATIC, _LONGEST_STEP = 0.01, 100
+_RAY_STEPS, _MOST_WAIT = 100, 5
+
+
+class _OutOfPassesError(Exception):
+    pass
+
+
+class _Budget:
+    def __init__(self) -> None:
+        self.passes, self.most = 0, math.inf
+
+    def spend(self, passes: int = SWEEP_PASSES) -> None:
+        if self.passes + passes > self.most:
+            raise _OutOfPassesError
+        self.passes += passes
+
+
+class _Pairs:
+    """The last secant pairs, in a ring."""
+
+    def __init__(self, size: int) -> None:
+        slots = int(np.clip(_PAIR_NUMBERS // size, *_PAIRS))
+        self._s, self._y = np.zeros((2, slots, size))
+        self._s_dot_y, self.ages = np.zeros((slots, slots)), np.full(slots, -1)
+
+    def add(self, s: np.ndarray, y: np.ndarray) -> None:
+        slot = np.argmin(self.ages) if self.ages.min() < 0 else np.argmax(self.ages)
+        self.ages += self.ages >= 0
+        self._s[slot], self._y[slot], self.ages[slot] = s, y, 0
+        self._s_dot_y[:, slot] = self._s @ y  # The recursion reads only the older steps' products.
+
+    def recent(self) -> np.ndarray:
+        return ((self.ages >= 0) & (self.ages < _RECENT_STEPS)) @ self._s
+
+    def times_inverse_hessian(
+        self, slope: np.ndarray, is_free: Any, metric: Any, precondition: Any
+    ) -> np.ndarray:
+        s, y, s_dot_y = self._s, self._y, self._s_dot_y
+        free = slice(None) if is_free is None or is_free.all() else np.flatnonzero(is_free)
+        if not isinstance(free, slice):
+            s, y = s.take(free, 1), y.take(free, 1)
+            s_dot_y = lbfgs.products(s, y)
+
+        def whole(vector: np.ndarray) -> np.ndarray:
+            filled = np.zeros_like(slope)
+            filled[free] = vector
+            return filled
+
+        scale, usable = 1.0, np.flatnonzero((self.ages >= 0) & (s_dot_y.diagonal() > 0))
+        if len(usable):
+            newest = usable[np.argmin(self.ages[usable])]
+            change = whole(y[newest])
+            bend = metric.decrement(change) if is_free is None else change @ precondition(change)
+            scale = s_dot_y[newest, newest] / bend
+        arguments = slope[free], s, y, s_dot_y, self.ages
+        return whole(
+            lbfgs.times_inverse_hessian(*arguments, lambda x: scale * precondition(whole(x))[free])
+        )
+
+
+class Descent:
+    """A run of L-BFGS.
+
+    Attributes:
+        now: the last accepted point.
+        found: its assessment. Once that meets the goal, it has been confirmed or has a fault.
+        metric: the preconditioner, from the first step on.
+        passes, steps: the work so far.
+        step_size: the share of the last proposed step that was taken.
+        is_finished: it has met the goal, found a fault, or stalled.
+    """
+
+    def __init__(self, wide: Wide, point: np.ndarray, goal: Goal, most_passes: float) -> None:
+        self._wide, self._goal, self._budget = wide, goal, _Budget()
+        self.steps, self.step_size = 0, 0.0
+        self.found, self.is_finished = UNMEASURED, False
+        self._geometry = geometry_of(wide.surface)
+        self.now = self._geometry.first(point, self._evaluate)
+        self._budget.most, self._first_value = most_passes, self.now.value
+        self.metric: Preconditioner | None = None
+        self._pairs, self._reach = _Pairs(len(point)), 1.0
+        self._measured_after, self._next_bound, self._restarted_at = 0, 0.0, math.inf
+        self._base: Iterate | None = None
+        self._has_been_near = self._has_been_kicked = False
+
+    @property
+    def passes(self) -> int:
+        return self._budget.passes
+
+    def _evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        self._budget.spend(1)
+        return self._wide.evaluate(point)
+
+    def _measure(self, is_last: bool = False) -> Preconditioner:
+        surface, now, earlier = self._wide.surface, self.now, self.metric
+        has_basis = self._has_basis = self._geometry.has_basis(now)
+        if earlier is None:
+            self._survey = Survey(surface, now.point, self._budget.spend)
+        if earlier is None or has_basis is not None:
+            self._layout = Layout(surface.like, surface.dense_columns, has_basis)
+        without_ridge = np.count_nonzero(self._survey.ridge == 0)
+        if is_last and earlier is not None and not without_ridge:
+            self.metric = self._survey.with_new_noise(now.point, now.loss, earlier)
+        else:
+            keeps = bool(is_last and without_ridge <= SHORT_AXIS)
+            arguments = now.point, now.loss, now.slope, self._layout, earlier, keeps
+            self.metric = self._geometry.adapted(self._survey.measure(*arguments))
+        self._measured_after, self._measured_value = self.steps, now.value
+        self._idle_since, self._least = self.steps, (now.value, math.inf)
+        return self.metric
+
+    def _has_fallen(self, trial: Iterate) -> bool:
+        """A change of the loss that may be rounding is measured by the slopes at both ends."""
+        now, rise = self.now, trial.value - self.now.value
+        by_slopes = self._geometry.rise_by_slopes(now, trial)
+        return bool(
+            np.isfinite(by_slopes) and (rise < 0 or (rise <= self._rounding and by_slopes < 0))
+        )
+
+    @property
+    def _rounding(self) -> float:
+        assert self.metric is not None
+        surface = self._wide.surface
+        scale = max(abs(self.now.value), surface.num_samples * self.metric.variance)
+        return float(surface.epsilon**0.6 * scale)
+
+    def _step(self) -> bool:
+        """As in conjugate gradients, it starts from the minimum along the last step, if known."""
+        now, geometry, base, self._base = self.now, self._geometry, self._base or self.now, None
+        metric = self.metric
+        assert metric is not None
+        step = -self._reach * self._pairs.times_inverse_hessian(
+            base.slope, now.is_free, metric, lambda x: geometry.on_free_entries(metric(x), now)
+        )
+        for share in _SHARES:
+            trial = geometry.moved(base, share * step, self._evaluate)
+            if self._has_fallen(trial):
+                break
+            if base is not now and share < 1:
+                return self._step()
+            if np.array_equal(trial.point, now.point):
+                return False
+        else:
+            return False
+        s, y = geometry.secant_pair(base, trial)
+        rise, by_slopes = trial.value - base.value, geometry.rise_by_slopes(base, trial)
+        length = -(base.slope @ s) / (s @ y)
+        if (
+            now.is_free is None
+            and 0 < length < _LONGEST_STEP
+            and abs(rise - by_slopes) <= _QUADRATIC * abs(by_slopes) + self._rounding
+        ):
+            gradient, value = base.gradient + length * y, base.value + length * (base.slope @ s) / 2
+            self._base = Iterate(base.point + length * s, value, gradient, value, gradient)
+        if is_curved := s @ y > 0:
+            self._pairs.add(s, y)
+        # Where the loss does not curve upwards, no pair can lengthen the steps.
+        self._reach = 1.0 if is_curved else self._reach * share * _BACKTRACK
+        self.now, self.steps, self.step_size = trial, self.steps + 1, float(share)
+        return True
+
+    def _bounded(self) -> Assessment:
+        assert self.metric is not None
+        return self.metric.bound(self._wide.surface, self.now.point, self.now.slope)
+
+    def _confirmed(self) -> Assessment:
+        """The bound from a preconditioner that holds here, with what the probes find."""
+        surface, metric = self._wide.surface, self.metric
+        assert metric is not None
+        is_due = self._measured_value - self.now.value > metric.variance or not self._has_been_near
+        if is_due and self.steps > self._measured_after:
+            metric = self._measure(is_last=True)
+        self._has_been_near, found = True, self._bounded()
+        fault, blame = fault_at(surface, self._site(), metric, found.is_exact)
+        if fault != Fault.RUNS_OFF and not found.is_near(self._goal.epsilon):
+            return found  # Further from a minimum, the loss may well curve down.
+        return found._replace(fault=Fault(int(fault)), blame=blame)
+
+    def _site(self) -> Site:
+        now = self.now
+        is_free = np.ones(len(now.point), bool) if now.is_free is None else now.is_free
+        known = now.point, now.loss, now.gradient, self._wide.start, self._pairs.recent(), is_free
+        return Site(self._evaluate, *known)
+
+    def _unless_falling(self, found: Assessment, is_tried: np.ndarray) -> Assessment:
+        """Where there is no curvature, or all rows are in a tail, the bound never gets small."""
+        assert self.metric is not None
+        path = keeps_falling(self._wide.surface, self._site(), self.metric, is_tried)
+        return found._replace(fault=Fault.RUNS_OFF, blame=abs(path)) if path.any() else found
+
+    def _is_idle(self, found: Assessment) -> bool:
+        value, decrement = self._least
+        if self.now.value < value - self._rounding or found.decrement < decrement / 2:
+            self._idle_since, self._least = (
+                self.steps,
+                (self.now.value, min(decrement, found.decrement)),
+            )
+        return self.steps - self._idle_since > max(_IDLE_STEPS, self.steps / 3)
+
+    def _is_stale(self) -> bool:
+        assert self.metric is not None
+        fall = self._measured_value - self.now.value
+        scale = min(
+            self._wide.surface.num_samples * self.metric.variance,
+            self._first_value - self.now.value,
+        )
+        return bool(fall > max(_STALE_FALL * scale, self.metric.variance))
+
+    def _is_due(self) -> bool:
+        """A dense block holds only while the penalty leaves the same entries of it free."""
+        # An entry that leaves a kink may meet another curvature, though the loss hardly changes.
+        if (
+            self._has_basis is not None
+            and self.steps > _GROWTH_OF_FACES * self._measured_after + _RAY_STEPS
+        ):
+            return True
+        if (
+            self._has_basis is not None
+            and self.steps > _GROWTH_OF_FACES * self._measured_after + _GROWTH
+        ):
+            has_changed = np.asarray(self._geometry.has_basis(self.now) != self._has_basis)
+            if has_changed[self._layout.block].any() or (
+                self._layout.is_one_block and has_changed.any()
+            ):
+                return True
+        return self.steps > _GROWTH * max(self._measured_after, SWEEP_PASSES) and self._is_stale()
+
+    def _iterate(self) -> None:
+        metric = self._measure() if self.metric is None or self._is_due() else self.metric
+        with single_threaded_blas():
+            has_moved = self.now.slope.any() and self._step()
+            # The loss only falls, so an earlier bound still holds. Far away, that saves its cost.
+            if has_moved and self.steps < self._next_bound:
+                return None
+            found = self._bounded()
+        gap = found.distance / (self._goal.max_distance or found.near)
+        self._next_bound = self.steps + (min(2 * math.log10(gap), _MOST_WAIT) if gap > 1 else 0)
+        is_stuck = not has_moved or self._is_idle(found)
+
+        def is_enough(found: Assessment) -> bool:
+            is_met = self._goal.is_met_by(found) or (is_stuck and found.is_near(self._goal.epsilon))
+            return bool(is_met and self._goal.uses_distance)
+
+        if is_enough(found):
+            found = self._confirmed()
+            if is_enough(found) and not found.fault:
+                return self._finish_unless_untried(found)
+        elif is_stuck or self.steps % _RAY_STEPS < _MOST_WAIT < self.steps:
+            found = self._unless_falling(found, metric.ridge == 0)
+        elif (is_linear := (metric.diagonal == 0) & metric.is_silent & (self.now.slope != 0)).any():
+            found = self._unless_falling(found, is_linear)
+        if is_stuck and not found.fault:
+            # One new start, with a new preconditioner, may help. A second in a row would not.
+            self.is_finished = self._restarted_at <= self.now.value + self._rounding
+            self._restarted_at, self._pairs.ages[:] = self.now.value, -1
+            self._measure()
+        self.found, self.is_finished = found, self.is_finished or bool(found.fault)
+
+    def _finish_unless_untried(self, found: Assessment) -> None:
+        """A run that began at a saddle would stay there, so it must first return from a kick."""
+        assert self.metric is not None
+        is_untried = self._first_value - self.now.value < found.variance / 8 and not found.is_exact
+        if self._has_been_kicked or not is_untried:
+            self.found, self.is_finished = found, True
+            return
+        move, self._has_been_kicked = self.metric.random_move(), True
+        move = move if self.now.is_free is None else move * self.now.is_free
+        for share in _SHARES:
+            kicked = self._geometry.moved(self.now, share * move, self._evaluate)
+            if kicked.value <= self.now.value + _BACKTRACK * found.variance + self._rounding:
+                self.now, self._base = kicked, None
+                break
+        self._idle_since, self._least = self.steps, (self.now.value, math.inf)
+        while not self.is_finished and not self.now.value < self._first_value - found.variance:
+            self._iterate()
+
+    @np.errstate(all="ignore")
+    def advance(self) -> bool:
+        """Takes a step. If the budget runs out first, it stays where it was and returns False."""
+        before = self.now, self.found, self.steps
+        try:
+            self._iterate()
+        except _OutOfPassesError:
+            self.now, self.found, self.steps = before
+            return False
+        return True
+
+    @np.errstate(all="ignore")
+    def last_word(self) -> Assessment:
+        """The assessment of a run that takes no more steps. Its passes are not counted."""
+        if self.is_finished or self.metric is None:
+            return self.found
+        self.found = self._bounded()
+        if self.found.is_near(self._goal.epsilon):
+            passes, self._budget.most = self.passes, math.inf
+            self.found, self._budget.passes = self._confirmed(), passes
+        return self.found
