@@ -8,13 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._compat.versions import enable_x64
-from optax_adaspider._core import devices
 from optax_adaspider._core.compile import trace
 from optax_adaspider._core.programs import follow, operation_names, programs_called_by
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced, is_under_jit
 from optax_adaspider.gradients.objective import LossFn, Objective
 from optax_adaspider.gradients.terms import Terms
+
+
+def has_float64() -> bool:
+    """A TPU emulates only part of it."""
+    return jax.default_backend() != "tpu"
 
 
 def _wide_dtype(leaf: Any) -> Any:
@@ -93,7 +97,7 @@ def narrowest_dtype(objective: Objective, params: Tree, batch: Tree) -> np.dtype
     between dtypes, and a callback runs outside our choice of them.
     """
     own = coarsest_dtype(params)
-    if not devices.has_float64():
+    if not has_float64():
         return own
     try:
         with enable_x64(True):

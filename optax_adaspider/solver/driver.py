@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider._core import devices, trees
+from optax_adaspider._core import trees
 from optax_adaspider._core.branching import any_across_vmap, only_if, unless_finished
 from optax_adaspider._core.compile import (
     DENSE_ROWS,
@@ -125,7 +125,6 @@ def _estimate(
     batch: Callable[[], Tree],
     exact: Tree,
     chunk_size: int | None,
-    may_refresh: bool,
 ) -> tuple[jax.Array, Tree, dict[str, Any]]:
     """The loss and gradient that the state asks for, and what else its update may need."""
     location = find_anchor(state)
@@ -156,13 +155,9 @@ def _estimate(
         loss = objective.loss_across_devices(loss, rows)
         return trees.cast_like((loss, trees.add(difference, anchor.gradient)), exact)
 
-    is_safeguarded = Kind.of(state).is_safeguarded
-    if not may_refresh:
-        loss, estimate = recurse()
-        return loss, estimate, {"may_refresh": False} if is_safeguarded else {}
     loss, estimate = only_if(~anchor.is_refresh, recurse, exact)
     # One lucky draw of a random loss would have every later epoch rejected.
-    is_exact = is_safeguarded and not objective.is_random
+    is_exact = Kind.of(state).is_safeguarded and not objective.is_random
     return loss, estimate, {"full_value": exact[0]} if is_exact else {}
 
 
@@ -192,12 +187,12 @@ def run_stretch(
     def is_due(state: Any) -> jax.Array:
         return jnp.array(False) if find_estimator(state) is None else needs_full_gradient(state)
 
-    def step(carry: tuple[Any, ...], may_refresh: bool = True) -> tuple[Any, ...]:
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         is_running, index, old = carry
         params, state = old[0], _idle_unless(is_running, old[1])
         own = objective.with_keys_folded(stretch.offset + index)
         loss, gradient, extra = _estimate(
-            own, params, state, lambda: batch_at(index), exact, method.chunk_size, may_refresh
+            own, params, state, lambda: batch_at(index), exact, method.chunk_size
         )
         updates, state = transformation.update(gradient, state, params, value=loss, **extra)
         new = optax.apply_updates(params, updates), state, index + 1
@@ -207,15 +202,9 @@ def run_stretch(
     def goes_on(carry: tuple[Any, ...]) -> jax.Array:
         return any_across_vmap(carry[0])
 
-    def epoch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        """Only a stretch's first step can be a refresh."""
-        return jax.lax.while_loop(goes_on, lambda x: step(x, may_refresh=False), step(carry))
-
-    # On a GPU, each conditional waits for the host. On a CPU, compiling two steps costs more.
-    is_split = devices.is_accelerator() and find_estimator(state) is not None
     starts = (stretch.first < stretch.stop) & (stretch.has_exact | ~is_due(state))
     carry = starts, stretch.first, (params, state, stretch.first)
-    return jax.lax.while_loop(goes_on, epoch if is_split else step, carry)[2]
+    return jax.lax.while_loop(goes_on, step, carry)[2]
 
 
 def take_stretch(

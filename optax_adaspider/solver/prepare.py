@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from optax_adaspider._core import devices, trees
+from optax_adaspider._core import trees
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.gradients.from_state import check_not_flattened
@@ -51,14 +51,12 @@ def _default_steps(kind: Kind, params: Tree, work: Workload) -> tuple[int, bool]
     rows = work.num_samples
     if kind is Kind.NEWTON:
         return rows, False
-    is_accelerator = devices.is_accelerator()
-    free = devices.rows_within_overhead(work.profile().work_per_row) if is_accelerator else 0
     if kind is not Kind.EIGENBASIS:
-        most = max(_LARGEST_BATCH, work.sparse_rows, free)
+        most = max(_LARGEST_BATCH, work.sparse_rows)
         return min(-(-rows // _BATCHES_PER_PASS), most), False
     has_hidden_layers, is_random, work_per_row = work.profile()
     batches, least = _FOR_NETWORKS if has_hidden_layers else _FOR_OTHERS
-    most = max(_CHEAP_BATCH, free, int(_VALUES_PER_PARAM * real_size(params) / work_per_row))
+    most = max(_CHEAP_BATCH, int(_VALUES_PER_PARAM * real_size(params) / work_per_row))
     size = rows if rows <= _CHEAP_BATCH else int(np.clip(rows // batches, least, most))
     # L-BFGS needs a Hessian that stays as it is, and a network's keeps changing.
     return size, not (has_hidden_layers or is_random)

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_adaspider._core import devices
 from optax_adaspider._core.fingerprints import current_program
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.programs import intermediate_bytes, operation_names
@@ -132,8 +131,6 @@ class Problem:
         With `may_join`, a loss that needs little memory takes all rows as one chunk.
         """
         if not may_join or self._dataset.arrays is None:
-            if may_join and devices.is_accelerator():
-                self._rows_per_read = max(self._rows_per_read, self._fewest_rows(params))
             return full.as_it_stands(objective, params, first, self._rows_per_read)
         program = current_program(_on_all_rows, objective, params, first)
         size, loops = intermediate_bytes(program.jaxpr), {"scan", "while"}
@@ -167,12 +164,10 @@ class Problem:
             self._for_cores = jax.tree.map(on_device, data), rows
 
     def _fewest_rows(self, params: Tree) -> int:
-        """In a chunk with fewer rows, the time would go to the params, or to launching kernels."""
+        """In a chunk with fewer rows, the time would go to the params."""
         rows = self.rows_worth_the_params
         if real_size(params) > MAX_FACTOR_SIZE:
             rows = int(_WORK_PER_PARAM * real_size(params) / self.profile().work_per_row)
-        if devices.is_accelerator():
-            rows = max(rows, devices.rows_within_overhead(self.profile().work_per_row))
         return rows
 
     def _divide_if_mean(self, params: Tree, size: int) -> bool:

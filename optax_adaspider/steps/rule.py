@@ -19,7 +19,6 @@ class StepContext(NamedTuple):
     `mapping` vanishes at a solution: it is the gradient mapping, or with no penalty the estimate.
     `full_value` is the exact loss if the caller gave it, and means something only at a refresh.
     `may_be_plain` is true if the estimate is not known to come from a gradient helper.
-    `may_refresh` is false if the loop knows, when it compiles the step, that it is no refresh.
     """
 
     estimate: Tree
@@ -31,7 +30,6 @@ class StepContext(NamedTuple):
     mapping: Tree = None
     full_value: jax.Array | None = None
     may_be_plain: bool = False
-    may_refresh: bool = True
 
 
 class AnchoredRule(NamedTuple):
@@ -65,7 +63,6 @@ def chain_with_anchor(
             mapping=mapping_under(estimator.penalty, params, estimate),
             full_value=extra_args.get("full_value"),
             may_be_plain=not was_read(anchor),
-            may_refresh=extra_args.get("may_refresh", True),
         )
         step, rule_state, refresh_next = rule.step(context, rule_state)
         wait = jnp.where(refresh_next, 0, next_anchor.steps_until_refresh)

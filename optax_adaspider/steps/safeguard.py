@@ -80,7 +80,6 @@ def acceptance_test(
     loss: jax.Array | None,
     penalty: PackedPenalty | None,
     epsilon: float,
-    may_refresh: bool,
 ) -> tuple[AcceptanceState, Outcome]:
     """Tests the epoch at a refresh. Before that, it is rolled back if the estimate has diverged."""
     state = state._replace(slope_sum=state.slope_sum + pair.slope + pair.s_dot_y)
@@ -93,7 +92,7 @@ def acceptance_test(
     )
     untested = between, Outcome(jnp.array(False), rolls_back, zero, zero)
     arguments = state, now, pair, has_diverged, loss, penalty, epsilon
-    return only_if(may_refresh and now.is_refresh, lambda: _tested(*arguments), untested)
+    return only_if(now.is_refresh, lambda: _tested(*arguments), untested)
 
 
 def backtracked(state: AcceptanceState, point: Packed, step_fraction: jax.Array) -> Packed:

@@ -97,7 +97,7 @@ def learn(setup: Setup, context: StepContext, state: TuningState, is_own: Any = 
     has_diverged = ~((now.is_refresh | is_bounded) & jnp.isfinite(norms.decrement))
     loss = _exact_loss(context, packing.dtype)
     guard, outcome = safeguard.acceptance_test(
-        old_guard, now, pair, has_diverged, loss, penalty, epsilon, context.may_refresh
+        old_guard, now, pair, has_diverged, loss, penalty, epsilon
     )
 
     # 3. Set the step size from the pair. At a refresh, y also holds the last estimate's error, so
@@ -136,7 +136,7 @@ def learn(setup: Setup, context: StepContext, state: TuningState, is_own: Any = 
         control = where(is_new_metric, rescaled, control)
 
     # 6. Shrink the step size after a rejection.
-    control = step_size.with_first_step(control, now, decrement, epsilon, context.may_refresh)
+    control = step_size.with_first_step(control, now, decrement, epsilon)
     control = where(outcome.is_accepted, step_size.after_acceptance(control, decrement), control)
     shrinks = outcome.is_rejected & (is_own | ~guard.is_active)
     control = where(shrinks, step_size.after_rejection(control, outcome.step_fraction), control)
@@ -218,7 +218,7 @@ def step_or_lbfgs(settings: Settings, context: StepContext, state: TuningState) 
     is_active, rate = history.progress.is_active, lesson.state.step_control.step_size
 
     def replaced(metric_state: Any, proposal: Packed) -> Packed:
-        is_due = context.may_refresh and is_active & lesson.outcome.is_accepted
+        is_due = is_active & lesson.outcome.is_accepted
         inputs = history, setup, metric_state, lesson.now, rate
         chosen: Packed = only_if(is_due, lambda: full_batch.proposal(*inputs), proposal)
         return chosen

@@ -104,7 +104,7 @@ def in_new_metric(
 
 
 def with_first_step(
-    state: StepControlState, now: Iterate, decrement: jax.Array, epsilon: float, branches: bool
+    state: StepControlState, now: Iterate, decrement: jax.Array, epsilon: float
 ) -> StepControlState:
     """While η is zero no scale is known, so the step is a short probe."""
 
@@ -112,9 +112,7 @@ def with_first_step(
         length = probe_length(now.point, max(constants.PROBE_LENGTH, 2 * epsilon))
         return length * trees.safe_divide(trees.norm(now.mapping), decrement)
 
-    is_unset, size = state.step_size == 0, state.step_size
-    size = only_if(is_unset, probe, size) if branches else jnp.where(is_unset, probe(), size)
-    return state._replace(step_size=size)
+    return state._replace(step_size=only_if(state.step_size == 0, probe, state.step_size))
 
 
 def after_acceptance(state: StepControlState, decrement: jax.Array) -> StepControlState:

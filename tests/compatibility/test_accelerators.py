@@ -16,10 +16,10 @@ from support.methods import METHODS
 
 import optax_adaspider as oa
 from optax_adaspider._compat.versions import enable_x64
-from optax_adaspider._core import devices, precision
+from optax_adaspider._core import precision
 from optax_adaspider._core.programs import programs_called_by
 from optax_adaspider._core.validation import has_tracers
-from optax_adaspider.gradients import from_state, full
+from optax_adaspider.gradients import dtypes, from_state, full
 
 ROWS = 2048
 WRAPPERS = {
@@ -41,11 +41,6 @@ CONDITIONALS |= {"adasvrg_untuned": 3, "katyusha_xw": 3}
 def float32():
     with enable_x64(False):
         yield
-
-
-@pytest.fixture
-def accelerator(monkeypatch):
-    monkeypatch.setattr(devices, "is_accelerator", lambda: True)
 
 
 def table(columns, is_sparse):
@@ -81,11 +76,6 @@ def unconditional(program):
 
 def conditionals(program):
     return sum(each.primitive.name == "cond" for each in unconditional(program))
-
-
-def last_loop(program):
-    loops = [each for each in unconditional(program) if each.primitive.name == "while"]
-    return loops[-1].params["body_jaxpr"].jaxpr
 
 
 def traced_step(tx, is_sparse):
@@ -125,7 +115,7 @@ def test_plain_gradients_under_a_wrapper_are_still_watched(float32):
         (oa.preconditioned_spider, 600, True),
     ],
 )
-def test_solve(factory, columns, is_sparse, float32, accelerator):
+def test_solve(factory, columns, is_sparse, float32):
     w, (features, targets) = table(columns, is_sparse)
     solve = jax.jit(lambda targets: oa.solve(squares, w, (features, targets), method=factory))
     assert checked(solve.trace(targets)) >= 2
@@ -139,20 +129,18 @@ def test_newton_in_a_user_s_loop(float32):
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
-    ("options", "columns", "is_sparse", "expected"),
+    ("options", "columns", "is_sparse"),
     [
-        ({}, 6, False, 0),
-        ({"method": oa.preconditioned_spider}, 6, False, 2),
-        ({"batch_size": 32}, 600, False, 5),
-        ({"batch_size": 32}, 600, True, 5),
-        ({}, 600, True, 0),
+        ({}, 6, False),
+        ({"method": oa.preconditioned_spider}, 6, False),
+        ({"batch_size": 32}, 600, False),
+        ({"batch_size": 32}, 600, True),
+        ({}, 600, True),
     ],
 )
-def test_all_that_fit_compiles_on_a_tpu(
-    options, columns, is_sparse, expected, float32, accelerator, monkeypatch
-):
+def test_all_that_fit_compiles_on_a_tpu(options, columns, is_sparse, float32, monkeypatch):
     programs, jit = {}, jax.jit
-    monkeypatch.setattr(devices, "has_float64", lambda: False)
+    monkeypatch.setattr(dtypes, "has_float64", lambda: False)
 
     def recording_jit(function=None, **settings):
         if function is None:
@@ -169,35 +157,6 @@ def test_all_that_fit_compiles_on_a_tpu(
     monkeypatch.setattr(jax, "jit", recording_jit)
     result = oa.fit(functools.partial(squares), *table(columns, is_sparse), **options)
     assert result.converged and sum(map(checked, programs.values())) >= 6
-    if expected:
-        ordinary_step = last_loop(last_loop(programs["take_stretch"].jaxpr.jaxpr))
-        assert conditionals(ordinary_step) == expected
-
-
-@pytest.mark.slow_after_first
-@pytest.mark.parametrize("name", ["adaspider", "preconditioned_spider", "preconditioned_kronecker"])
-def test_the_loop_without_refreshes_takes_the_same_steps(name, monkeypatch):
-    def run():
-        arguments = functools.partial(problem.loss_fn), problem.to_params(problem.START)
-        options = {"method": METHODS[name].partial, "batch_size": 4, "max_passes": 12, "tol": 0}
-        return oa.minimize(*arguments, problem.DATA, **options)
-
-    expected = run()
-    monkeypatch.setattr(devices, "is_accelerator", lambda: True)
-    found = run()
-    assert found.steps == expected.steps
-    chex.assert_trees_all_close(found.params, expected.params, atol=1e-9)
-
-
-def test_batches_and_chunks_grow_where_a_step_has_an_overhead(accelerator):
-    sizes = []
-
-    def loss_fn(w, batch):
-        sizes.append(len(batch))
-        return jnp.mean((batch - w) ** 2)
-
-    result = oa.minimize(loss_fn, 0.0, np.ones(2**22, np.float32), max_passes=1, tol=0)
-    assert result.position.batch_size == 2**15 and 2**16 in sizes
 
 
 def test_a_loader_is_read_while_its_last_batch_computes_and_may_reuse_its_buffer(monkeypatch):
