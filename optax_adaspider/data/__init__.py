@@ -1,1 +1,1 @@
-"""The kinds of data, behind one interface. `kinds.as_dataset` decides which was given."""
+"""The kinds of data, behind one interface. That is `dataset.Data`."""

@@ -15,7 +15,7 @@ from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_count, check_params, check_positive, has_tracers
 from optax_adaspider.data.conversion import as_batch
-from optax_adaspider.data.kinds import as_dataset, is_read_on_host
+from optax_adaspider.data.dataset import as_data, is_read_on_host
 from optax_adaspider.estimators import note_as_read
 from optax_adaspider.gradients import full, nnx_models, sharding
 from optax_adaspider.gradients.corrected import Correction, corrected_estimate, read_correction
@@ -147,7 +147,7 @@ def _readable(objective: Objective, params: Tree, data: Any, is_traced: bool) ->
     try_as_batch = functools.partial(objective.value, params)
     if not is_traced:
         return data, is_read_on_host(data, try_as_batch)
-    arrays = as_dataset(data, try_as_batch, is_compiling=True).arrays
+    arrays = as_data(data, try_as_batch, is_compiling=True).arrays
     return (data, not has_tracers(data)) if arrays is None else (arrays, False)
 
 

@@ -13,7 +13,7 @@ from optax_adaspider._core import trees
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_count, check_params, has_tracers, is_traced
-from optax_adaspider.data.kinds import Dataset, as_dataset
+from optax_adaspider.data.dataset import Data, as_data
 from optax_adaspider.data.placement import on_device
 from optax_adaspider.data.rows import count_rows, is_indivisible, slice_rows
 from optax_adaspider.gradients import nnx_models, parallel, sharding
@@ -106,10 +106,8 @@ def mean_weight(objective: Objective, batches: Iterable[Tree]) -> jax.Array:
     return sharding.mean_over(total / rows, objective.axes)
 
 
-def dataset_for(objective: Objective, params: Tree, data: Any) -> Dataset:
-    return as_dataset(
-        data, lambda batch: objective.value(params, batch), has_tracers((params, data))
-    )
+def dataset_for(objective: Objective, params: Tree, data: Any) -> Data:
+    return as_data(data, lambda batch: objective.value(params, batch), has_tracers((params, data)))
 
 
 def refuse_streaming_under_jit(tracked: Tree) -> None:

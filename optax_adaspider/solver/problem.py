@@ -14,7 +14,7 @@ from optax_adaspider._core.fingerprints import current_program
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.programs import intermediate_bytes, operation_names
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.data.kinds import InMemory, OnHost
+from optax_adaspider.data.dataset import Data
 from optax_adaspider.data.placement import on_device
 from optax_adaspider.data.rows import bytes_of, count_rows, map_ragged
 from optax_adaspider.data.sources import Source
@@ -75,8 +75,9 @@ class Problem:
         self.is_in_memory, entries = self._dataset.arrays is not None, self._dataset.sparse_entries
         self.rows_worth_the_params = int(real_size(params) / entries) if entries else 0
         self._rows_per_read = chunk_size or max(full.DEFAULT_CHUNK_SIZE, self.rows_worth_the_params)
-        self._is_loader = self._dataset.has_own_batches
-        self.is_streamed = not self.is_in_memory and self._dataset.ragged is None
+        self._is_loader = self._dataset.loader is not None
+        self._ragged = None if self.is_in_memory or given.is_streamed else self._dataset.rows
+        self.is_streamed = self._dataset.is_streamed
         self._checks_averaging = not couples_rows and (check_inputs or objective.weight_fn is None)
 
         self.is_light, self._given_chunk_size = False, chunk_size
@@ -148,11 +149,11 @@ class Problem:
 
         `has_free_chunks` means that the loss is known not to depend on the size of the chunks.
         """
-        arrays, ragged, rows = self._dataset.arrays, self._dataset.ragged, self._rows_per_read
+        arrays, ragged, rows = self._dataset.arrays, self._ragged, self._rows_per_read
         is_large = self.rows_worth_the_params and real_size(params) > MAX_FACTOR_SIZE
         if arrays is not None and is_large and parallel.is_on_one_cpu((params, arrays)):
             ragged = unpadded(objective, params, arrays)
-            self._for_steps = self._dataset if ragged is None else OnHost(ragged).for_many_sweeps()
+            self._for_steps = self._dataset if ragged is None else Data(ragged).for_many_sweeps()
         if (data := arrays if ragged is None else ragged) is None:
             return
         has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(params))
@@ -231,7 +232,7 @@ class Problem:
         return self._rows_per_read
 
     def parts(self) -> list[Part]:
-        size, whole = min(self._rows_per_read, MOST_ROWS_AT_ONCE), self._dataset.ragged
+        size, whole = min(self._rows_per_read, MOST_ROWS_AT_ONCE), self._ragged
         sweep = functools.partial(self._dataset.sweep, size) if whole is None else lambda: [whole]
         return [Part(self.objective, sweep, self.num_samples, size)]
 
@@ -258,7 +259,7 @@ class Problem:
             ):
                 wide._rows_per_read = self.num_samples
             if wide._rows_per_read >= self.num_samples:
-                wide._dataset = InMemory(dtypes.to_float64(arrays))
+                wide._dataset = Data(dtypes.to_float64(arrays))
             is_sparse = self._dataset.sparse_entries
             wide._on_arrays = driver.on_sparse_rows if is_sparse else driver.on_dense_rows
         return wide

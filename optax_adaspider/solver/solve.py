@@ -18,7 +18,7 @@ from optax_adaspider._core.layout import from_vector, real_size, to_vector
 from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import batches_per_pass, is_under_jit
-from optax_adaspider.data.kinds import whole_arrays
+from optax_adaspider.data.dataset import whole_arrays
 from optax_adaspider.data.rows import count_rows, is_ragged, with_room_for_any
 from optax_adaspider.data.sparse import entries_per_row
 from optax_adaspider.gradients import full, sharding

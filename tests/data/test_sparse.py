@@ -14,7 +14,7 @@ from support.problem import assert_close
 
 import optax_adaspider as oa
 from optax_adaspider.data import sparse as sparse_rows
-from optax_adaspider.data.kinds import whole_arrays
+from optax_adaspider.data.dataset import whole_arrays
 from optax_adaspider.data.rows import with_room_for_any
 from optax_adaspider.gradients.sharding import take_batch
 

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from optax_adaspider._core import trees
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.data.kinds import Dataset
+from optax_adaspider.data.dataset import Data
 from optax_adaspider.data.rows import (
     count_rows,
     join_rows,
@@ -38,7 +38,7 @@ class _Part(NamedTuple):
     first: np.ndarray
 
 
-def _parts(dataset: Dataset, size: int) -> Iterator[_Part]:
+def _parts(dataset: Data, size: int) -> Iterator[_Part]:
     if dataset.arrays is not None:
         rows = np.arange(count_rows(dataset.arrays), dtype=np.uint32)
         # Scattered, because on several devices a chunk's rows are not consecutive.
@@ -69,7 +69,7 @@ def _losses(
     return jax.lax.map(loss_of, batches)
 
 
-def parts_average(objective: Objective, params: Tree, dataset: Dataset, size: int) -> bool:
+def parts_average(objective: Objective, params: Tree, dataset: Data, size: int) -> bool:
     """Whether swapping rows between batches leaves their summed loss unchanged, on all the data."""
     # A second point is needed where all rows have the same loss, as at zero in a classifier.
     for shift in (0.0, 0.01):
@@ -97,7 +97,7 @@ def _loss_and_gradient(objective: Objective, params: Tree, pool: Tree, rows: jax
 
 
 def whole_gradient_norm(
-    objective: Objective, params: Tree, dataset: Dataset, size: int, mapping: Callable[[Tree], Tree]
+    objective: Objective, params: Tree, dataset: Data, size: int, mapping: Callable[[Tree], Tree]
 ) -> float:
     """Estimates the gradient norm of the loss on all rows at once, in bounded memory.
 

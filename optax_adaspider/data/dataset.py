@@ -1,14 +1,15 @@
-"""The one place that decides what kind of data was given."""
+"""`Data`, which holds any kind of data, and the one place that decides which was given."""
 
 import dataclasses
 import mmap
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
 
 from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import has_tracers
 from optax_adaspider.data.conversion import as_batch, converted, is_foreign
 from optax_adaspider.data.loaders import rewinds_itself, sweep_beside_other_readers
 from optax_adaspider.data.placement import on_device, with_own_memory
@@ -30,104 +31,72 @@ from optax_adaspider.data.sources import (
 from optax_adaspider.data.sparse import RaggedRows, entries_per_row, is_sparse
 
 
-class Dataset(Protocol):
-    """Data of any kind.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """Arrays and sparse rows, in memory or memory-mapped; or else a loader of their batches."""
 
-    Attributes:
-        arrays: all the rows, if compiled code may take them at once; else None.
-        has_own_batches: the data fixes the size and order of its batches.
-        ragged: all the rows, if they are in memory and some are ragged; else None.
-        sparse_entries: the numbers that sparse leaves store for a row, if known; else zero.
-    """
+    rows: Tree | None
+    loader: Iterable[Tree] | None = None
+    is_mapped: bool = False
 
-    arrays: Tree | None
-    ragged: Tree | None
-    has_own_batches: bool
-    sparse_entries: float
+    @property
+    def is_streamed(self) -> bool:
+        """Whether each pass reads the rows from a loader or a file."""
+        return self.is_mapped or self.loader is not None
 
-    def for_many_sweeps(self) -> "Dataset":
+    @property
+    def arrays(self) -> Tree | None:
+        """All the rows, if compiled code can draw batches from them. The host sizes ragged ones."""
+        return None if self.is_streamed or is_ragged(self.rows) else self.rows
+
+    @property
+    def sparse_entries(self) -> float:
+        """The numbers that sparse leaves store for a row, if known; else zero."""
+        return 0.0 if self.rows is None else entries_per_row(self.rows)
+
+    def for_many_sweeps(self) -> "Data":
         """The same data, on the device if it is in memory. A one-shot iterator is refused."""
 
-    def sweep(self, rows_per_read: int) -> Iterator[Tree]:
-        """Every row once, in pieces of the kind's own choosing."""
-
-    def source(self, sampling: Sampling, batches_per_sweep: int) -> Source:
-        """The batches of a run's steps."""
-
-
-class InMemory:
-    ragged, has_own_batches = None, False
-
-    def __init__(self, arrays: Tree) -> None:
-        self.arrays, self.sparse_entries = arrays, entries_per_row(arrays)
-
-    def for_many_sweeps(self) -> Dataset:
-        return InMemory(jax.tree.map(on_device, self.arrays))
-
-    def sweep(self, rows_per_read: int) -> Iterator[Tree]:
-        return iter([self.arrays])
-
-    def source(self, sampling: Sampling, batches_per_sweep: int) -> Source:
-        return ArraySource(self.arrays, sampling)
-
-
-class OnHost:
-    """Memory-mapped arrays, or ragged sparse rows, for which the host must size each batch."""
-
-    arrays, has_own_batches = None, False
-
-    def __init__(self, mapped: Tree) -> None:
-        self._mapped, self.sparse_entries = mapped, entries_per_row(mapped)
-        self.ragged = None if is_memory_mapped(mapped) else mapped
-
-    def for_many_sweeps(self) -> Dataset:
         def place_pool(node: RaggedRows) -> RaggedRows:
             values, columns = jax.device_put((node.values, node.columns))
             return dataclasses.replace(node, values=values, columns=columns)
 
-        return OnHost(map_ragged(place_pool, self._mapped))
-
-    def sweep(self, rows_per_read: int) -> Iterator[Tree]:
-        return slice_rows(self._mapped, rows_per_read)
-
-    def source(self, sampling: Sampling, batches_per_sweep: int) -> Source:
-        return MemoryMappedSource(self._mapped, sampling)
-
-
-class Loader:
-    arrays, ragged, has_own_batches, sparse_entries = None, None, True, 0.0
-
-    def __init__(self, batches: Iterable[Tree]) -> None:
-        self._batches = batches
-
-    def for_many_sweeps(self) -> Dataset:
-        if isinstance(self._batches, Iterator) and not rewinds_itself(self._batches):
+        if isinstance(self.loader, Iterator) and not rewinds_itself(self.loader):
             raise ValueError(
                 "data is a generator or iterator, which is exhausted after one pass. Pass a "
                 "re-iterable loader, such as a list of batches or a Grain dataset."
             )
-        return self
+        if self.arrays is not None:
+            return Data(jax.tree.map(on_device, self.arrays))
+        return dataclasses.replace(self, rows=map_ragged(place_pool, self.rows))
 
     def sweep(self, rows_per_read: int) -> Iterator[Tree]:
-        batches = map(as_batch, sweep_beside_other_readers(self._batches))
-        # The next batch is fetched while this one is in use, and a loader may reuse its buffers.
-        return batches if isinstance(self._batches, list) else map(with_own_memory, batches)
+        """Every row once: in a loader's own batches, in slices on the host, or else all at once."""
+        if self.loader is not None:
+            batches = map(as_batch, sweep_beside_other_readers(self.loader))
+            # The next batch is fetched while this one is in use, and a loader may reuse its buffers.
+            return batches if isinstance(self.loader, list) else map(with_own_memory, batches)
+        if self.arrays is not None or has_tracers(self.rows):
+            return iter([self.rows])
+        return slice_rows(self.rows, rows_per_read)
 
     def source(self, sampling: Sampling, batches_per_sweep: int) -> Source:
-        return LoaderSource(self._batches, sampling, batches_per_sweep)
+        """The batches of a run's steps."""
+        if self.loader is not None:
+            return LoaderSource(self.loader, sampling, batches_per_sweep)
+        return (MemoryMappedSource if self.arrays is None else ArraySource)(self.rows, sampling)
 
 
-def as_dataset(
-    data: Any, try_as_batch: Callable[[Tree], Any], is_compiling: bool = False
-) -> Dataset:
-    """`data` as its kind. `try_as_batch` evaluates the loss on its argument."""
+def as_data(data: Any, try_as_batch: Callable[[Tree], Any], is_compiling: bool = False) -> Data:
+    """What the user gave, checked. `try_as_batch` evaluates the loss on its argument."""
     if is_loader(data, try_as_batch):
-        return Loader(data)
+        return Data(None, data)
     data = converted(data, "data")
     count_rows(data)
     if is_compiling:
         data = map_ragged(RaggedRows.as_bcoo, data)
-    return OnHost(data) if is_memory_mapped(data) or is_ragged(data) else InMemory(data)
+    return Data(data, is_mapped=is_memory_mapped(data))
 
 
 def whole_arrays(data: Any, try_as_batch: Callable[[Tree], Any]) -> Tree:
