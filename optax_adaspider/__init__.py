@@ -28,8 +28,7 @@ from optax_adaspider.optimizers import (
 )
 from optax_adaspider.solver.curvature.covariance import covariance
 from optax_adaspider.solver.curvature.summary import Covariance
-from optax_adaspider.solver.fit import fit
-from optax_adaspider.solver.minimize import minimize
+from optax_adaspider.solver.fit import fit, minimize
 from optax_adaspider.solver.pickled_names import register_moved_classes as _register_moved_classes
 from optax_adaspider.solver.result import History, MinimizeResult
 from optax_adaspider.solver.solve import Solution, solve

@@ -4,6 +4,7 @@ Give each the estimates of `value_and_grad_from_state`, or hand it to `minimize`
 `newton` take plain gradients. With a `penalty`, each step ends in its proximal map.
 """
 
+import contextvars
 from typing import Any
 
 import jax
@@ -34,6 +35,8 @@ from optax_adaspider.steps.scheduled import scale_by_step_size
 from optax_adaspider.steps.self_tuning import self_tuning_rule
 
 MAX_FACTOR_SIZE = 1024
+# What `full_batch=None` means. The solver sets it while it calls a factory, however wrapped.
+DEFAULT_FULL_BATCH = contextvars.ContextVar("default_full_batch", default=False)
 # One object serves all calls, so that code compiled for it is found again.
 _PLAIN_NEWTON = newton_steps.transformation(None)
 
@@ -227,9 +230,8 @@ def preconditioned_spider(
     check_count(max_factor_size=limit)
     if not isinstance(full_batch, bool | None):
         raise TypeError(f"full_batch must be True, False or None, not {full_batch!r}.")
-    return _self_tuning(
-        num_samples, batch_size, refresh_every, penalty, int(limit), bool(full_batch)
-    )
+    full_batch = DEFAULT_FULL_BATCH.get() if full_batch is None else full_batch
+    return _self_tuning(num_samples, batch_size, refresh_every, penalty, int(limit), full_batch)
 
 
 def _widened(inner: optax.GradientTransformation) -> optax.GradientTransformation:

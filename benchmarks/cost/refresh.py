@@ -15,7 +15,7 @@ from benchmarks.linear.raw_tables import TUNING
 from benchmarks.timing import timed
 from optax_adaspider.experiments.commands import print_table
 from optax_adaspider.gradients.terms import make_objective
-from optax_adaspider.solver.problem import Problem
+from optax_adaspider.solver.build import Reading, build_problem
 
 CHUNK, ROUNDS = 1024, 60
 
@@ -39,8 +39,8 @@ def main():
     def public(weights, data):
         return oa.full_value_and_gradient(loss_fn, weights, data, *args)
 
-    options = {"num_samples": None, "chunk_size": None, "check_inputs": False}
-    problem = Problem(make_objective(loss_fn, args), weights, data, **options)
+    problem = build_problem(make_objective(loss_fn, args), weights, data, Reading())
+    problem = problem.with_terms(lambda term: term.for_many_passes(weights))
     compiled = jax.jit(public)
     calls = {
         "bare scan": lambda: bare_scan(weights, chunks),

@@ -1,14 +1,25 @@
-"""Branches and loops that keep their form under `vmap`."""
+"""Branches and loops that run on the host or traced, and keep their form under `vmap`."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from optax_adaspider._core.trees import Tree, cast_like
 from optax_adaspider._core.validation import has_tracers, is_traced
+
+
+def array_module(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is traced, and NumPy otherwise."""
+    return jnp if any(map(is_traced, arrays)) else np
+
+
+def finite_or_zero(array: Any) -> Any:
+    xp = array_module(array)
+    return xp.where(xp.isfinite(array), array, 0)
 
 
 @jax.custom_batching.custom_vmap
@@ -83,3 +94,26 @@ def _(size: int, is_batched: list[Any], is_running: jax.Array, new: Tree, old: T
     axes = jax.tree.map(lambda batched: 0 if batched else None, is_batched)
     chosen = jax.vmap(optax.tree.where, tuple(axes))(is_running, new, old)
     return chosen, jax.tree.map(lambda _: True, new)
+
+
+def repeat_for_each_member(
+    advance: Callable[[Any, Tree], tuple[Any, Any, Tree]], count: Any, value: Tree
+) -> tuple[Any, Tree]:
+    """Repeats `goes_on, count, value = advance(count, value)`, and returns the last two.
+
+    With an `int` as `count` it is a Python loop. Otherwise it is compiled, and under `vmap` each
+    member keeps the value at which it stopped, while all share one count.
+    """
+    if isinstance(count, int):
+        goes_on = True
+        while goes_on:
+            goes_on, count, value = advance(count, value)
+        return count, value
+
+    def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        is_running, count, old = carry
+        goes_on, count, new = advance(count, old)
+        return is_running & goes_on, count, unless_finished(is_running, new, old)
+
+    carry = jnp.array(True), count, value
+    return jax.lax.while_loop(lambda carry: any_across_vmap(carry[0]), body, carry)[1:]

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend import core
 
+from optax_adaspider._core.programs import as_call_of, run_rewritten
 from optax_adaspider._core.trees import Tree
 
 _SPARSE_PRODUCTS = ("bcoo_dot_general", "bcoo_dot_general_sampled", "bcoo_spdot_general")
@@ -20,17 +20,6 @@ def precise_matmuls() -> contextlib.AbstractContextManager[Any]:
     """
     is_chosen = jax.default_matmul_precision.value is not None
     return contextlib.nullcontext() if is_chosen else jax.default_matmul_precision("highest")
-
-
-def _written_out(node: Any) -> Any:
-    """A program, or a tuple of them, with each sparse product as the operations it lowers to."""
-    if type(node) is tuple:
-        return tuple(map(_written_out, node))
-    if not hasattr(node, "eqns"):
-        return node
-    if getattr(node, "jaxpr", node) is not node:  # A closed jaxpr.
-        return node.replace(jaxpr=_written_out(node.jaxpr))
-    return node.replace(eqns=list(map(_equation_written_out, node.eqns)))
 
 
 @functools.cache
@@ -49,17 +38,16 @@ def _operations_of_sparse_products() -> dict[Any, Callable[..., Any]]:
         ) from error
 
 
-def _equation_written_out(equation: Any) -> Any:
+def _written_out(equation: Any) -> Any:
+    """A sparse product as the operations that it lowers to."""
     if (operations := _operations_of_sparse_products().get(equation.primitive)) is None:
-        params = {name: _written_out(value) for name, value in equation.params.items()}
-        return equation.replace(params=params)
+        return equation
 
     def sparse_product(*operands: Any) -> Any:
         return operations(*operands, **equation.params)
 
     with precise_matmuls():
-        call = jax.make_jaxpr(jax.jit(sparse_product))(*(x.aval for x in equation.invars)).eqns[-1]
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+        return as_call_of(sparse_product, equation)
 
 
 def with_precise_sparse_products(compute: Callable[[], Tree]) -> Tree:
@@ -67,12 +55,4 @@ def with_precise_sparse_products(compute: Callable[[], Tree]) -> Tree:
 
     JAX picks the precision of such a product only when it lowers it, outside any context of ours.
     """
-    others: list[Any] = []
-
-    def arrays_only() -> list[Any]:
-        leaves, structure = jax.tree.flatten(compute())
-        others[:] = structure, [None if isinstance(x, jax.Array) else x for x in leaves]
-        return [x for x in leaves if isinstance(x, jax.Array)]
-
-    arrays = iter(core.jaxpr_as_fun(_written_out(jax.make_jaxpr(arrays_only)()))())
-    return jax.tree.unflatten(others[0], [next(arrays) if x is None else x for x in others[1]])
+    return run_rewritten(compute, _written_out)

@@ -1,4 +1,4 @@
-"""Reads jaxprs, to learn what a program does."""
+"""Reads jaxprs to learn what a program does, and rewrites them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -70,3 +70,45 @@ def readers_of(program: Any, is_watched: Sequence[bool]) -> set[str]:
 
     follow(program, is_watched, False, rule)
     return names
+
+
+def as_call_of(function: Callable[..., Any], equation: Any) -> Any:
+    """An equation with the same inputs and outputs, which calls `function`."""
+    call = jax.make_jaxpr(jax.jit(function))(*(x.aval for x in equation.invars)).eqns[-1]
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _rewritten(node: Any, rule: Callable[[Any], Any]) -> Any:
+    if type(node) is tuple:
+        return tuple(_rewritten(each, rule) for each in node)
+    if not hasattr(node, "eqns"):
+        return node
+    if getattr(node, "jaxpr", node) is not node:  # A closed jaxpr.
+        return node.replace(jaxpr=_rewritten(node.jaxpr, rule))
+    inner = (
+        each.replace(params={name: _rewritten(x, rule) for name, x in each.params.items()})
+        for each in node.eqns
+    )
+    return node.replace(eqns=list(map(rule, inner)))
+
+
+def run_rewritten(compute: Callable[[], Any], rule: Callable[[Any], Any]) -> Any:
+    """`compute()`, with `rule(equation)` in place of each equation, also of inner programs."""
+    others: list[Any] = []
+
+    def arrays_only() -> list[Any]:
+        leaves, structure = jax.tree.flatten(compute())
+        others[:] = structure, [None if isinstance(x, jax.Array) else x for x in leaves]
+        return [x for x in leaves if isinstance(x, jax.Array)]
+
+    arrays = iter(core.jaxpr_as_fun(_rewritten(jax.make_jaxpr(arrays_only)(), rule))())
+    return jax.tree.unflatten(others[0], [next(arrays) if x is None else x for x in others[1]])
+
+
+def is_unchecked_lookup(equation: Any) -> bool:
+    """Whether it reads floats as `table[ids]` does, where the caller has not chosen a mode."""
+    return (
+        equation.primitive.name == "gather"
+        and equation.params["mode"] is jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
+        and bool(jax.numpy.issubdtype(equation.outvars[0].aval.dtype, jax.numpy.inexact))
+    )

@@ -75,7 +75,7 @@ class Data:
         """Every row once: in a loader's own batches, in slices on the host, or else all at once."""
         if self.loader is not None:
             batches = map(as_batch, sweep_beside_other_readers(self.loader))
-            # The next batch is fetched while this one is in use, and a loader may reuse its buffers.
+            # The next batch is fetched while this one is in use, and a loader may reuse buffers.
             return batches if isinstance(self.loader, list) else map(with_own_memory, batches)
         if self.arrays is not None or has_tracers(self.rows):
             return iter([self.rows])

@@ -147,3 +147,17 @@ class LoaderSource:
         while self._block is None or step >= self._block.stop:
             self._block = next(self._blocks)
         return self._block
+
+
+class JointSource:
+    """A dict of sources, each of which gives one batch to every step."""
+
+    def __init__(self, sources: dict[Any, Source]) -> None:
+        self._sources = sources
+
+    def block(self, step: int) -> Block:
+        blocks = {name: source.block(step) for name, source in self._sources.items()}
+        start = max(block.start for block in blocks.values())
+        rows = {name: block.rows for name, block in blocks.items()}
+        indices = {name: np.roll(b.indices, b.start - start, axis=0) for name, b in blocks.items()}
+        return Block(rows, indices, start, min(block.stop for block in blocks.values()))

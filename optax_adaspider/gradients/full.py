@@ -1,5 +1,6 @@
 """The exact mean gradient, in bounded memory."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.branching import any_across_vmap
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_count, check_params, has_tracers, is_traced
@@ -41,8 +43,15 @@ def mean_over_arrays(
             lambda own, x: mean_over_arrays(own, params, x, chunk_size, recomputes), objective, data
         )
     rows = count_rows(data)
-    if rows <= chunk_size or is_indivisible(data):
+    if rows <= chunk_size or is_indivisible(data) or objective.is_mean is False:
         return loss_and_gradient(objective, means_of_chunk(objective, params, data))
+    if is_traced(objective.is_mean):
+        known = dataclasses.replace(objective, is_mean=True)
+        return jax.lax.cond(
+            any_across_vmap(~objective.is_mean),
+            lambda: mean_over_arrays(known, params, data, rows),
+            lambda: mean_over_arrays(known, params, data, chunk_size, recomputes),
+        )
 
     zeros = sharding.make_varying(
         zero_means(params), (*objective.axes, *sharding.varying_axes(params))

@@ -37,6 +37,24 @@ def has_state(value: Any) -> bool:
     return nnx is not None and is_model(value) and bool(nnx.state(value, nnx.Not(nnx.Param)))
 
 
+def shares_variables(tree: Tree) -> bool:
+    """Whether an NNX variable occurs in it twice. As a pytree, it would become two params."""
+    if (nnx := sys.modules.get("flax.nnx")) is None:
+        return False
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, nnx.Variable))
+    variables = [id(node) for node in nodes if isinstance(node, nnx.Variable)]
+    return len(set(variables)) < len(variables)
+
+
+def refuse_shared_variables(params: Tree) -> None:
+    if shares_variables(params):
+        raise ValueError(
+            "params holds an NNX variable that is shared between layers, and its copies would be "
+            "treated as separate params. Call graph, state = nnx.split(params), pass state, and "
+            "call nnx.merge(graph, state) in the loss."
+        )
+
+
 def trainable(params: Tree, wrt: Any = None) -> Tree:
     """A model's variables that match `wrt`, by default its params. Other trees pass through."""
     if not is_model(params):

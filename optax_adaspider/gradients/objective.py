@@ -57,6 +57,7 @@ class Objective:
         key_indices: folded into the PRNG keys among `args`.
         is_random: `args` holds a PRNG key, so even the loss on all the data has noise. The loops
             set it by `with_randomness_known`.
+        is_mean: its rows may be taken in parts. Under a transformation this may be traced.
         version: tells apart the compiled code of a loss that reads changing globals.
     """
 
@@ -67,6 +68,7 @@ class Objective:
     weight_fn: WeightFn | None = None
     mean_weight: trees.Scalar | None = None
     key_indices: tuple[Any, ...] = ()
+    is_mean: Any = True
     is_random: bool = dataclasses.field(default=False, metadata={"static": True})
     version: Hashable = dataclasses.field(default=None, metadata={"static": True})
 

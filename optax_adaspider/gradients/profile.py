@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from optax_adaspider._core.programs import follow, programs_called_by
+from optax_adaspider._core.programs import follow, is_unchecked_lookup, programs_called_by
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.gradients.objective import Objective
 
@@ -24,11 +24,16 @@ _PRODUCTS_PER_VALUE = 16
 
 
 class Profile(NamedTuple):
-    """`work_per_row` counts the values that the loss computes for one row."""
+    """What a loss's program shows.
+
+    Attributes:
+        work_per_row: the values that it computes for one row.
+        has_lookups: it reads a table by an index that JAX does not check.
+    """
 
     has_hidden_layers: bool
-    is_random: bool
     work_per_row: float
+    has_lookups: bool
 
 
 class _Source(enum.Flag):
@@ -45,6 +50,7 @@ def _size(variable: Any) -> int:
 class _Reader:
     def __init__(self, rows: int) -> None:
         self._rows, self.work, self.has_hidden_layers = rows, 0.0, False
+        self.has_lookups = False
 
     def results(self, equation: Any, inputs: list[_Source]) -> list[_Source]:
         name, every = (
@@ -52,6 +58,7 @@ class _Reader:
             functools.reduce(operator.or_, inputs, _Source.NOTHING),
         )
         called = programs_called_by(equation)
+        self.has_lookups |= is_unchecked_lookup(equation)
         for program in called:
             # A loop's carry comes to depend on everything, whatever it starts as.
             own = [x or every for x in inputs] if name in ("scan", "while") else inputs
@@ -87,4 +94,4 @@ def profile_of(objective: Objective, params: Tree, batch: Tree, rows: int) -> Pr
     count, reader = len(jax.tree.leaves(params)), _Reader(rows)
     labels = [_Source.PARAMS] * count + [_Source.ROWS] * (len(program.invars) - count)
     follow(program, labels, _Source.NOTHING, reader.results)
-    return Profile(reader.has_hidden_layers, objective.is_random, max(reader.work / rows, 1))
+    return Profile(reader.has_hidden_layers, max(reader.work / rows, 1), reader.has_lookups)

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from optax_adaspider._core.threads import single_threaded_blas
-from optax_adaspider.solver.curvature.distance import UNMEASURED, Assessment, Fault
+from optax_adaspider.solver.curvature.distance import UNMEASURED, Assessment
 from optax_adaspider.solver.curvature.frame import SHORT_AXIS, Layout
 from optax_adaspider.solver.curvature.groups import SWEEP_PASSES
 from optax_adaspider.solver.curvature.preconditioner import Preconditioner, Survey
 from optax_adaspider.solver.curvature.probes import Site, fault_at, keeps_falling
 from optax_adaspider.solver.geometry import Iterate, geometry_of
+from optax_adaspider.solver.outcomes import Outcome
+from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.verdict import Goal
-from optax_adaspider.solver.wide import Wide
 from optax_adaspider.steps import lbfgs
 
 # It keeps as many pairs as fit in `_PAIR_NUMBERS` numbers, within these limits.
@@ -106,11 +107,11 @@ class Descent:
         is_finished: it has met the goal, found a fault, or stalled.
     """
 
-    def __init__(self, wide: Wide, point: np.ndarray, goal: Goal, most_passes: float) -> None:
+    def __init__(self, wide: Problem, point: np.ndarray, goal: Goal, most_passes: float) -> None:
         self._wide, self._goal, self._budget = wide, goal, _Budget()
         self.steps, self.step_size = 0, 0.0
         self.found, self.is_finished = UNMEASURED, False
-        self._geometry = geometry_of(wide.surface)
+        self._geometry = geometry_of(wide)
         self.now = self._geometry.first(point, self._evaluate)
         self._budget.most, self._first_value = most_passes, self.now.value
         self.metric: Preconditioner | None = None
@@ -128,12 +129,12 @@ class Descent:
         return self._wide.evaluate(point)
 
     def _measure(self, is_last: bool = False) -> Preconditioner:
-        surface, now, earlier = self._wide.surface, self.now, self.metric
+        problem, now, earlier = self._wide, self.now, self.metric
         has_basis = self._has_basis = self._geometry.has_basis(now)
         if earlier is None:
-            self._survey = Survey(surface, now.point, self._budget.spend)
+            self._survey = Survey(problem, now.point, self._budget.spend)
         if earlier is None or has_basis is not None:
-            self._layout = Layout(surface.like, surface.dense_columns, has_basis)
+            self._layout = Layout(problem.like, problem.dense_columns, has_basis)
         without_ridge = np.count_nonzero(self._survey.ridge == 0)
         if is_last and earlier is not None and not without_ridge:
             self.metric = self._survey.with_new_noise(now.point, now.loss, earlier)
@@ -156,9 +157,9 @@ class Descent:
     @property
     def _rounding(self) -> float:
         assert self.metric is not None
-        surface = self._wide.surface
-        scale = max(abs(self.now.value), surface.num_samples * self.metric.variance)
-        return float(surface.epsilon**0.6 * scale)
+        problem = self._wide
+        scale = max(abs(self.now.value), problem.num_samples * self.metric.variance)
+        return float(problem.epsilon**0.6 * scale)
 
     def _step(self) -> bool:
         """As in conjugate gradients, it starts from the minimum along the last step, if known."""
@@ -197,20 +198,20 @@ class Descent:
 
     def _bounded(self) -> Assessment:
         assert self.metric is not None
-        return self.metric.bound(self._wide.surface, self.now.point, self.now.slope)
+        return self.metric.bound(self._wide, self.now.point, self.now.slope)
 
     def _confirmed(self) -> Assessment:
         """The bound from a preconditioner that holds here, with what the probes find."""
-        surface, metric = self._wide.surface, self.metric
+        problem, metric = self._wide, self.metric
         assert metric is not None
         is_due = self._measured_value - self.now.value > metric.variance or not self._has_been_near
         if is_due and self.steps > self._measured_after:
             metric = self._measure(is_last=True)
         self._has_been_near, found = True, self._bounded()
-        fault, blame = fault_at(surface, self._site(), metric, found.is_exact)
-        if fault != Fault.RUNS_OFF and not found.is_near(self._goal.epsilon):
+        fault, blame = fault_at(problem, self._site(), metric, found.is_exact)
+        if fault != Outcome.RUNS_OFF and not found.is_near(self._goal.epsilon):
             return found  # Further from a minimum, the loss may well curve down.
-        return found._replace(fault=Fault(int(fault)), blame=blame)
+        return found._replace(fault=Outcome.numbered(fault), blame=blame)
 
     def _site(self) -> Site:
         now = self.now
@@ -221,8 +222,8 @@ class Descent:
     def _unless_falling(self, found: Assessment, is_tried: np.ndarray) -> Assessment:
         """Where there is no curvature, or all rows are in a tail, the bound never gets small."""
         assert self.metric is not None
-        path = keeps_falling(self._wide.surface, self._site(), self.metric, is_tried)
-        return found._replace(fault=Fault.RUNS_OFF, blame=abs(path)) if path.any() else found
+        path = keeps_falling(self._wide, self._site(), self.metric, is_tried)
+        return found._replace(fault=Outcome.RUNS_OFF, blame=abs(path)) if path.any() else found
 
     def _is_idle(self, found: Assessment) -> bool:
         value, decrement = self._least
@@ -237,7 +238,7 @@ class Descent:
         assert self.metric is not None
         fall = self._measured_value - self.now.value
         scale = min(
-            self._wide.surface.num_samples * self.metric.variance,
+            self._wide.num_samples * self.metric.variance,
             self._first_value - self.now.value,
         )
         return bool(fall > max(_STALE_FALL * scale, self.metric.variance))

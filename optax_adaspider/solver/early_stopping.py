@@ -2,44 +2,40 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.solver.build import Reading, build_problem, refuse_parts
 from optax_adaspider.solver.result import Best, MinimizeResult
-from optax_adaspider.solver.terms import make_problem
+from optax_adaspider.solver.start import is_same_loss
 
 # By default a run waits for this many measurements, or for half as many as its best point took.
 _LEAST_PATIENCE = 10
-_NOT_A_MEAN = (
-    "The loss of the validation data's chunks or batches does not average to that of the whole, so "
-    "the validation loss is wrong. If loss_fn divides by its batch's own weight or token count, "
-    "pass that denominator as weight_fn. If it couples rows in another way, give arrays and a "
-    "chunk_size that takes them all."
-)
 
 
 def held_out_loss(
-    objective_at: Callable[[Tree], Objective], params: Tree, data: Any, options: dict[str, Any]
+    objective_at: Callable[[Tree], Objective], params: Tree, data: Any, reading: Reading
 ) -> Callable[[Tree], float]:
     """A function that gives the loss on the validation data at any params.
 
     `objective_at(params)` may vary only in its `args`, which hold a model's batch statistics.
     """
-    objective = objective_at(params)
     try:
-        problem = make_problem(objective, params, data, num_samples=None, **options)
+        problem = build_problem(objective_at(params), params, data, reading)
+        refuse_parts(problem)
     except (TypeError, ValueError) as error:
         error.add_note("This concerns the validation data.")
         raise
-    if not problem.parts_average(params):
-        warnings.warn(_NOT_A_MEAN, RuntimeWarning, stacklevel=3)
+    problem = problem.with_terms(lambda term: term.for_many_passes(params))
 
     def loss_at(params: Tree) -> float:
-        problem.objective = dataclasses.replace(problem.objective, args=objective_at(params).args)
-        return float(problem.loss_and_gradient(params, 0)[0])
+        args = objective_at(params).args
+        current = problem.with_terms(
+            lambda x: dataclasses.replace(x, objective=dataclasses.replace(x.objective, args=args))
+        )
+        return float(current.loss_and_gradient(params)[0])
 
     return loss_at
 
@@ -53,6 +49,11 @@ class EarlyStopping:
         self._loss_at, self._patience = loss_at, patience
         self._losses = dict(start.validation_losses or {})
         self._previous = dataclasses.replace(start, validation_losses=self._losses)
+
+    def is_of_this_data(self, resumed: MinimizeResult, epsilon: float) -> bool:
+        """Whether a resumed run's last validation loss, if it has one, still holds."""
+        recorded = self._losses.get(resumed.steps)
+        return recorded is None or is_same_loss(self._loss_at(resumed.params), recorded, epsilon)
 
     def _loss_of(self, result: MinimizeResult, row: int) -> float:
         loss = self._losses.get(result.measurements[row].steps, math.nan)

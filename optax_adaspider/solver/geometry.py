@@ -13,7 +13,7 @@ from optax_adaspider.penalties.base import Penalty, flat_pieces, has_pieces
 from optax_adaspider.solver.curvature.faces import subgradient_at
 from optax_adaspider.solver.curvature.moments import on_host
 from optax_adaspider.solver.curvature.preconditioner import Preconditioner
-from optax_adaspider.solver.curvature.surface import Surface
+from optax_adaspider.solver.problem import Problem
 
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # Shares of the preconditioner: the step size γ of a proximal map, and that of a gradient mapping.
@@ -38,15 +38,15 @@ class Iterate(NamedTuple):
 
 
 class Smooth:
-    def __init__(self, surface: Surface) -> None:
-        self._surface = surface
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
 
     def first(self, point: np.ndarray, evaluate: Evaluate) -> Iterate:
         loss, gradient = evaluate(point)
         return Iterate(point, loss, gradient, loss, gradient)
 
     def moved(self, now: Iterate, step: np.ndarray, evaluate: Evaluate) -> Iterate:
-        return self.first(on_host(self._surface.cast(now.point + step)), evaluate)
+        return self.first(on_host(self._problem.cast(now.point + step)), evaluate)
 
     def secant_pair(self, old: Iterate, new: Iterate) -> tuple[np.ndarray, np.ndarray]:
         return new.point - old.point, new.gradient - old.gradient
@@ -80,17 +80,17 @@ class Orthant(Smooth):
     _block = np.zeros(0, int)
 
     def first(self, point: np.ndarray, evaluate: Evaluate) -> Iterate:
-        (loss, gradient), surface = evaluate(point), self._surface
+        (loss, gradient), problem = evaluate(point), self._problem
         found = subgradient_at(
-            surface.penalty, surface.like, *map(surface.cast, (point, gradient)), self._short_step
+            problem.penalty, problem.like, *map(problem.cast, (point, gradient)), self._short_step
         )
         own, slope = on_host(found[:2])
         return Iterate(point, loss, gradient, loss + float(own), slope, np.asarray(found[2]))
 
     def _reached(self, now: Iterate, step: np.ndarray) -> np.ndarray:
-        surface = self._surface
-        vectors = map(surface.cast, (now.point, now.slope, step))
-        reached: np.ndarray = on_host(_within_orthant(surface.penalty, surface.like, *vectors))
+        problem = self._problem
+        vectors = map(problem.cast, (now.point, now.slope, step))
+        reached: np.ndarray = on_host(_within_orthant(problem.penalty, problem.like, *vectors))
         return reached
 
     def adapted(self, metric: Preconditioner) -> Preconditioner:
@@ -116,7 +116,7 @@ class Orthant(Smooth):
 
     def moved(self, now: Iterate, step: np.ndarray, evaluate: Evaluate) -> Iterate:
         """Among correlated columns, the others must make up for an entry that stops early."""
-        reached, cast, block = self._reached(now, step), self._surface.cast, self._block
+        reached, cast, block = self._reached(now, step), self._problem.cast, self._block
         done, own, is_fixed = 0 * step, step, ~now.is_free
         for _ in range(_MOST_ROUNDS):
             has_stopped = (~is_fixed & (reached != cast(now.point) + cast(own)))[block]
@@ -152,9 +152,9 @@ class Proximal(Orthant):
     """
 
     def adapted(self, metric: Preconditioner) -> Preconditioner:
-        surface = self._surface
+        problem = self._problem
         diagonal = 1 / np.where(metric.inverses > 0, metric.inverses, np.inf)
-        tied = on_host(_tied(surface.penalty, surface.like, surface.cast(diagonal)))
+        tied = on_host(_tied(problem.penalty, problem.like, problem.cast(diagonal)))
         inverses = 1 / np.where(tied > 0, tied, tied.max() or 1)
         self._step_sizes, self._short_step = _PROX_SHARE * inverses, _SHORT_SHARE * inverses.min()
         return metric._replace(inverses=inverses * (tied > 0))
@@ -163,15 +163,15 @@ class Proximal(Orthant):
         return np.zeros(len(now.point), bool)
 
     def _reached(self, now: Iterate, step: np.ndarray) -> Any:
-        surface, target = self._surface, now.point + self._step_sizes * (now.slope - now.gradient)
-        vectors = map(surface.cast, (target + step, self._step_sizes))
-        return on_host(_prox(surface.penalty, surface.like, *vectors))
+        problem, target = self._problem, now.point + self._step_sizes * (now.slope - now.gradient)
+        vectors = map(problem.cast, (target + step, self._step_sizes))
+        return on_host(_prox(problem.penalty, problem.like, *vectors))
 
     def secant_pair(self, old: Iterate, new: Iterate) -> tuple[np.ndarray, np.ndarray]:
         return new.point - old.point, new.slope - old.slope  # With the penalty's own curvature.
 
 
-def geometry_of(surface: Surface) -> Smooth:
-    if surface.penalty is None:
-        return Smooth(surface)
-    return (Orthant if has_pieces(surface.penalty, surface.like) else Proximal)(surface)
+def geometry_of(problem: Problem) -> Smooth:
+    if problem.penalty is None:
+        return Smooth(problem)
+    return (Orthant if has_pieces(problem.penalty, problem.like) else Proximal)(problem)

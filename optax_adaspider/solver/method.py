@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 import inspect
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -17,8 +17,15 @@ from optax_adaspider._core.fingerprints import fingerprint
 from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.estimators import note_as_read
-from optax_adaspider.gradients.state_lookup import find_estimator
-from optax_adaspider.optimizers import MAX_FACTOR_SIZE, auto_spider, newton, preconditioned_spider
+from optax_adaspider.gradients.from_state import check_not_flattened
+from optax_adaspider.gradients.state_lookup import find_anchor, find_estimator
+from optax_adaspider.optimizers import (
+    DEFAULT_FULL_BATCH,
+    MAX_FACTOR_SIZE,
+    auto_spider,
+    newton,
+    preconditioned_spider,
+)
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import penalty_in
 from optax_adaspider.penalties.leafwise import may_read_globals
@@ -76,7 +83,8 @@ class Method:
     """A ready transformation, or a factory with its settings. `version` is as in `Objective`.
 
     `penalty` is the one that the transformation applies, however it came by it. Newton's steps
-    sum over the rows in chunks of `chunk_size`, or if that is None over all at once.
+    sum over the rows in chunks of `chunk_size`, or if that is None over all at once. `full_batch`
+    is what a `preconditioned_spider` that the factory builds does by default.
     """
 
     source: Any
@@ -85,6 +93,7 @@ class Method:
     keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
     penalty: Penalty | None = None
     chunk_size: int | None = None
+    full_batch: bool = False
     version: Hashable = dataclasses.field(default=None, metadata={"static": True})
 
     @property
@@ -92,32 +101,58 @@ class Method:
         return _is_named_method(self.source)
 
     def build(self) -> optax.GradientTransformationExtraArgs:
-        built = self.source
-        if not is_transformation(built):
-            sizes = () if built is newton else self.sizes
-            built = built(*self.arguments, *sizes, **self.keywords)
+        if is_transformation(self.source):
+            return optax.with_extra_args_support(self.source)
+        sizes = () if self.source is newton else self.sizes
+        built = self._with_default(self.source)(*self.arguments, *sizes, **self.keywords)
         if not is_transformation(built):
             raise TypeError("method(num_samples, batch_size) must return an optax transformation.")
-        return optax.with_extra_args_support(built)
+        # A wrapper such as `inject_hyperparams` calls the factory again in both of these.
+        functions = map(self._with_default, optax.with_extra_args_support(built)[:2])
+        return optax.GradientTransformationExtraArgs(*functions)
+
+    def _with_default(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*args: Any, **keywords: Any) -> Any:
+            token = DEFAULT_FULL_BATCH.set(self.full_batch)
+            try:
+                return function(*args, **keywords)
+            finally:
+                DEFAULT_FULL_BATCH.reset(token)
+
+        return call
 
     def kind_for(self, params: Tree) -> Kind:
-        """The `Kind` that its state will have."""
+        """The `Kind` that its state will have. It refuses a state that the loop cannot run."""
         if self.source is preconditioned_spider:  # Tracing a large model's state would take long.
             limit = self.keywords.get("max_factor_size") or MAX_FACTOR_SIZE
             return Kind.EIGENBASIS if real_size(params) > limit else Kind.DENSE
         if self.is_named:
             return _KINDS.get(self.source, Kind.OTHER)
-        try:
-            return Kind.of(jax.eval_shape(lambda x: self.build().init(x), params))
-        except (TypeError, ValueError):  # A factory may need the penalty. A fault is named later.
-            return Kind.OTHER
+        state = self.state_for(params)
+        if trees.nodes_of(optax.LookaheadState, state):
+            raise ValueError(
+                "The loop keeps one set of params, and optax.lookahead needs two. Write your own "
+                "loop, and give value_and_grad_from_state the fast params."
+            )
+        if (location := find_anchor(state)) is not None:
+            check_not_flattened(location, params)
+        return Kind.of(state)
 
-    def with_full_batch(self, is_wanted: bool) -> "Method":
-        """Asks `preconditioned_spider` for full-batch steps, unless the caller has chosen."""
-        is_open = self.source is preconditioned_spider and self.keywords.get("full_batch") is None
-        if not (is_wanted and is_open):
+    def state_for(self, params: Tree) -> Any:
+        """The shapes of its state."""
+        return jax.eval_shape(lambda x: self.build().init(x), params)
+
+    def can_be_widened(self, params: Tree) -> bool:
+        """Whether it is `newton` with nothing that holds values in the params' own dtype."""
+        has_open_penalty = self.penalty is None or "penalty" in self.keywords
+        return has_open_penalty and isinstance(self.state_for(params), NewtonState)
+
+    def with_wide_penalty(self, penalty: Penalty | None) -> "Method":
+        if penalty is None:
             return self
-        return dataclasses.replace(self, keywords={**self.keywords, "full_batch": True})
+        return dataclasses.replace(
+            self, keywords={**self.keywords, "penalty": penalty}, penalty=penalty
+        )
 
     def with_penalty(self, penalty: Penalty | None, params: Tree) -> "Method":
         """Hands `penalty` to a factory, or learns the one that the method already has."""

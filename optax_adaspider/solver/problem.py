@@ -1,6 +1,6 @@
-"""The loss and data of a `minimize` call, checked, behind one interface for all kinds of data."""
+"""`Problem`: the terms, the penalty and the first params, which is all that the solver sees."""
 
-import copy
+import contextlib
 import dataclasses
 import functools
 import math
@@ -8,261 +8,251 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from optax_adaspider._core.fingerprints import current_program
-from optax_adaspider._core.layout import real_size
-from optax_adaspider._core.programs import intermediate_bytes, operation_names
+from optax_adaspider._compat.versions import enable_x64
+from optax_adaspider._core import trees
+from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.layout import from_host_vector, from_vector, to_host_vector
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.data.dataset import Data
-from optax_adaspider.data.placement import on_device
-from optax_adaspider.data.rows import bytes_of, count_rows, map_ragged
-from optax_adaspider.data.sources import Source
-from optax_adaspider.gradients import chunks, dtypes, full, parallel
+from optax_adaspider._core.validation import is_traced
+from optax_adaspider.data.sources import JointSource, Source
+from optax_adaspider.data.sparse import is_sparse
+from optax_adaspider.gradients import dtypes, sharding
 from optax_adaspider.gradients.objective import Objective
-from optax_adaspider.gradients.profile import Profile, profile_of
-from optax_adaspider.gradients.reduction import NEWTON_CHUNK_SIZE, is_long_sum
-from optax_adaspider.gradients.shapes import warn_of_broadcast
-from optax_adaspider.gradients.unpadded import unpadded
-from optax_adaspider.optimizers import MAX_FACTOR_SIZE
-from optax_adaspider.solver import driver
-from optax_adaspider.solver.checks import averaging
-from optax_adaspider.solver.checks.inputs import check_finite_data, check_loss_is_mean
-from optax_adaspider.solver.checks.plain_means import is_plainly_a_mean
-from optax_adaspider.solver.curvature.surface import MOST_ROWS_AT_ONCE, Part
-from optax_adaspider.solver.prepare import Workload
-from optax_adaspider.solver.result import Position
+from optax_adaspider.gradients.profile import Profile
+from optax_adaspider.penalties import Penalty
+from optax_adaspider.penalties.leafwise import as_it_stands
+from optax_adaspider.solver.curvature.faces import Face, face_at, is_open_at, subgradient_at
+from optax_adaspider.solver.curvature.moments import (
+    Curvature,
+    hessian_products,
+    on_host,
+    summed_moments,
+)
+from optax_adaspider.solver.result import MinimizeResult, Position
+from optax_adaspider.solver.term import Term
 
-_UNCHUNKED_BYTES, _WIDE_UNCHUNKED_BYTES, _LIGHT_BYTES = 2**25, 2**27, 2**22
-# A chunk's rows should compute at least this many values for each param.
-_WORK_PER_PARAM = 4
+_from_vector = filtered_jit(from_vector)
 
 
-def _on_all_rows(objective: Objective, params: Tree, data: Tree) -> Tree:
-    return full.mean_over_arrays(objective, params, data, count_rows(data))
-
-
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Problem:
-    """A checked problem.
+    """The sum of the terms' means, plus the penalty. A "point" is the params as one flat vector.
 
     Attributes:
-        num_samples: the rows that the data has.
-        loader_batch_size: None for arrays.
-        couples_rows: the model has BatchNorm.
-        is_in_memory: compiled code may take all the rows at once.
-        is_streamed: each pass reads the rows from a loader or a file.
-        is_light: a full gradient computes few values and has no loop, so it takes little time.
-        profile: gives the loss's `Profile`.
-        rows_worth_the_params: the sparse rows that hold as many numbers as the params, or zero.
-            On fewer, a gradient's time goes to the params.
+        objective: the terms as one loss, which a step evaluates on a batch of each.
+        terms: one for each loss.
+        names: the keys of a dict of losses, and otherwise None.
+        like: the first params, in the dtypes that the loss is given.
+        has_batch_norm: the model normalises each batch, so its rows are coupled by design.
+        given: in `wide`, the first params in the user's dtypes.
+        loss_epsilon: in `wide`, the rounding of the narrowest dtype in which the loss computes.
     """
 
-    def __init__(
-        self,
-        objective: Objective,
-        params: Tree,
-        data: Any,
-        *,
-        num_samples: int | None,
-        chunk_size: int | None,
-        check_inputs: bool,
-        couples_rows: bool = False,
-    ) -> None:
-        self.loader_batch_size: int | None = None
-        self.couples_rows = couples_rows
-        given = full.dataset_for(objective, params, data)
-        self._dataset = given.for_many_sweeps()
-        self.is_in_memory, entries = self._dataset.arrays is not None, self._dataset.sparse_entries
-        self.rows_worth_the_params = int(real_size(params) / entries) if entries else 0
-        self._rows_per_read = chunk_size or max(full.DEFAULT_CHUNK_SIZE, self.rows_worth_the_params)
-        self._is_loader = self._dataset.loader is not None
-        self._ragged = None if self.is_in_memory or given.is_streamed else self._dataset.rows
-        self.is_streamed = self._dataset.is_streamed
-        self._checks_averaging = not couples_rows and (check_inputs or objective.weight_fn is None)
+    objective: Objective
+    terms: tuple[Term, ...]
+    names: tuple[Any, ...] | None = dataclasses.field(metadata={"static": True})
+    like: Tree
+    penalty: Penalty | None = None
+    has_batch_norm: bool = False
+    given: Tree = None
+    loss_epsilon: float = dataclasses.field(default=0.0, metadata={"static": True})
 
-        self.is_light, self._given_chunk_size = False, chunk_size
-        self._for_cores: tuple[Tree, int] | None = None  # The data and chunk size of a refresh.
-        self._for_steps, self._bytes_at_once = self._dataset, math.inf
-        self._on_arrays = driver.loss_and_gradient
-        self.num_samples = self._batches_per_sweep = 0
-        total_weight = 0.0
-        for batch in self._dataset.sweep(self._rows_per_read):
-            rows = count_rows(batch, "batch")
-            if check_inputs:
-                check_finite_data(batch if given.arrays is None else given.arrays, self.num_samples)
-            if self.num_samples == 0:
-                objective = objective.with_randomness_known(params, batch)
-                self.profile: Callable[[], Profile] = functools.cache(
-                    functools.partial(profile_of, objective, params, batch, rows)
-                )
-                objective = self._inspect(objective, params, batch, may_join=chunk_size is None)
-                is_plain_mean = is_plainly_a_mean(objective, params, batch)
-                # No bound method, whose cycle would keep the data alive after the call.
-                probed = objective, params, self._dataset, full.DEFAULT_CHUNK_SIZE
-                probe = functools.partial(averaging.parts_average, *probed)
-                self._is_mean = (lambda: True) if is_plain_mean else functools.cache(probe)
-                if chunk_size is None and is_long_sum(rows, params):
-                    self._divide_if_mean(params, full.DEFAULT_CHUNK_SIZE)
-                self._choose_layouts(objective, params, is_plain_mean and chunk_size is None)
-                self._checks_averaging &= not is_plain_mean
-                if check_inputs and not is_plain_mean:
-                    warn_of_broadcast(objective, params, batch)
-                    check_loss_is_mean(objective, params, batch)
-            if objective.weight_fn is not None:
-                total_weight += rows * float(objective.weight_per_row(batch))
-            if self._is_loader:
-                self.loader_batch_size = max(self.loader_batch_size or 0, rows)
-            self.num_samples += rows
-            self._batches_per_sweep += 1
-            # A loader that repeats for ever must not be read to its end.
-            if self._is_loader and num_samples is not None and self.num_samples > 2 * num_samples:
-                self._refuse_total(f"at least {self.num_samples}", num_samples)
-        if num_samples is not None and self.num_samples != num_samples:
-            self._refuse_total(str(self.num_samples), num_samples)
-        if objective.weight_fn is not None:
-            chunks.check_mean_weight(total_weight / self.num_samples)
-            objective = dataclasses.replace(objective, mean_weight=total_weight / self.num_samples)
-        self.objective = objective
+    def by_term(self, function: Callable[[Term], Any]) -> Any:
+        """`function(term)`; for a dict of losses, a dict of those."""
+        found = list(map(function, self.terms))
+        return found[0] if self.names is None else dict(zip(self.names, found, strict=True))
 
-    def _inspect(
-        self, objective: Objective, params: Tree, first: Tree, may_join: bool
-    ) -> Objective:
-        """Traces the loss, and returns the objective with its current `version`.
+    def with_terms(self, change: Callable[[Term], Term]) -> "Problem":
+        return dataclasses.replace(self, terms=tuple(map(change, self.terms)))
 
-        With `may_join`, a loss that needs little memory takes all rows as one chunk.
+    def with_penalty(self, penalty: Penalty | None) -> "Problem":
+        return dataclasses.replace(self, penalty=as_it_stands(penalty, self.like))
+
+    # Sizes
+
+    @functools.cached_property
+    def num_samples(self) -> int:
+        return sum(term.num_samples for term in self.terms)
+
+    @property
+    def profile(self) -> Profile:
+        """That of the heaviest term in each respect."""
+        return Profile(*map(max, zip(*(term.profile for term in self.terms), strict=True)))
+
+    @functools.cached_property
+    def dense_columns(self) -> int:
+        """The most numbers that a term's dense leaves hold for one row."""
+        firsts = (jax.tree.leaves(next(term.batches()), is_sparse) for term in self.terms)
+        return max(sum(math.prod(x.shape[1:]) for x in own if not is_sparse(x)) for own in firsts)
+
+    # Precision
+
+    @property
+    def wide(self) -> "Problem":
+        """The problem in float64, for use within its `precision()`.
+
+        A loss that has no float64 form stays in its own dtype.
         """
-        if not may_join or self._dataset.arrays is None:
-            return full.as_it_stands(objective, params, first, self._rows_per_read)
-        program = current_program(_on_all_rows, objective, params, first)
-        size, loops = intermediate_bytes(program.jaxpr), {"scan", "while"}
-        self._bytes_at_once = size
-        self.is_light = size <= _LIGHT_BYTES and not operation_names(program.jaxpr) & loops
-        # XLA spreads a large model's products over the cores, and chunks would only copy the rows.
-        allowed = bytes_of(first) if real_size(params) > MAX_FACTOR_SIZE else 0
-        if size <= max(_UNCHUNKED_BYTES, allowed):
-            self._rows_per_read = count_rows(first)
-        self._rows_per_read = max(self._rows_per_read, self._fewest_rows(params))
-        return dataclasses.replace(objective, version=program.fingerprint)
+        return self._wide if self.given is None else self
 
-    def _choose_layouts(self, objective: Objective, params: Tree, has_free_chunks: bool) -> None:
-        """Decides whether sparse rows lose their padding, and whether refreshes run on all cores.
+    @functools.cached_property
+    def _wide(self) -> "Problem":
+        wide = dataclasses.replace(self, given=self.like, loss_epsilon=self._epsilon_of_loss)
+        if not wide.is_widened:
+            return wide
+        # Its settings are rounded first, so that a param at a bound is still at that bound.
+        penalty = jax.tree.map(lambda x: dtypes.to_dtype(x, self._dtype), self.penalty)
+        with wide.precision():
+            like, penalty = dtypes.to_float64((self.like, penalty))
+            wide = dataclasses.replace(wide, objective=dtypes.in_float64(self.objective), like=like)
+            return wide.with_terms(lambda term: term.in_float64(like)).with_penalty(penalty)
 
-        `has_free_chunks` means that the loss is known not to depend on the size of the chunks.
-        """
-        arrays, ragged, rows = self._dataset.arrays, self._ragged, self._rows_per_read
-        is_large = self.rows_worth_the_params and real_size(params) > MAX_FACTOR_SIZE
-        if arrays is not None and is_large and parallel.is_on_one_cpu((params, arrays)):
-            ragged = unpadded(objective, params, arrays)
-            self._for_steps = self._dataset if ragged is None else Data(ragged).for_many_sweeps()
-        if (data := arrays if ragged is None else ragged) is None:
-            return
-        has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(params))
-        if has_free_chunks and (ragged is not None or not has_matrices):
-            rows = min(parallel.rows_that_fit_the_cache(data), full.DEFAULT_CHUNK_SIZE)
-            rows = max(rows, self._fewest_rows(params))
-        data = map_ragged(lambda node: node.in_chunks_of(rows), data)
-        if parallel.prepared(objective, params, data, rows) is not None:
-            self._for_cores = jax.tree.map(on_device, data), rows
+    @property
+    def _epsilon_of_loss(self) -> float:
+        return float(jnp.finfo(dtypes.coarsest([x.loss_dtype for x in self.terms])).eps)
 
-    def _fewest_rows(self, params: Tree) -> int:
-        """In a chunk with fewer rows, the time would go to the params."""
-        rows = self.rows_worth_the_params
-        if real_size(params) > MAX_FACTOR_SIZE:
-            rows = int(_WORK_PER_PARAM * real_size(params) / self.profile().work_per_row)
-        return rows
+    @property
+    def obstacle(self) -> str:
+        """Why the distance to a minimum cannot be measured, or "" if it can."""
+        if self.objective.is_random:
+            return "the loss is random, as with dropout"
+        own = self._epsilon_of_loss
+        is_coarse = own > 1e-10 and max(own, self.epsilon) > np.finfo(np.float32).eps
+        return "the loss computes in 16-bit floats" if is_coarse else ""
 
-    def _divide_if_mean(self, params: Tree, size: int) -> bool:
-        """Takes the rows in chunks, unless that would change the loss. Returns whether it does."""
-        if is_mean := self.is_in_memory and self._is_mean():
-            self._rows_per_read = max(size, self._fewest_rows(params))
-        return is_mean
+    @property
+    def is_widened(self) -> bool:
+        return self.loss_epsilon < 1e-10 < self.given_epsilon
 
-    def parts_average(self, params: Tree) -> bool:
-        """Whether the losses of the chunks or batches average to that of the whole."""
-        is_one_part = self._batches_per_sweep == 1 and self.num_samples <= self._rows_per_read
-        arguments = (self.objective, params, self._dataset, self._rows_per_read)
-        return is_one_part or not self._checks_averaging or averaging.parts_average(*arguments)
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        return enable_x64(True) if self.is_widened else contextlib.nullcontext()
 
-    def whole_gradient_norm(self, params: Tree, mapping: Callable[[Tree], Tree]) -> float | None:
-        """The gradient norm on all rows at once; None if the chunks average correctly."""
-        arguments = (self.objective, params, self._dataset, self._rows_per_read, mapping)
-        return None if self.parts_average(params) else averaging.whole_gradient_norm(*arguments)
+    @functools.cached_property
+    def epsilon(self) -> float:
+        return max(trees.coarsest_epsilon(self.like), self.loss_epsilon)
 
-    def _refuse_total(self, found: str, expected: int) -> None:
-        raise ValueError(
-            f"num_samples is {expected}, but the data has {found} samples. Correct num_samples"
-            + (
-                ", or make the loader give every sample once per sweep, without repeating or "
-                "dropping a short last batch."
-                if self._is_loader
-                else "."
-            )
-        )
+    @functools.cached_property
+    def given_epsilon(self) -> float:
+        return 0.0 if self.given is None else trees.coarsest_epsilon(self.given)
 
-    def loss_and_gradient(self, params: Tree, step: int) -> tuple[jax.Array, Tree]:
-        index = np.uint32(step % 2**32)
-        if self._for_cores is not None:
-            objective = self.objective.with_keys_folded(index)
-            return parallel.mean_on_cores(objective, params, *self._for_cores)
-        if self._dataset.arrays is not None:
-            return self._on_arrays(
-                self.objective, params, self._dataset.arrays, self._rows_per_read, index
-            )
-        objective = self.objective.with_keys_folded(index)
-        mean, rows = full.mean_over_stream(
-            objective, params, self._dataset.sweep(self._rows_per_read), self._rows_per_read
-        )
-        if rows != self.num_samples:
-            self._refuse_total(f"changed to {rows}", self.num_samples)
-        return mean
+    @property
+    def params_epsilon(self) -> float:
+        return max(self.epsilon, self.given_epsilon)
 
-    def workload(self, params: Tree) -> Workload:
-        chunk_size = functools.partial(self.chunks_for_newton, params)
-        return Workload(self.num_samples, self.rows_worth_the_params, self.profile, chunk_size)
+    @property
+    def is_narrow(self) -> bool:
+        return self.epsilon > np.finfo(float).eps.item()
 
-    def chunks_for_newton(self, params: Tree) -> int:
-        """The size of the chunks in which both Newton's steps and the measurements sum the rows."""
-        self._for_cores = None
-        is_whole = self._rows_per_read >= self.num_samples
-        is_small = self.num_samples <= full.DEFAULT_CHUNK_SIZE or (self.is_light and is_whole)
-        if self._given_chunk_size is None and (
-            is_small or not self._divide_if_mean(params, NEWTON_CHUNK_SIZE)
-        ):
-            self._rows_per_read = self.num_samples
-        return self._rows_per_read
+    @property
+    def finest_curvature(self) -> float:
+        """Columns whose correlation is this close to 1 differ by no more than their rounding."""
+        return (min(self.params_epsilon, np.finfo(np.float32).eps.item()) / 3.5) ** 2
 
-    def parts(self) -> list[Part]:
-        size, whole = min(self._rows_per_read, MOST_ROWS_AT_ONCE), self._ragged
-        sweep = functools.partial(self._dataset.sweep, size) if whole is None else lambda: [whole]
-        return [Part(self.objective, sweep, self.num_samples, size)]
+    @functools.cached_property
+    def _dtype(self) -> Any:
+        return trees.real_dtype(self.like)
 
-    def narrowest_dtype(self, params: Tree) -> np.dtype:
-        first = next(self._dataset.sweep(self._rows_per_read))
-        return dtypes.narrowest_dtype(self.objective, params, first)
+    def cast(self, array: Any) -> Any:
+        return array.astype(self._dtype, copy=False)
 
-    def in_float64(self, params: Tree) -> "Problem":
-        """Large data is widened as it is read, which takes no memory."""
-        wide, arrays = copy.copy(self), self._dataset.arrays
-        wide.objective = dtypes.in_float64(self.objective)
-        is_vector = all(leaf.ndim < 2 for leaf in jax.tree.leaves(params))
-        if arrays is not None and self._dataset.sparse_entries and is_vector:
-            wide._for_cores = (
-                None  # For so little work on each entry, threads cost more than padding.
-            )
-        if wide._for_cores is not None and bytes_of(wide._for_cores[0]) <= _UNCHUNKED_BYTES:
-            wide._for_cores = dtypes.to_float64(wide._for_cores)
-        elif wide._for_cores is None and arrays is not None:
-            # Float64 needs no chunks for accuracy, and a loop over them takes long to compile.
-            if (
-                self._bytes_at_once <= _WIDE_UNCHUNKED_BYTES
-                and bytes_of(arrays) <= _WIDE_UNCHUNKED_BYTES
-            ):
-                wide._rows_per_read = self.num_samples
-            if wide._rows_per_read >= self.num_samples:
-                wide._dataset = Data(dtypes.to_float64(arrays))
-            is_sparse = self._dataset.sparse_entries
-            wide._on_arrays = driver.on_sparse_rows if is_sparse else driver.on_dense_rows
-        return wide
+    # The loss as a function of the params
+
+    def loss_and_gradient(self, params: Tree, step: Any = 0) -> tuple[jax.Array, Tree]:
+        """Over all rows, and without the penalty. `step` is folded into the loss's PRNG keys."""
+        return functools.reduce(trees.add, (x.loss_and_gradient(params, step) for x in self.terms))
+
+    def term_losses(self, result: MinimizeResult) -> dict[Any, float]:
+        with self.precision():
+            params = dtypes.to_float64(result.params) if self.is_widened else result.params
+            return dict(self.by_term(lambda x: float(x.loss_and_gradient(params, result.steps)[0])))
 
     def source(self, position: Position) -> Source:
-        return self._for_steps.source(position, self._batches_per_sweep)
+        """The batches of a run's steps. Each step draws from every term."""
+
+        def source_of(term: Term, own: Position) -> Source:
+            return (term.for_steps or term.data).source(own, term.batches_per_sweep)
+
+        if self.names is None:
+            return source_of(self.terms[0], position)
+        sources, sizes = {}, dict(position.term_sizes or ())
+        for index, (name, term) in enumerate(zip(self.names, self.terms, strict=True)):
+            own = position._replace(num_samples=term.num_samples, batch_size=sizes[name])
+            sources[name] = source_of(term, own._replace(seed=(*position.seed, 2, index)))
+        return JointSource(sources)
+
+    # The loss as a function of a point
+
+    @functools.cached_property
+    def start(self) -> np.ndarray:
+        return to_host_vector(self.like)
+
+    @functools.cached_property
+    def _is_sharded(self) -> bool:
+        return not sharding.mesh_of(self.given).empty
+
+    def rounded_params(self, point: np.ndarray) -> Tree:
+        """In the given params' dtypes, and on their devices."""
+        params = from_host_vector(point, self.given)
+        if self._is_sharded:
+            return jax.tree.map(lambda x, own: jax.device_put(x, own.sharding), params, self.given)
+        return jax.device_put(params)
+
+    def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The loss without the penalty, and its gradient, on the host."""
+        if self._is_sharded:
+            params = _from_vector(self.cast(point), self.like)
+        else:
+            params = from_host_vector(point, self.like)
+        loss, gradient = self.loss_and_gradient(params)
+        return float(loss), to_host_vector(gradient)
+
+    def read(self, point: Any, basis: Any) -> Curvature:
+        """The Hessian, the gradient and its covariance in `basis`, from one pass over the rows."""
+        moments = [
+            summed_moments(x.objective, self.like, basis, x.batches(), x.hessian_chunk_size, point)
+            for x in self.terms
+        ]
+        hessian: Any = sum(own.hessian / own.weight for own in moments)
+        return Curvature(
+            (hessian + hessian.T) / 2,
+            sum(own.gradient / own.weight for own in moments),
+            sum(own.scatter / own.weight**2 for own in moments),
+            moments,
+        )
+
+    def hessians_at(self, points: Any) -> Callable[[Any], Any]:
+        """The Hessians at these points as one operator, which takes some columns for each point.
+
+        A product is one pass over the rows, and needs no matrix of the params' size squared.
+        """
+        return lambda columns: sum(
+            hessian_products(
+                x.objective, self.like, points, columns, x.batches(), x.hessian_chunk_size
+            )
+            for x in self.terms
+        )
+
+    def slope(self, point: Any, gradient: Any) -> Any:
+        """The gradient of loss and penalty together, as far as the penalty lets the params move."""
+        if self.penalty is None:
+            return gradient
+        return on_host(
+            subgradient_at(self.penalty, self.like, self.cast(point), self.cast(gradient))[1]
+        )
+
+    def is_open(self, point: Any, direction: Any) -> Any:
+        if self.penalty is None:
+            return np.ones(len(point), bool)
+        found = is_open_at(self.penalty, self.like, self.cast(point), self.cast(direction))
+        return found if is_traced(found) else np.asarray(found)
+
+    def face(self, point: Any, gradient: Any, typical_curvature: Any) -> Face:
+        if self.penalty is None:
+            return Face(np.eye(len(point), dtype=point.dtype), 0 * point, gradient, 0 * point)
+        arrays = point, gradient, typical_curvature
+        dtype = trees.real_dtype(self.like)
+        return on_host(face_at(self.penalty, self.like, *(each.astype(dtype) for each in arrays)))

@@ -5,90 +5,26 @@ import math
 import warnings
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.layout import names_of
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.gradients.dtypes import coarsest_dtype
-from optax_adaspider.solver.curvature.distance import NEAR, Assessment, Fault
+from optax_adaspider.solver.conclusion import FAR_FROM_MINIMUM, Conclusion, distance_of
+from optax_adaspider.solver.curvature.distance import NEAR, Assessment
 from optax_adaspider.solver.method import Kind
-from optax_adaspider.solver.result import MinimizeResult, StopReason
-from optax_adaspider.solver.stopping import Conclusion
-from optax_adaspider.solver.verdict import Cause, Goal, distance_of
+from optax_adaspider.solver.monitor import ZERO_WEIGHT_HINT
+from optax_adaspider.solver.outcomes import FAULTS, Outcome
+from optax_adaspider.solver.problem import Problem
+from optax_adaspider.solver.result import MinimizeResult
+from optax_adaspider.solver.verdict import Goal
 from optax_adaspider.steps.adaspider import ScaleByAdaSpiderState
 
-_REASONS: dict[StopReason, str] = {
-    "converged": "Converged.",
-    "max_passes": "The budget max_passes is spent.",
-    "rounding_floor": "Rounding stopped the fit before it converged.",
-    "stalled": "The fit has stalled.",
-    "early_stopping": "Stopped early, because the validation loss no longer falls.",
-    "callback": "The callback asked to stop.",
-    "interrupted": "Interrupted; the fit so far is kept.",
-    "non_finite": "The loss, gradient or params became non-finite; the fit before that is kept.",
-}
-_FAULTS: dict[int, str] = {
-    Fault.SADDLE: (
-        "This is a saddle point, not a minimum: the loss curves down along {leaves}. Start from "
-        "another point, at which these params are not zero and not equal to one another."
-    ),
-    Fault.PLATEAU: (
-        "This is a plateau, and may be no minimum: the loss is flat along {leaves} here, but not "
-        "elsewhere. Start nearer to the answer, bound these params with penalties.box, or drop "
-        "those that the data cannot determine."
-    ),
-    Fault.RUNS_OFF: (
-        "The loss may have no minimum: it keeps falling as {leaves} runs off, as with separable "
-        "classes or a level that has only zero counts. Add a ridge term, such as "
-        "1e-4 * jnp.sum(w**2). In a curve fit, start nearer to the answer or use penalties.box."
-    ),
-}
-_NOT_QUADRATIC = (
-    "The loss is far from quadratic along {leaves}. If it has kinks, as with ReLU or an absolute "
-    "value, this may be as low as it gets, and a smooth version would converge. Otherwise this is "
-    "a plateau: start nearer to the answer, or bound these params with penalties.box."
+_TRY_FIT = "fit takes the same arguments, and chooses a method that usually gets much closer."
+WARM_START = (
+    "The loss or the data is not that of the resumed run, so this is a new run from its params."
 )
-_ON_UNITS = (
-    "tol has the gradient's units. Lower it, or leave it unset to stop by the distance to the "
-    "minimum."
-)
-_CAUSES = {
-    Cause.NONE: "",
-    Cause.KINK: (
-        "The gradient jumps close to this point, as at a kink of an L1 term in the loss. Pass such "
-        "a term as penalty, as in penalty=penalties.l1(strength), or smooth it."
-    ),
-    Cause.NO_STEP: f"No step was taken, because the start already met tol. {_ON_UNITS}",
-    Cause.TOL_MET_FAR_AWAY: f"So tol was met far from the minimum. {_ON_UNITS}",
-    Cause.STALL: (
-        "The loss may have a kink here, or its gradient be inexact, as from a solver with a loose "
-        "tolerance. Smooth the loss, tighten that tolerance, or start from another point."
-    ),
-    Cause.BUDGET: "To go on, call again with resume=result and a larger max_passes.",
-    Cause.NOT_A_MEAN: (
-        "The loss of the data's chunks or batches does not average to that of the whole, whose "
-        "gradient norm is about {norm:.3g}. If loss_fn divides by its batch's own weight or token "
-        "count, pass that denominator as weight_fn. If it couples rows in another way, give "
-        "arrays and a chunk_size that takes them all."
-    ),
-    Cause.FROZEN: (
-        "The gradient is left only in {leaves}, which never moved, as under optax.freeze. To "
-        "converge on the rest, pass frozen values in args, not in params."
-    ),
-}
-ZERO_WEIGHT_HINT = "If the loss divides by a batch's weight, which may be zero, pass weight_fn."
-
-
-def refuse_overflowing_start(result: MinimizeResult) -> None:
-    """Raises if the first gradient's square, which the self-tuning rule needs, would overflow."""
-    dtype = trees.real_dtype(result.params)
-    if result.gradient_norm > float(jnp.finfo(dtype).max) ** 0.5 / 10:
-        raise ValueError(
-            f"The gradient at the start (norm {result.gradient_norm:.3g}) is too large: its square "
-            f"would overflow {dtype}. Rescale the largest columns, such as timestamps, or the "
-            "loss; or use float64 with jax_enable_x64."
-        )
 
 
 def _on_long_steps(result: MinimizeResult) -> str:
@@ -108,7 +44,7 @@ def _on_long_steps(result: MinimizeResult) -> str:
 def _on_rounding(params: Tree, goal: Goal, found: Assessment | None) -> str:
     dtype = coarsest_dtype(params)
     cures = ["centre the columns and the targets" if goal.tol is None else "raise tol"]
-    if found is not None and found.fault == Fault.ROUNDING:
+    if found is not None and found.fault == Outcome.ROUNDING:
         cures = [
             "centre the columns, drop redundant params, rewrite any large terms that cancel in the "
             "loss, bound a param that makes them grow"
@@ -131,7 +67,7 @@ def _on_rounded_params(params: Tree, end: Conclusion) -> str:
 
 def _on_distance(distance: float, end: Conclusion) -> str:
     found, cause = end.found, end.obstacle
-    if found is not None and end.cause is Cause.FAULT:
+    if found is not None and end.cause in FAULTS:
         return ""
     if found is not None and math.isnan(found.distance):
         cause = "the Hessian is not finite"
@@ -145,7 +81,7 @@ def _on_distance(distance: float, end: Conclusion) -> str:
         return "The loss has a slope but no curvature here, so no minimum is in sight."
     if found.at_least is None:
         return f"The params are about {distance:.2g} standard errors from a minimum."
-    if end.reason == "converged" or end.rounding is not None:
+    if end.ending.stop_reason == "converged" or end.rounding is not None:
         return f"The params are at most {distance:.2g} standard errors from a minimum."
     if found.at_least > found.near:
         return f"The params are at least {found.at_least:.2g} standard errors from a minimum."
@@ -153,57 +89,66 @@ def _on_distance(distance: float, end: Conclusion) -> str:
 
 
 def _on_cause(result: MinimizeResult, end: Conclusion, goal: Goal) -> str:
-    match end.cause:
-        case Cause.FAULT | Cause.NOT_QUADRATIC:
-            assert end.found is not None
-            text = _FAULTS[int(end.found.fault)] if end.cause is Cause.FAULT else _NOT_QUADRATIC
-            by_leaf = len(jax.tree.leaves(result.params)) > 1
-            return text.format(leaves=names_of(result.params, end.found.blame, by_leaf))
-        case Cause.WORSE_THAN_START:
-            return (
-                f"The fit is worse than its start: the loss rose from "
-                f"{result.measurements[0].loss:.4g} to {result.loss:.4g}. {_on_long_steps(result)}"
-            )
-        case Cause.NONE:
-            return _on_rounded_params(result.params, end)
-        case Cause.STALL if end.obstacle:
-            return "Pass tol to stop by the gradient norm alone."
-        case Cause.NON_FINITE:
-            return _on_long_steps(result)
-        case Cause.ROUNDING:
-            return _on_rounded_params(result.params, end) or _on_rounding(
-                result.params, goal, end.found
-            )
-    return _CAUSES[end.cause].format(norm=end.whole_norm, leaves=", ".join(end.frozen))
+    params, on_rounded_params = result.params, _on_rounded_params(result.params, end)
+    if end.cause is Outcome.NONE:
+        return on_rounded_params
+    if end.cause is Outcome.STALLED and end.obstacle:
+        return "Pass tol to stop by the gradient norm alone."
+    leaves = ", ".join(end.frozen)
+    if end.found is not None and end.cause in (*FAULTS, Outcome.NOT_QUADRATIC):
+        leaves = names_of(params, end.found.blame, len(jax.tree.leaves(params)) > 1)
+    return end.cause.advice.format(
+        leaves=leaves,
+        first_loss=result.measurements[0].loss,
+        loss=result.loss,
+        on_long_steps=_on_long_steps(result),
+        on_rounding=on_rounded_params or _on_rounding(params, goal, end.found),
+    )
 
 
 def reported(
-    result: MinimizeResult, end: Conclusion, goal: Goal, method_name: str, has_weights: bool
+    result: MinimizeResult,
+    end: Conclusion,
+    problem: Problem,
+    goal: Goal,
+    method_name: str,
+    may_suggest_fit: bool,
 ) -> MinimizeResult:
-    """The result with its reason and message. Warns of what a program may not think to check."""
-    distance, on_cause = distance_of(end.found, goal.epsilon), _on_cause(result, end, goal)
+    """The result with its reason and its message."""
+    if end.found is not None and not problem.objective.is_mean:
+        end = end._replace(found=end.found._replace(is_mean=np.False_), rounding=None)
+    distance = distance_of(end.found, goal.epsilon)
     distance += 0 if end.rounding is None else end.rounding.distance
+    has_failed = end.ending in (
+        Outcome.MAX_PASSES,
+        Outcome.STALLED,
+        Outcome.ROUNDING,
+        Outcome.NON_FINITE,
+    )
+    is_far = has_failed and goal.tol != 0 and not distance <= FAR_FROM_MINIMUM
     sentences = [
-        "The gradient norm reached tol." if end.has_met_tol else _REASONS[end.reason],
+        end.ending.headline,
         _on_distance(distance, end),
         result.validation_losses and f"The least validation loss is {result.validation_loss:.4g}.",
         f"Gradient norm {result.gradient_norm:.3g} after {result.passes:.4g} passes"
         + (f" of {method_name}." if method_name else "."),
-        on_cause,
-        ZERO_WEIGHT_HINT if end.reason == "non_finite" and not has_weights else "",
+        _on_cause(result, end, goal),
+        end.ending is Outcome.NON_FINITE
+        and problem.objective.weight_fn is None
+        and ZERO_WEIGHT_HINT,
+        may_suggest_fit and (is_far or end.cause is Outcome.TOL_MET_FAR_AWAY) and _TRY_FIT,
     ]
-    result = dataclasses.replace(
+    return dataclasses.replace(
         result,
-        stop_reason=end.reason,
+        stop_reason=end.ending.stop_reason,
         message=" ".join(str(each) for each in sentences if each),
         measurements=tuple(result.measurements),
         distance=distance,
     )
-    if end.cause is Cause.NOT_A_MEAN and result.converged:
-        error = ValueError(f"{on_cause} This error's `result` holds the run so far.")
-        vars(error)["result"] = dataclasses.replace(result, stop_reason="running", message=on_cause)
-        raise error
-    is_alarming = end.cause in (Cause.NOT_A_MEAN, Cause.WORSE_THAN_START)
-    if is_alarming or end.reason in ("non_finite", "interrupted"):
-        warnings.warn(result.message, RuntimeWarning, stacklevel=3)
-    return result
+
+
+def warn_if_alarming(result: MinimizeResult, end: Conclusion) -> None:
+    """Warns of what a program may not think to check."""
+    is_cut_short = end.ending in (Outcome.NON_FINITE, Outcome.INTERRUPTED)
+    if is_cut_short or end.cause is Outcome.WORSE_THAN_START:
+        warnings.warn(result.message, RuntimeWarning, stacklevel=4)

@@ -3,25 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
 
 from optax_adaspider._core.trees import Tree
+from optax_adaspider.solver.outcomes import StopReason
 from optax_adaspider.solver.pickles import upgraded_alone
-
-StopReason: TypeAlias = Literal[
-    "converged",
-    "max_passes",
-    "rounding_floor",
-    "stalled",
-    "early_stopping",
-    "callback",
-    "interrupted",
-    "non_finite",
-    "running",
-]
 
 
 class Measurement(NamedTuple):

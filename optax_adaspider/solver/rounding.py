@@ -11,7 +11,7 @@ import numpy as np
 
 from optax_adaspider._core.layout import from_host_vector, to_host_vector
 from optax_adaspider.solver.curvature.distance import Assessment
-from optax_adaspider.solver.wide import Wide
+from optax_adaspider.solver.problem import Problem
 
 # It tries this many points, which lie within about this many standard errors of the minimum.
 _CANDIDATES, _SPREAD = 512, 0.01
@@ -73,23 +73,23 @@ def _in_float32(point: np.ndarray, root: np.ndarray, spread: float, finest: floa
 
 
 def rounded(
-    wide: Wide, point: np.ndarray, found: Assessment, entries: np.ndarray, root: np.ndarray
+    wide: Problem, point: np.ndarray, found: Assessment, entries: np.ndarray, root: np.ndarray
 ) -> Rounding:
     """On these `entries`, the Hessian is about rootᵀ·root."""
-    surface, has_errors = wide.surface, found.is_mean and not found.is_exact and found.variance > 0
+    problem, has_errors = wide, found.is_mean and not found.is_exact and found.variance > 0
     variances = _variances(found, len(point)) if has_errors else np.full(len(point), np.inf)
-    nearest = to_host_vector(from_host_vector(point, wide.given_params))
+    nearest = to_host_vector(from_host_vector(point, wide.given))
     with wide.precision():
-        is_open = surface.is_open(point, point**0) & surface.is_open(point, -(point**0))
-        is_float32 = surface.params_epsilon == np.finfo(np.float32).eps
+        is_open = problem.is_open(point, point**0) & problem.is_open(point, -(point**0))
+        is_float32 = problem.params_epsilon == np.finfo(np.float32).eps
         for variance in np.unique(variances[entries]) if is_float32 else ():
             is_own = is_open[entries] & (variances[entries] == variance)
             own, spread = entries[is_own], _SPREAD * variance**0.5
             nearest[own] = _in_float32(
-                point[own], root[:, is_own], spread, surface.finest_curvature
+                point[own], root[:, is_own], spread, problem.finest_curvature
             )
         (loss, gradient), (new_loss, new_gradient) = map(wide.evaluate, (point, nearest))
-        norm = np.linalg.norm(surface.slope(nearest, new_gradient))
+        norm = np.linalg.norm(problem.slope(nearest, new_gradient))
     shares = (new_gradient - gradient) * (nearest - point) / variances
     by_output = np.bincount(np.unique(variances, return_inverse=True)[1], shares)
     return Rounding(nearest, float(norm), new_loss - loss, abs(by_output).sum() ** 0.5, abs(shares))

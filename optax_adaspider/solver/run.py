@@ -1,4 +1,4 @@
-"""A run in progress: it alternates exact measurements with compiled stretches of steps."""
+"""The two ways to step on the host: a transformation's compiled stretches, and L-BFGS."""
 
 import contextlib
 import dataclasses
@@ -15,13 +15,15 @@ from optax_adaspider._core.layout import real_size, to_host_vector
 from optax_adaspider._core.threads import single_threaded_blas
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import batches_per_pass
+from optax_adaspider.gradients.dtypes import to_dtype
 from optax_adaspider.gradients.micro_steps import MicroStepWatch
 from optax_adaspider.gradients.state_lookup import (
     find_estimator,
     needs_full_gradient,
     require_estimator,
 )
-from optax_adaspider.solver import driver
+from optax_adaspider.solver import stretches
+from optax_adaspider.solver.descent import Descent
 from optax_adaspider.solver.method import Kind, Method
 from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.result import (
@@ -31,7 +33,7 @@ from optax_adaspider.solver.result import (
     MinimizeResult,
     Position,
 )
-from optax_adaspider.solver.verdict import is_as_low, is_better
+from optax_adaspider.solver.verdict import Goal, is_as_low, is_better
 
 # Up to this many rows, an epoch has at most 64 steps at the default batch size.
 _MOST_QUICK_ROWS = 2**14
@@ -46,7 +48,7 @@ def _is_short(problem: Problem, start: MinimizeResult) -> bool:
     rows = problem.num_samples
     if not is_little_work(rows, real_size(start.params)):
         return False
-    has_cheap_steps = problem.is_light and rows <= _MOST_QUICK_ROWS
+    has_cheap_steps = all(term.is_light for term in problem.terms) and rows <= _MOST_QUICK_ROWS
     kind = Kind.of(start.state)
     return kind is Kind.NEWTON or (kind.is_safeguarded and has_cheap_steps)
 
@@ -55,15 +57,15 @@ class Run:
     """A run in progress, which counts its work exactly, in single-sample gradients.
 
     With an estimator, each measurement is also the next refresh and costs a pass. Without one, a
-    measurement follows each epoch and is not counted.
+    measurement follows each epoch and is not counted. On a widened problem it works in float64,
+    and gives results in the params' own dtypes.
     """
-
-    is_wide = False
 
     def __init__(
         self, problem: Problem, method: Method, start: MinimizeResult, max_passes: float | None
     ) -> None:
-        self._problem, self._method = problem, method
+        self._problem, self._method, self.is_wide = problem, method, problem.is_widened
+        self._unrounded: dict[int, Tree] = {}
         self._params, self._state = start.params, start.state
         self._random_iterate = start.random_iterate
         self._position: Position = start.position
@@ -71,14 +73,14 @@ class Run:
         self._epoch = batches_per_pass(*method.sizes)
         self._has_estimator = find_estimator(start.state) is not None
         self._measurement_cost = problem.num_samples if self._has_estimator else 0
-        self.max_passes = max_passes or driver.default_budget(start.state, start.params)
+        self.max_passes = max_passes or stretches.default_budget(start.state, start.params)
         self.kind = Kind.of(start.state)
         self.method_name = method.source.__name__ if method.is_named else ""
-        self._gradients_per_row = driver.gradients_per_row(start.state, start.params)
+        self._gradients_per_row = stretches.gradients_per_row(start.state, start.params)
         has_dense_metric = self.kind is Kind.DENSE
-        self._take_steps = driver.take_small_steps if has_dense_metric else driver.take_steps
+        self._take_steps = stretches.take_small_steps if has_dense_metric else stretches.take_steps
         if _is_short(problem, start):
-            self._take_steps = driver.take_few_steps
+            self._take_steps = stretches.take_few_steps
         self._blas_threads = single_threaded_blas if has_dense_metric else contextlib.nullcontext
         # The first measurement of a resumed run repeats, and so replaces, its last one.
         self._log = list(start.measurements[:-1])
@@ -96,13 +98,30 @@ class Run:
         """The gradient, or with a penalty the gradient mapping. `tol` applies to its norm."""
         if self._method.penalty is None:
             return gradient
-        return driver.gradient_mapping(self._method, params, gradient)
+        return stretches.gradient_mapping(self._method, params, gradient)
 
     def measure(self) -> tuple[MinimizeResult, bool]:
         """The result at the current point, and whether everything in it is finite."""
+        with self._problem.precision():
+            result, is_finite = self._measure()
+        if not self.is_wide:
+            return result, is_finite
+        if is_finite:
+            self._unrounded = {result.steps: result.params}
+        dtype, iterate = trees.real_dtype(self._problem.given), result.random_iterate
+        params, iterate = (
+            None if x is None else self._problem.rounded_params(to_host_vector(x))
+            for x in (result.params, iterate)
+        )
+        state = jax.tree.map(lambda x: to_dtype(x, dtype), result.state)
+        return dataclasses.replace(
+            result, params=params, state=state, random_iterate=iterate
+        ), is_finite
+
+    def _measure(self) -> tuple[MinimizeResult, bool]:
         position = self._position
         self._exact = self._problem.loss_and_gradient(self._params, position.steps)
-        summary = driver.summarise(self._method, self._params, self._state, *self._exact)
+        summary = stretches.summarise(self._method, self._params, self._state, *self._exact)
         measured, step_size, wait = jax.device_get(summary)
         (loss, norm), step_size, is_refresh_due = measured.tolist(), float(step_size), wait == 0
         passes = (position.sample_gradients + self._measurement_cost) / position.num_samples
@@ -134,7 +153,7 @@ class Run:
 
     def point_of(self, result: MinimizeResult) -> np.ndarray:
         """The result's params as a vector, before any rounding."""
-        return to_host_vector(result.params)
+        return to_host_vector(self._unrounded.get(result.steps, result.params))
 
     def at_its_best(self, result: MinimizeResult) -> MinimizeResult:
         if result.best is None or self._is_best(result):
@@ -143,6 +162,10 @@ class Run:
 
     def advance(self) -> bool:
         """Steps until the next measurement is due. Returns False if the budget allows no step."""
+        with self._problem.precision():
+            return self._advance()
+
+    def _advance(self) -> bool:
         steps_before, goes_on = self._position.steps, True
         if self._is_refresh_due:
             if self._spare_work() < self._measurement_cost:
@@ -224,3 +247,62 @@ class Run:
             uniform = 1 - np.random.default_rng([*self._position.seed, 1, step]).random()
             self._random_iterate = self._params
             self._position = self._position._replace(next_draw=int((step + 1) / uniform))
+
+
+class DescentRun:
+    """L-BFGS as a run, in which each step ends in a measurement. It has no state to resume from.
+
+    Its first measurement repeats, and so replaces, the last one of `start`.
+    """
+
+    kind, method_name, is_wide, gradient = Kind.OTHER, "L-BFGS", True, None
+
+    def __init__(self, wide: Problem, start: MinimizeResult, goal: Goal, max_passes: float) -> None:
+        self._wide, self._start, self.max_passes = wide, start, max_passes
+        self._log = list(start.measurements[:-1])
+        position = start.position
+        self._earlier_passes = position.sample_gradients / position.num_samples
+        with wide.precision():
+            point, spare = to_host_vector(start.params), max_passes - self._earlier_passes
+            self.descent = Descent(wide, point, goal, spare)
+
+    def measure(self) -> tuple[MinimizeResult, bool]:
+        descent, position = self.descent, self._start.position
+        position = position._replace(
+            steps=position.steps + descent.steps,
+            sample_gradients=position.sample_gradients
+            + (descent.passes - 1) * position.num_samples,
+        )
+        # `np.linalg.norm` would wake the threads of BLAS, which then compete with those of XLA.
+        loss, norm = descent.now.value, float(np.sum(descent.now.slope**2) ** 0.5)
+        passes = self._earlier_passes + descent.passes
+        measurement = Measurement(passes, loss, norm, descent.step_size, position.steps)
+        if self._log and self._log[-1].steps == position.steps:
+            self._log.pop()
+        result = dataclasses.replace(
+            self._start,
+            params=self._wide.rounded_params(descent.now.point),
+            state=optax.EmptyState(),
+            measurements=MeasurementsSoFar(self._log, measurement),
+            position=position,
+            best=None,
+            last_params=None,
+            stop_reason="running",
+            message="",
+            distance=math.nan,
+        )
+        self._log.append(measurement)
+        return result, math.isfinite(loss) and math.isfinite(norm)
+
+    def advance(self) -> bool:
+        with self._wide.precision():
+            return self.descent.advance()
+
+    def is_lowest(self, result: MinimizeResult) -> bool:
+        return True
+
+    def point_of(self, result: MinimizeResult) -> np.ndarray:
+        return self.descent.now.point
+
+    def at_its_best(self, result: MinimizeResult) -> MinimizeResult:
+        return result

@@ -1,101 +1,26 @@
-"""Turns the arguments of `minimize` into the point from which a run starts."""
+"""The result from which a run starts: a new one, or that of the run which it resumes."""
 
 import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from optax_adaspider._compat.upgrade import upgrade_state
-from optax_adaspider._core import boxes, trees
+from optax_adaspider._core import boxes
 from optax_adaspider._core.trees import Tree
-from optax_adaspider._core.validation import (
-    MAX_COUNT,
-    check_count,
-    check_params,
-    has_tracers,
-    is_traced,
-    is_under_jit,
-)
-from optax_adaspider.data.placement import with_own_memory
-from optax_adaspider.gradients import nnx_models, sharding
+from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.dtypes import to_float64
-from optax_adaspider.gradients.state_lookup import find_estimator
-from optax_adaspider.penalties.discovery import check_is_penalty
-from optax_adaspider.penalties.leafwise import may_read_globals
-from optax_adaspider.solver import driver
-from optax_adaspider.solver.method import Method, check_method, is_transformation
+from optax_adaspider.solver import stretches
+from optax_adaspider.solver.method import Method
 from optax_adaspider.solver.pickles import holds_earlier_state
+from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.result import MinimizeResult, Position
 from optax_adaspider.steps.full_batch import rings_of
 
-
-def check_settings(max_passes: Any, tol: Any, method: Any, penalty: Any, **counts: Any) -> None:
-    check_count(**{name: value for name, value in counts.items() if value is not None})
-    if max_passes is not None and not is_traced(max_passes) and not float(max_passes) >= 1:
-        raise ValueError(f"max_passes must be at least 1, one full gradient; got {max_passes}.")
-    if tol is not None and not is_traced(tol) and not float(tol) >= 0:
-        raise ValueError(f"tol must be zero or positive, got {tol}.")
-    check_method(method)
-    check_is_penalty(penalty)
-
-
-def refuse_tracing(arguments: Tree) -> None:
-    if has_tracers(arguments) or is_under_jit():
-        raise TypeError(
-            "minimize reads values as it goes, so it cannot run inside jit, vmap, grad or scan. "
-            "Call it outside them: it compiles its own work. For a pure function, use solve."
-        )
-
-
-def prepare_params(params: Tree) -> Tree:
-    if nnx_models.has_state(params):
-        raise ValueError(
-            "solve trains params only, and this model also has state, such as BatchNorm statistics "
-            "or RNG streams. Use minimize, or value_and_grad_from_state with nnx.Optimizer."
-        )
-    check_params(params)
-    if not jax.tree.leaves(params):
-        raise ValueError("params holds no array, so there is nothing to minimize over.")
-    params = with_own_memory(params)
-    return trees.cast_like(params, params)
-
-
-def built_for(method: Any, params: Tree) -> tuple[int | None, int | None]:
-    """The `num_samples` and `batch_size` of a ready transformation with an estimator."""
-    if not is_transformation(method):
-        return None, None
-    with jax.ensure_compile_time_eval():
-        location = find_estimator(method.init(params))
-    if location is None:
-        return None, None
-    num_samples, batch_size = np.asarray(location.anchor.problem_size).tolist()
-    # Under MultiSteps that batch size is the sum of several steps' batches.
-    is_accumulated = location.wrapper(optax.MultiStepsState) is not None
-    return num_samples if num_samples < MAX_COUNT else None, None if is_accumulated else batch_size
-
-
-def agreed(name: str, values: dict[str, Any]) -> Any:
-    """The value that all sources give, or None if none gives one. Raises if they differ."""
-    given = {origin: value for origin, value in values.items() if value is not None}
-    if len(set(given.values())) > 1:
-        listed = " and ".join(f"{value} {origin}" for origin, value in given.items())
-        raise ValueError(f"{name} is {listed}. Make them agree.")
-    return next(iter(given.values()), None)
-
-
-def seed_of(key: jax.Array | int | None) -> tuple[int, ...] | None:
-    if key is None:
-        return None
-    key = jax.random.key(key) if isinstance(key, int | np.integer) else key
-    return tuple(np.asarray(jax.random.key_data(key)).tolist())
-
-
-def widened(result: MinimizeResult) -> MinimizeResult:
-    parts = "params", "state", "last_params", "random_iterate"
-    return dataclasses.replace(result, **{x: to_float64(getattr(result, x)) for x in parts})
+# A loss is the same if it differs by no more than this many times what rounding changes in it.
+_NOISE_MARGIN = 30
 
 
 def _checked_bounds(method: Method, resume: MinimizeResult) -> MinimizeResult:
@@ -121,37 +46,55 @@ def _check_layout(wanted: Tree, given: Tree) -> None:
         )
 
 
-def without_state(
-    method: Method, params: Tree, position: Position, resume: MinimizeResult | None
-) -> tuple[Method, MinimizeResult]:
-    """As `starting_point`, for L-BFGS. Of the method, only its penalty is used."""
-    if may_read_globals(method.penalty):
-        method = method.as_it_stands(params)
-    if resume is not None:
-        _check_layout(params, resume.params)
-        return method, _checked_bounds(method, resume)
-    params = params if method.penalty is None else driver.projected(method, params)
-    return method, MinimizeResult(params, optax.EmptyState(), None, "running", "", (), position)
-
-
 def starting_point(
-    method: Method, params: Tree, position: Position, resume: MinimizeResult | None
-) -> tuple[Method, MinimizeResult]:
-    """The method with its current `version`, and the result from which the run starts."""
-    method = method.as_it_stands(params)
-    if method.penalty is not None:
-        params = driver.projected(method, params)
-    if sharding.mesh_of(params).empty:
-        state = driver.initial_state(method, params)
+    problem: Problem,
+    method: Method,
+    position: Position,
+    resume: MinimizeResult | None,
+    has_state: bool,
+) -> MinimizeResult:
+    """Without `has_state` it is for L-BFGS, and only the method's penalty is used."""
+    params = problem.like if method.penalty is None else stretches.projected(method, problem.like)
+    if not has_state:
+        state = optax.EmptyState()
+    elif sharding.mesh_of(params).empty:
+        state = stretches.initial_state(method, params)
     else:  # Under jit, zeros would not follow the params' sharding.
         state = method.build().init(params)
     if resume is None:
         iterate = None if position.next_draw is None else params
-        return method, MinimizeResult(params, state, iterate, "running", "", (), position)
+        return MinimizeResult(params, state, iterate, "running", "", (), position)
 
-    if holds_earlier_state(resume.state) or len(rings_of(resume.state)) != len(rings_of(state)):
-        resume = dataclasses.replace(resume, state=upgrade_state(resume.state, state))
-    _check_layout(state, resume.state)
+    if problem.is_widened:
+        parts = "params", "state", "last_params", "random_iterate"
+        resume = dataclasses.replace(resume, **{x: to_float64(getattr(resume, x)) for x in parts})
+    if has_state:
+        if holds_earlier_state(resume.state) or len(rings_of(resume.state)) != len(rings_of(state)):
+            resume = dataclasses.replace(resume, state=upgrade_state(resume.state, state))
+        _check_layout(state, resume.state)
+    _check_layout(params, resume.params)
     if position.next_draw is not None and resume.position.next_draw is None:
         raise ValueError("random_iterate must be requested from the first call on, not on resume.")
-    return method, _checked_bounds(method, resume)
+    return _checked_bounds(method, resume)
+
+
+def is_of_this_problem(problem: Problem, resumed: MinimizeResult) -> bool:
+    """Whether the loss at a resumed run's last point is still the one that the run has recorded."""
+    epsilon, steps = problem.params_epsilon, resumed.position.steps
+    with problem.precision():
+        params = to_float64(resumed.params) if problem.is_widened else resumed.params
+        smooth, recorded = (
+            float(problem.loss_and_gradient(params, steps)[0]),
+            resumed.measurements[-1].loss,
+        )
+        loss = smooth + (0 if problem.penalty is None else float(problem.penalty.value(params)))
+        if is_same_loss(loss, recorded, epsilon):
+            return True
+        # The params may have been rounded since, and the loss of an exact fit is all rounding.
+        nudged = jax.tree.map(lambda x: (x * (1 - 4 * epsilon)).astype(x.dtype), params)
+        noise = abs(float(problem.loss_and_gradient(nudged, steps)[0]) - smooth)
+    return abs(loss - recorded) <= _NOISE_MARGIN * noise < float("inf")
+
+
+def is_same_loss(loss: float, recorded: float, epsilon: float) -> bool:
+    return bool(abs(loss - recorded) <= epsilon ** (2 / 3) * abs(recorded))

@@ -1,4 +1,4 @@
-"""Lets `minimize` train an NNX model with frozen weights, BatchNorm statistics or RNG streams.
+"""Lets `minimize` train an NNX model with frozen or shared weights, statistics or RNG streams.
 
 The run sees only the trained params. The rest is an extra argument of the loss, so each step gets
 its own keys. The statistics are measured afterwards, at the params that are returned.
@@ -21,8 +21,6 @@ from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.result import MinimizeResult, Position
 
-# BatchNorm needs enough rows for a mean and a variance.
-LEAST_BATCH_SIZE = 32
 # Far above any statistic, so that a difference with it keeps its digits.
 _FAR_AVERAGE = 2.0**60
 
@@ -85,6 +83,21 @@ def _two_passes(objective: Objective, params: Tree, rows: Tree, indices: Any) ->
     return objective.value(params, batch)[0], changed.value(params, batch)[0]
 
 
+def stateful_model(objective: Objective, params: Tree, wrt: Any) -> "StatefulModel | None":
+    """None if the params can be trained as the pytree that they are."""
+    if not nnx_models.is_model(params):
+        if wrt is not None:
+            raise TypeError(
+                "wrt picks params of a Flax NNX model, and params is not one. Pass only what "
+                "should train as params, and the frozen weights in args."
+            )
+        return None
+    is_plain = wrt is None and not (
+        nnx_models.has_state(params) or nnx_models.shares_variables(params)
+    )
+    return None if is_plain else StatefulModel(objective, params, wrt)
+
+
 class StatefulModel:
     """`objective` and `params` stand in for the user's loss and model."""
 
@@ -132,6 +145,9 @@ class StatefulModel:
         objective = self.objective
         if self.has_statistics:
             objective = _with_variables(objective, self._statistics_at(params, problem, position))
+        return self.merged(params, objective)
+
+    def merged(self, params: Tree, objective: Objective) -> Any:
         return _nnx().merge(self._graph, {0: params}, objective.args[0], copy=True)[0]
 
     def for_evaluation(self, objective: Objective, model: Any) -> Objective:

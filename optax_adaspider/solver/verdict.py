@@ -1,16 +1,15 @@
-"""Whether a run has converged, and if not, why. Nothing here reads the data or compiles.
+"""Whether a run has converged. Nothing here reads the data, compiles, or branches on a value."""
 
-`judge` has no branches on values, so `minimize` calls it on the host and `solve` traces it.
-"""
-
-import enum
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from optax_adaspider.solver.curvature.distance import NEAR, UNMEASURED, Assessment, Fault
-from optax_adaspider.solver.curvature.surface import array_module
-from optax_adaspider.solver.result import Measurement, StopReason
+import numpy as np
+
+from optax_adaspider._core.branching import array_module
+from optax_adaspider.solver.curvature.distance import UNMEASURED, Assessment
+from optax_adaspider.solver.outcomes import Outcome
+from optax_adaspider.solver.result import Measurement
 
 # With no `tol`, the gradient norm must reach this, and the distance to a minimum be small.
 DEFAULT_TOL = 1e-6
@@ -20,7 +19,8 @@ WINDOW = 5
 # allowed 100, because the loss has rounding errors of its own.
 _STEP_ROUNDINGS, _STALLED_ROUNDINGS = 4, 100
 _TIED_ROUNDINGS = 4
-_FAR_FROM_MINIMUM = 0.1
+# The loss of an exact fit never slows down beside its own size, so a share of its fall stands in.
+_VANISHED = 1e-6
 
 
 class Goal(NamedTuple):
@@ -49,6 +49,44 @@ class Goal(NamedTuple):
         return found.is_within(self.max_distance, shortest)
 
 
+class Trend(NamedTuple):
+    """The last two windows of losses and gradient norms, of `count` measurements in all."""
+
+    losses: Any
+    norms: Any
+    count: Any
+    first_loss: Any
+
+    @classmethod
+    def of(cls, history: Sequence[Measurement]) -> "Trend":
+        last = [(each.loss, each.gradient_norm) for each in history[-2 * WINDOW :]]
+        losses, norms = np.array([(math.inf, math.inf)] * (2 * WINDOW - len(last)) + last).T
+        return cls(losses, norms, np.int32(len(history)), history[0].loss if history else math.nan)
+
+    def after(self, loss: Any, norm: Any) -> "Trend":
+        xp = array_module(loss, self.losses)
+        losses, norms = xp.append(self.losses[1:], loss), xp.append(self.norms[1:], norm)
+        return Trend(losses, norms, self.count + 1, xp.where(self.count, self.first_loss, loss))
+
+    def has_stalled(self, epsilon: float, above: float = 0.0) -> Any:
+        """Whether a window just ended in which neither the loss nor a norm over `above` fell."""
+        norm, loss = self.norms[WINDOW:].min(), self.losses[WINDOW:].min()
+        has_gained = loss < self.losses[:WINDOW].min() - 8 * epsilon * abs(loss)
+        is_level = (norm >= 0.9 * self.norms[:WINDOW].min()) & (norm >= above)
+        return (self.count % WINDOW == 0) & is_level & ~has_gained
+
+    @np.errstate(all="ignore")
+    def has_slowed(self, rows: int, share: float = 1.0) -> Any:
+        """Whether the last epoch gained at most this share of what the last standard error does.
+
+        That is about 1/n of the loss's scale, which is its size or its fall so far.
+        """
+        xp, loss = array_module(self.losses), self.losses[-1]
+        fall, latest = self.first_loss - loss, self.losses[-2] - loss
+        size = xp.maximum(abs(loss), _VANISHED * fall)
+        return (self.count > 1) & (float(rows) * abs(latest) <= xp.fmin(fall, share * size))
+
+
 class Standing(NamedTuple):
     """How a run stands at a measurement.
 
@@ -59,7 +97,6 @@ class Standing(NamedTuple):
         is_over: the run will take no more steps, whatever the verdict.
         is_closing_in: the Newton decrement has halved since the last stall.
         is_deterministic: more steps would not find a way out of a stall.
-        is_at_floor: the params' last digits explain the gradient norm.
     """
 
     gradient_norm: Any
@@ -68,22 +105,6 @@ class Standing(NamedTuple):
     is_over: Any = False
     is_closing_in: Any = False
     is_deterministic: Any = False
-    is_at_floor: Any = False
-
-
-class Verdict(enum.IntEnum):
-    RUNNING, MET_TOL, CONVERGED, ROUNDING_FLOOR, STALLED = range(5)
-
-    @property
-    def reason(self) -> StopReason:
-        reasons: tuple[StopReason, ...] = (
-            "running",
-            "converged",
-            "converged",
-            "rounding_floor",
-            "stalled",
-        )
-        return reasons[self]
 
 
 def is_better(new: Any, best: Any, epsilon: float) -> Any:
@@ -96,92 +117,30 @@ def is_as_low(loss: Any, best: Any, epsilon: float) -> Any:
     return loss <= best + epsilon**0.5 * abs(best)
 
 
-def has_stalled(history: Sequence[Measurement], epsilon: float, above: float = 0.0) -> bool:
-    """Whether a window has just ended in which neither the loss nor a norm over `above` fell."""
-    if len(history) % WINDOW:
-        return False
-    earlier, recent = history[-2 * WINDOW : -WINDOW], history[-WINDOW:]
-
-    def least(name: str, measurements: Sequence[Measurement]) -> float:
-        return min((getattr(each, name) for each in measurements), default=math.inf)
-
-    norm, loss = least("gradient_norm", recent), least("loss", recent)
-    has_gained = loss < least("loss", earlier) - 8 * epsilon * abs(loss)
-    return norm >= max(0.9 * least("gradient_norm", earlier), above) and not has_gained
-
-
-def _is_rounding(found: Assessment, epsilon: float) -> Any:
-    is_short = (found.fault == Fault.NONE) & (found.relative_step <= _STALLED_ROUNDINGS * epsilon)
-    return is_short | (found.fault == Fault.ROUNDING)
+def is_rounding(found: Assessment, epsilon: float) -> Any:
+    is_short = (found.fault == Outcome.NONE) & (found.relative_step <= _STALLED_ROUNDINGS * epsilon)
+    return is_short | (found.fault == Outcome.ROUNDING)
 
 
 def judge(goal: Goal, standing: Standing, found: Assessment | None = None) -> Any:
-    """The number of a `Verdict`. `found` is None if the distance cannot be measured."""
+    """The number of an `Outcome`. `found` is None if the distance has not been measured."""
     found = found if found is not None and goal.uses_distance else UNMEASURED
-    xp = array_module(*standing, found.distance)
+    xp = array_module(*standing, found.distance, goal.tol)
     now = Standing(*map(xp.asarray, standing))
     is_measured, is_near = ~xp.isnan(found.distance), found.is_near(goal.epsilon)
     meets_tol = now.gradient_norm <= (-math.inf if goal.tol is None else goal.tol)
     is_met = goal.is_met_by(found) | (is_near & (now.has_stalled | now.is_over))
-    is_minimum = is_measured & is_met & (found.fault == Fault.NONE)
+    is_minimum = is_measured & is_met & (found.fault == Outcome.NONE)
     # The loss and the gradient norm may be blind to progress along a weak direction.
     is_stuck = is_measured & ~is_minimum & now.has_stalled & ~now.is_closing_in
     verdicts = {
-        Verdict.MET_TOL: meets_tol & now.is_lowest,
-        Verdict.CONVERGED: is_minimum & now.is_lowest,
-        Verdict.ROUNDING_FLOOR: (is_stuck & _is_rounding(found, goal.epsilon)) | now.is_at_floor,
-        Verdict.STALLED: is_stuck & (is_near | now.is_deterministic),
+        Outcome.MET_TOL: meets_tol & now.is_lowest,
+        Outcome.CONVERGED: is_minimum & now.is_lowest,
+        Outcome.ROUNDING: is_stuck & is_rounding(found, goal.epsilon),
+        Outcome.STALLED: is_stuck & (is_near | now.is_deterministic),
     }
-    return xp.select(list(verdicts.values()), list(map(int, verdicts)), int(Verdict.RUNNING))
+    return xp.select(list(verdicts.values()), list(map(int, verdicts)), int(Outcome.NONE))
 
 
-class Cause(enum.Enum):
-    """What is amiss with a run that has ended."""
-
-    NONE, NOT_A_MEAN, WORSE_THAN_START, NON_FINITE, FROZEN, FAULT, NO_STEP = range(7)
-    TOL_MET_FAR_AWAY, ROUNDING, KINK, NOT_QUADRATIC, STALL, BUDGET = range(7, 13)
-
-
-def distance_of(found: Assessment | None, epsilon: float) -> float:
-    """The result's `distance`: NaN if unknown, infinite at no minimum, and 0 for an exact fit."""
-    if found is not None and found.fault == Fault.RUNS_OFF:
-        return math.inf
-    if found is None or not found.is_mean or found.fault == Fault.ROUNDING:
-        return math.nan
-    if found.is_near(epsilon) and found.fault:
-        return math.inf
-    is_exact = found.is_exact and (found.is_near(epsilon) or found.is_within(NEAR, DEFAULT_TOL))
-    return 0.0 if is_exact and not math.isnan(found.distance) else float(found.distance)
-
-
-def diagnose(
-    goal: Goal,
-    verdict: Verdict,
-    history: Sequence[Measurement],
-    gradient_norm: float,
-    found: Assessment | None,
-    has_kink: Callable[[], bool],
-) -> Cause:
-    """Why a finished run is not at a minimum. `has_kink` reads the data, so it is asked last."""
-    is_near = found is not None and found.is_near(goal.epsilon)
-    # Far from a minimum a quadratic model may well fail, so that alone shows no fault.
-    if found is not None and found.fault and (is_near or found.fault == Fault.RUNS_OFF):
-        return Cause.ROUNDING if found.fault == Fault.ROUNDING else Cause.FAULT
-    if verdict is Verdict.MET_TOL and history[-1].steps == 0:
-        return Cause.NO_STEP
-    if verdict.reason == "converged":
-        is_far = distance_of(found, goal.epsilon) > _FAR_FROM_MINIMUM
-        is_far = is_far and verdict is Verdict.MET_TOL and not (found and found.is_exact)
-        return Cause.TOL_MET_FAR_AWAY if is_far else Cause.NONE
-    is_slow = gradient_norm > history[len(history) // 2].gradient_norm / 4
-    if found is not None and len(history) > WINDOW and is_slow and not is_near:
-        if _is_rounding(found, goal.epsilon):
-            return Cause.ROUNDING
-        if has_kink():
-            return Cause.KINK
-        if verdict is Verdict.STALLED and found.fault:
-            return Cause.NOT_QUADRATIC
-    otherwise = Cause.BUDGET if goal.uses_distance else Cause.NONE
-    return {Verdict.ROUNDING_FLOOR: Cause.ROUNDING, Verdict.STALLED: Cause.STALL}.get(
-        verdict, otherwise
-    )
+def has_converged(outcome: Any) -> Any:
+    return (outcome == Outcome.MET_TOL) | (outcome == Outcome.CONVERGED)

@@ -75,6 +75,18 @@ def test_released_checkpoints_open_whole(path):
     assert_close(resumed, whole[STOP:], CASES[path.stem].tolerance)
 
 
+def test_a_wrapped_factory_resumes_a_result_that_had_no_full_batch_steps():
+    (path,) = (x for x in RESULTS if x.match("0.5.0/preconditioned_kronecker.*"))
+    released = pickle.loads(path.read_bytes())
+
+    def method(*sizes):
+        return oa.preconditioned_spider(*sizes, max_factor_size=8)
+
+    options = {"method": method, "tol": 1e-9, "max_passes": 400, "resume": released}
+    resumed = oa.minimize(loss_fn, to_params(START), DATA, **options)
+    assert resumed.converged and resumed.measurements[:3] == released.measurements[:3]
+
+
 @pytest.mark.parametrize("path", RESULTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_released_results_open_whole_and_resume(path):
     method = optax.adam(0.1) if path.stem == "adam" else CASES[path.stem].partial

@@ -194,9 +194,9 @@ class Loader:
         self.sweeps += 1
 
 
-def test_it_reads_the_data_five_times_and_refuses_clusters_of_shuffled_rows():
+def test_it_reads_the_data_six_times_and_refuses_clusters_of_shuffled_rows():
     oa.covariance(squares, PLAIN.fit().params, loader := Loader(shuffles=True))
-    assert loader.sweeps == 5
+    assert loader.sweeps == 6
     with pytest.raises(ValueError, match="another order"):
         oa.covariance(squares, PLAIN.fit().params, loader, clusters=GROUPS)
 

@@ -1,5 +1,6 @@
 """No value changes on its way in by more than a float's rounding, and mistakes are named."""
 
+import functools
 import warnings
 
 import flax.linen as nn
@@ -154,7 +155,11 @@ def in_own_loop(loss_fn, w, data):
     return helper(w, data, state=oa.adaspider(len(Y)).init(w), data=data)
 
 
-@pytest.mark.parametrize("call", [oa.minimize, oa.solve, in_own_loop])
+@pytest.mark.parametrize(
+    "call",
+    [oa.fit, functools.partial(oa.solve, method=oa.newton), in_own_loop],
+    ids=["fit", "solve", "own"],
+)
 def test_a_target_that_broadcasts_is_pointed_out_and_a_pairwise_loss_can_say_so(call):
     with jax.numpy_rank_promotion("allow"):
         with pytest.warns(oa.BroadcastWarning, match=r"shapes \(1, b\) and \(b, 1\)"):

@@ -61,11 +61,13 @@ def test_the_result_does_not_depend_on_the_number_of_cores(shares, monkeypatch):
     assert shares
 
 
-def test_by_default_only_a_plain_mean_is_cut_to_fit_the_cache(shares, monkeypatch):
+def test_by_default_only_a_mean_is_cut_to_fit_the_cache(shares, monkeypatch):
     monkeypatch.setattr(parallel, "_CACHE_BYTES", 4000)
 
     def first_loss(loss):
-        return oa.minimize(loss, START, (FEATURES, TARGETS), max_passes=1, tol=0).loss
+        return oa.minimize(
+            loss, START, (FEATURES, TARGETS), batch_size=len(TARGETS), max_passes=1, tol=0
+        ).loss
 
     assert first_loss(lambda *each: jnp.log(loss_fn(*each))) == pytest.approx(
         np.log(np.mean(RESIDUALS**2)), rel=1e-12

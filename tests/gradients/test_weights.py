@@ -135,21 +135,16 @@ def test_minimize_finds_the_weighted_minimum(data, options):
 @pytest.mark.parametrize("size", [1, 12])
 @pytest.mark.parametrize("is_loader", [False, True])
 @pytest.mark.parametrize("order", [np.arange(N), np.random.default_rng(0).permutation(N)])
-def test_parts_that_do_not_average_never_converge(order, is_loader, size):
+def test_parts_that_do_not_average_are_refused_before_any_step(order, is_loader, size):
     data = take(POSITIVE, order)
     given = [take(data, slice(i, i + size)) for i in range(0, N, size)] if is_loader else data
-    with pytest.raises(ValueError, match="weight_fn") as caught:
-        solve(loss_fn, W, given, chunk_size=size, tol=1e-5)
-    kept = caught.value.result
-    assert not kept.converged
-    assert f"about {np.linalg.norm(gradient(kept.params, data=data)):.3g}." in str(caught.value)
+    with pytest.raises(ValueError, match="weight_fn"):
+        solve(loss_fn, W, given, chunk_size=size, tol=1e-5, callback=pytest.fail)
 
 
-def test_a_wrong_weight_fn_a_spent_budget_and_a_level_start_are_reported_too():
-    with pytest.raises(ValueError, match="does not average"):
+def test_a_wrong_weight_fn_and_a_level_start_are_refused_too():
+    with pytest.raises(ValueError, match="do not average"):
         solve(loss_fn, W, POSITIVE, chunk_size=12, weight_fn=lambda b: jnp.sum(b[2] ** 2))
-    with pytest.warns(RuntimeWarning, match="weight_fn"):
-        assert not solve(loss_fn, W, POSITIVE, chunk_size=12, tol=0, max_passes=20).converged
 
     def logistic(x, batch):
         return jnp.average(jax.nn.softplus(x * batch[0]), weights=batch[1])
@@ -161,20 +156,11 @@ def test_a_wrong_weight_fn_a_spent_budget_and_a_level_start_are_reported_too():
         solve(loss_fn, W, (*DATA[:2], np.tile([1.0, 2, 5], 32)), chunk_size=12)
 
 
-@pytest.mark.parametrize(
-    ("data", "size"),
-    [
-        (POSITIVE, N),
-        ((*DATA[:2], np.tile([1.0, 2, 5], 32)), 12),
-        ((X, 0 * Y, WEIGHTS + 0.1), 12),
-    ],
-    ids=["one chunk", "chunks of equal weight", "a minimum that all rows share"],
-)
-def test_a_fit_that_is_right_without_weight_fn_converges(data, size):
-    batches = [take(data, slice(i, i + size)) for i in range(0, N, size)]
-    result = solve(loss_fn, W, data if size == N else batches)
+@pytest.mark.parametrize("data", [POSITIVE, DATA, [DATA]], ids=["positive", "zeros", "one batch"])
+def test_without_weight_fn_fit_takes_all_the_rows_at_once(data):
+    result = oa.fit(loss_fn, W, data)
     assert result.converged
-    assert_close(result.params, minimum(data), 1e-5)
+    assert_close(result.params, minimum(POSITIVE if data is POSITIVE else DATA), 1e-5)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -203,5 +189,5 @@ def test_bad_weights_name_their_cause(weights, message):
 
 
 def test_a_chunk_without_weight_points_to_weight_fn():
-    with pytest.raises(ValueError, match=r"not finite at the start.*weight_fn"):
+    with pytest.raises(ValueError, match=r"weight_fn.*loader"):
         solve(loss_fn, W, LOADER)

@@ -60,11 +60,11 @@ def test_no_modules_import_each_other():
 @pytest.mark.parametrize(
     "source",
     [
-        "def f():\n    from optax_adaspider.solver import driver",
-        "if TYPE_CHECKING:\n    from optax_adaspider.solver.driver import Stretch",
-        "import optax_adaspider.solver.driver",
+        "def f():\n    from optax_adaspider.solver import stretches",
+        "if TYPE_CHECKING:\n    from optax_adaspider.solver.stretches import Stretch",
+        "import optax_adaspider.solver.stretches",
     ],
 )
 def test_a_hidden_upward_import_is_found(source):
     module = "optax_adaspider.gradients.full"
-    assert upward({module: imports_of(source)}) == [(module, "optax_adaspider.solver.driver")]
+    assert upward({module: imports_of(source)}) == [(module, "optax_adaspider.solver.stretches")]

@@ -11,7 +11,7 @@ from support.problem import START, assert_close, to_params
 
 import optax_adaspider as oa
 from optax_adaspider._compat.versions import enable_x64
-from optax_adaspider.solver import driver
+from optax_adaspider.solver import stretches
 
 pytestmark = pytest.mark.default_setup
 RIDGE = 1e-3
@@ -58,8 +58,8 @@ def test_the_steps_follow_the_reference(name):
 
 @pytest.mark.parametrize("factory", [oa.auto_spider, oa.preconditioned_spider])
 def test_only_a_small_cheap_fit_takes_the_quick_build_and_both_agree(monkeypatch, factory):
-    calls, quick = [], driver.take_few_steps
-    monkeypatch.setattr(driver, "take_few_steps", lambda *args: calls.append(1) or quick(*args))
+    calls, quick = [], stretches.take_few_steps
+    monkeypatch.setattr(stretches, "take_few_steps", lambda *args: calls.append(1) or quick(*args))
 
     def looping(w, batch):
         return ridge(jax.lax.fori_loop(0, 2, lambda _, x: x / 2, 4 * w), batch)

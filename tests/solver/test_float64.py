@@ -180,7 +180,7 @@ def test_l_bfgs_solves_a_softmax_lasso_on_columns_with_far_centres(monkeypatch):
     start, data, args = fit.arguments("float64")
     with enable_x64(True):
         exact = oa.fit(convex_loss, start, data, args=args, penalty=fit.penalty)
-        monkeypatch.setattr("optax_adaspider.solver.preset._MOST_NEWTON_PARAMS", 0)
+        monkeypatch.setattr("optax_adaspider.solver.plan._MOST_NEWTON_PARAMS", 0)
         result = oa.fit(convex_loss, start, data, args=args, penalty=fit.penalty)
     assert "newton" in exact.message and "L-BFGS" in result.message
     assert result.converged and result.loss == pytest.approx(exact.loss, rel=1e-8)

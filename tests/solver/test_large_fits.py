@@ -20,8 +20,8 @@ from optax_adaspider.data.rows import is_ragged
 from optax_adaspider.gradients import parallel
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.unpadded import unpadded
-from optax_adaspider.solver import driver
-from optax_adaspider.solver.wide import Wide
+from optax_adaspider.solver import stretches
+from optax_adaspider.solver.problem import Problem
 from optax_adaspider.steps.full_batch import rings_of
 
 ROWS, COLUMNS, RIDGE = 1280, 1100, 1e-2
@@ -156,10 +156,10 @@ def test_results_that_a_callback_keeps_resume_as_if_the_run_had_not_stopped():
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("place", [(Wide, "evaluate", 6), (driver, "take_steps", 2)])
+@pytest.mark.parametrize("place", [(Problem, "evaluate", 6), (stretches, "take_steps", 2)])
 def test_ctrl_c_in_a_step_leaves_a_result_that_resumes(place, monkeypatch):
     calls, (owner, name, count) = [], place
-    step, options = getattr(owner, name), {"batch_size": 32} if owner is driver else {}
+    step, options = getattr(owner, name), {"batch_size": 32} if owner is stretches else {}
 
     def interrupted(*arguments):
         calls.append(result := step(*arguments))
@@ -194,7 +194,7 @@ def uneven_rows(longest):
 def test_sparse_rows_of_uneven_length_are_summed_exactly_on_all_cores(longest, monkeypatch):
     monkeypatch.setattr(parallel, "_RAGGED_SEGMENT_BYTES", 2**10)
     monkeypatch.setattr(parallel, "_CACHE_BYTES", 2**14)
-    monkeypatch.setattr("optax_adaspider.solver.problem._UNCHUNKED_BYTES", 0)
+    monkeypatch.setattr("optax_adaspider.solver.build.UNCHUNKED_BYTES", 0)
     data, seen, on_cores = uneven_rows(longest), [], parallel.mean_on_cores
     monkeypatch.setattr(parallel, "mean_on_cores", lambda *x: seen.append(x[2]) or on_cores(*x))
     result = oa.fit(ridge, START, data, method=oa.preconditioned_spider, max_passes=60, tol=0)

@@ -12,13 +12,12 @@ import scipy.sparse
 
 import optax_adaspider as oa
 from benchmarks.large import no_minimum
-from optax_adaspider.data.conversion import converted
 from optax_adaspider.data.rows import is_ragged
 from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.solver.build import Reading, build_problem
 from optax_adaspider.solver.curvature.frame import Layout
 from optax_adaspider.solver.curvature.groups import Groups
 from optax_adaspider.solver.curvature.preconditioner import Survey
-from optax_adaspider.solver.curvature.surface import Part, Surface
 
 ROWS, GROUPS, NOISE, RIDGE = 6000, 1100, 5.0, 2.0
 _generator = np.random.default_rng(0)
@@ -58,9 +57,9 @@ def assessed(loss_fn, params, data, **options):
 
 
 def test_the_preconditioner_estimates_the_noise_and_the_hessian():
-    surface = Surface([Part(Objective(squares, ()), lambda: [DATA], ROWS, 1024)], START, None)
+    problem = build_problem(Objective(squares, ()), START, DATA, Reading())
     point = np.r_[minimum()["effects"], minimum()["w"]]
-    survey, errors = Survey(surface, point), DESIGN @ point - Y
+    survey, errors = Survey(problem, point), DESIGN @ point - Y
     found = survey.measure(point, np.mean(errors**2), 0 * point, Layout(START, 3))
     np.testing.assert_allclose(found.ridge, 2 * RIDGE * IS_EFFECT / ROWS)
     assert found.variance == pytest.approx(2 * np.mean(errors**2) / ROWS, rel=0.4)
@@ -284,11 +283,10 @@ def test_a_regulariser_is_read_from_a_batch_with_no_rows(form):
         return share * jnp.mean(jnp.exp(batch @ w)) + jnp.sum(is_penalised * w**2)
 
     with unittest.mock.patch("optax_adaspider.data.sparse._FREE_PADDING", 0):
-        rows = converted(data, "data")
-    assert is_ragged(rows) == (form == "ragged")
-    surface = Surface([Part(Objective(loss_fn, ()), lambda: [rows], 300, 300)], np.ones(200), None)
+        problem = build_problem(Objective(loss_fn, ()), np.ones(200), data, Reading())
+    assert is_ragged(problem.terms[0].data.rows) == (form == "ragged")
     expected = 2 * is_penalised * (form != "refusing")
-    np.testing.assert_allclose(Groups(surface, np.ones(200)).ridge, expected)
+    np.testing.assert_allclose(Groups(problem, np.ones(200)).ridge, expected)
 
 
 @pytest.mark.parametrize(
@@ -298,8 +296,8 @@ def test_only_a_constant_diagonal_curvature_counts_as_a_ridge(term):
     def loss_fn(w, batch):
         return jnp.mean((batch @ w) ** 2) + term(w)
 
-    surface = Surface([Part(Objective(loss_fn, ()), lambda: [np.eye(9)], 9, 9)], np.ones(9), None)
-    assert not Groups(surface, np.ones(9)).ridge.any()
+    problem = build_problem(Objective(loss_fn, ()), np.ones(9), np.eye(9), Reading())
+    assert not Groups(problem, np.ones(9)).ridge.any()
 
 
 @pytest.mark.slow

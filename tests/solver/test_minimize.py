@@ -38,7 +38,7 @@ def batches_seen(**options):
     seen = []
 
     def loss(x, rows):
-        if len(rows) < N:
+        if len(rows) == options["batch_size"]:
             jax.debug.callback(lambda rows: seen.append(np.array(rows)), rows, ordered=True)
         return (x - 1) ** 2
 

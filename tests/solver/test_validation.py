@@ -90,13 +90,13 @@ def test_bad_validation_data_is_named():
         run(validation=None, patience=3)
 
 
-def test_validation_batches_that_do_not_average_are_reported():
+def test_validation_batches_that_do_not_average_are_refused():
     def weighted(x, batch):
         return jnp.average((x - batch[0]) ** 2, weights=batch[1])
 
     data = np.arange(40.0), np.arange(1, 41.0)
     batches = [(data[0][rows], data[1][rows]) for rows in np.split(np.arange(40), 4)]
-    with pytest.warns(RuntimeWarning, match="validation data.*weight_fn"):
+    with pytest.raises(ValueError, match=r"(?s)weight_fn.*validation data"):
         oa.fit(weighted, 0.0, data, validation=batches)
     result = oa.fit(weighted, 0.0, data, validation=batches, weight_fn=lambda batch: batch[1].sum())
     assert result.validation_loss == pytest.approx(weighted(result.params, data))

@@ -37,9 +37,8 @@ class Method(NamedTuple):
 
 
 def _kronecker_spider(num_samples, batch_size=1, *, refresh_every=None, penalty=None):
-    return oa.preconditioned_spider(
-        num_samples, batch_size, refresh_every=refresh_every, max_factor_size=8, penalty=penalty
-    )
+    settings = {"refresh_every": refresh_every, "penalty": penalty, "full_batch": False}
+    return oa.preconditioned_spider(num_samples, batch_size, max_factor_size=8, **settings)
 
 
 def _mars(num_samples, batch_size=1, *, learning_rate, exact=False, max_norm=None):

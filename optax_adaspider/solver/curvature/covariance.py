@@ -1,7 +1,8 @@
 """The covariance of fitted params. Where the answer could be wrong, it raises an error."""
 
+import dataclasses
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.branching import only_if
+from optax_adaspider._core.branching import array_module, finite_or_zero
 from optax_adaspider._core.hessians import OTHER_SCALE
 from optax_adaspider._core.layout import from_vector, names_of, real_size, to_vector
 from optax_adaspider._core.precision import precise_matmuls
@@ -23,25 +24,20 @@ from optax_adaspider._core.validation import (
     is_under_jit,
 )
 from optax_adaspider.data.frames import warn_if_out_of_order
-from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import full, nnx_models
 from optax_adaspider.gradients.chunks import check_mean_weight
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
-from optax_adaspider.gradients.shapes import warn_of_broadcast
-from optax_adaspider.gradients.terms import by_term, each_of, has_terms, make_objective
+from optax_adaspider.gradients.terms import has_terms, make_objective
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import check_is_penalty
+from optax_adaspider.solver.build import Reading, build_problem
+from optax_adaspider.solver.checks.probe import Flaw
 from optax_adaspider.solver.curvature import kinds, rows, support
-from optax_adaspider.solver.curvature.moments import on_host
+from optax_adaspider.solver.curvature.moments import Curvature, on_host
 from optax_adaspider.solver.curvature.summary import Covariance
-from optax_adaspider.solver.curvature.surface import (
-    Curvature,
-    Part,
-    Surface,
-    array_module,
-    finite_or_zero,
-    whitening,
-)
+from optax_adaspider.solver.curvature.whitening import whitening
+from optax_adaspider.solver.problem import Problem
+from optax_adaspider.solver.term import Term
 
 MAX_PARAMS = 4096
 _SECONDS_BEFORE_BAR = 3
@@ -102,6 +98,7 @@ def _check_settings(kind: str, objective: Objective, params: Tree, clusters: Any
             "covariance takes an NNX model only if all its variables are params, and this one also "
             "has state, such as BatchNorm statistics or RNG streams."
         )
+    nnx_models.refuse_shared_variables(params)
     check_params(params)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
         raise TypeError(
@@ -111,21 +108,13 @@ def _check_settings(kind: str, objective: Objective, params: Tree, clusters: Any
         raise ValueError(f"covariance takes 1 to {MAX_PARAMS} params, but has {real_size(params)}.")
 
 
-def _part(objective: Objective, params: Tree, data: Any, size: int, bar: Any) -> Part:
-    dataset = full.dataset_for(objective, params, data).for_many_sweeps()
-    first = next(dataset.sweep(size))
-    count_rows(first, "batch")
-    warn_of_broadcast(objective, params, first)
-    objective = full.as_it_stands(objective, params, first, size)
-
-    def batches() -> Iterator[Tree]:
-        yield from dataset.sweep(size)
-        bar.update()
-
-    return Part(objective, batches, None, size)
+def _for_covariance(term: Term, bar: Any) -> Term:
+    """Weights keep their own scale here, because kind="hessian" counts them as rows."""
+    objective = dataclasses.replace(term.objective, mean_weight=None)
+    return dataclasses.replace(term, objective=objective, after_pass=bar.update)
 
 
-def _check_loss(checks: _Checks, surface: Surface, raw: Curvature, kind: str, point: Any) -> Any:
+def _check_loss(checks: _Checks, problem: Problem, raw: Curvature, kind: str, point: Any) -> Any:
     """Returns whether the loss is a mean over rows, which only kind="hessian" can do without."""
     for own in raw.moments:
         if checks.fails(own.weight > 0):
@@ -133,20 +122,19 @@ def _check_loss(checks: _Checks, surface: Surface, raw: Curvature, kind: str, po
     is_finite = array_module(raw.hessian).isfinite(raw.hessian).all()
     checks.require(is_finite, "The Hessian is not finite. Check the params and the data for NaNs.")
 
-    def is_mean_but_for_rounding() -> Any:
-        nearby = surface.read((1 - surface.epsilon) * point, np.eye(len(point), dtype=point.dtype))
-        return raw.rows_average(point, surface.epsilon, nearby)
-
-    is_mean = raw.rows_average(point, surface.epsilon)
-    is_mean = only_if(~is_mean, is_mean_but_for_rounding, is_mean)
+    is_mean = problem.objective.is_mean & np.bool_(not problem.objective.is_random)
+    for term, own in zip(problem.terms, raw.moments, strict=True):
+        # The mismatch is NaN if the loss has no value on a single row.
+        is_mean &= own.mismatch[-1] < np.inf
+        checks.require(term.finding.flaw != Flaw.SUM, _SUMMED)
+        checks.have_passed &= term.finding.is_refused == 0
     for own in raw.moments:
-        checks.require(is_mean | ~own.is_a_sum, _SUMMED)
         checks.require(is_mean | ((own.chunks == 1) & (kind == "hessian")), _NOT_A_MEAN)
     return is_mean
 
 
 def _curvature_is_real(
-    surface: Surface, point: Any, found: kinds.Estimate, diagonal: Any, directions: Any, own: Any
+    problem: Problem, point: Any, found: kinds.Estimate, diagonal: Any, directions: Any, own: Any
 ) -> Any:
     """Whether the curvature along each direction stays as it is when the params move a little.
 
@@ -161,47 +149,47 @@ def _curvature_is_real(
     # That runs along a flat direction, which leaves the rounding as it is. So each param also moves
     # by the error that it would have alone.
     away += pattern * (errors > 0) * finite_or_zero((found.variance / diagonal) ** 0.5)
-    away *= (surface.epsilon / np.finfo(np.float32).eps.item() / len(point)) ** 0.5
+    away *= (problem.epsilon / np.finfo(np.float32).eps.item() / len(point)) ** 0.5
     points = point[None] + shifts[:, None] * finite_or_zero(away)[None]
     # Scaling the directions also changes how the products are rounded.
     scaled = (1 + shifts)[:, None, None] * directions[None]
-    along = (scaled * surface.hessians_at(points)(scaled)).sum(1)
+    along = (scaled * problem.hessians_at(points)(scaled)).sum(1)
     along = along / (1 + shifts[:, None]) ** 2 + own[None]
     return (abs(along - along[:1]) < _NO_DIGIT * along[:1]).all(0) | (abs(directions).sum(0) == 0)
 
 
 @np.errstate(all="ignore")
-def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covariance:
-    params, epsilon, checks = surface.like, surface.epsilon, _Checks()
+def _covariance(problem: Problem, kind: str, codes: np.ndarray | None) -> Covariance:
+    params, epsilon, checks = problem.like, problem.epsilon, _Checks()
     dtype = trees.real_dtype(params)
     point = on_host(to_vector(params, dtype))
     # In the params' own coordinates the Hessian loses many digits, so it only gives a basis.
-    raw = surface.read(point, np.eye(len(point), dtype=point.dtype))
+    raw = problem.read(point, np.eye(len(point), dtype=point.dtype))
     xp, count, diagonal = (
         array_module(raw.hessian),
         raw.moments[0].count,
         abs(raw.hessian.diagonal()),
     )
-    is_mean = _check_loss(checks, surface, raw, kind, point)
+    is_mean = _check_loss(checks, problem, raw, kind, point)
     if codes is not None and checks.fails(count == len(codes)):
         raise ValueError(f"clusters has {len(codes)} labels, but the data has {count:.0f} rows.")
-    if surface.penalty is not None:
-        is_allowed = jnp.isfinite(surface.penalty.value(params))
+    if problem.penalty is not None:
+        is_allowed = jnp.isfinite(problem.penalty.value(params))
         checks.require(is_allowed, "The params lie outside the penalty's bounds.")
-    face = surface.face(point, raw.gradient, diagonal.mean())
+    face = problem.face(point, raw.gradient, diagonal.mean())
     basis, inverse, own = whitened = whitening(raw.hessian, face, epsilon)
     if kind == "residual":
         units = xp.where(diagonal > 0, diagonal, xp.inf) ** -0.5
-        checks.require(rows.rows_are_squares(surface, point, units), _NOT_SQUARES)
+        checks.require(rows.rows_are_squares(problem, point, units), _NOT_SQUARES)
 
-    found = kinds.estimate(surface, kind, codes, point, basis, own, face.slope)
+    found = kinds.estimate(problem, kind, codes, point, basis, own, face.slope)
     # Repeating the work with different rounding shows the rounding error.
     scaled = OTHER_SCALE * basis, OTHER_SCALE**2 * own
-    other = kinds.estimate(surface, kind, codes, (1 + 2 * epsilon) * point, *scaled, face.slope)
+    other = kinds.estimate(problem, kind, codes, (1 + 2 * epsilon) * point, *scaled, face.slope)
     # Whitening can lift a flat direction's rounding above the rest, so try the raw weakest too.
     suspects = xp.stack([found.direction, basis[:, 0]], axis=1)
     of_suspects = ((inverse @ suspects) * (own @ inverse @ suspects)).sum(0)
-    is_real = _curvature_is_real(surface, point, found, diagonal, suspects, of_suspects)
+    is_real = _curvature_is_real(problem, point, found, diagonal, suspects, of_suspects)
     is_strong = found.weakest > epsilon**0.5
 
     def along(direction: Any) -> str:
@@ -242,7 +230,7 @@ def _covariance(surface: Surface, kind: str, codes: np.ndarray | None) -> Covari
     is_doubtful = None
     if not is_traced(found.matrix) and kind != "residual" and is_mean and found.variance > 0:
         weights = [each.weight for each in raw.moments]
-        is_doubtful, doubts = support.doubts(surface, kind, codes, point, found, whitened, weights)
+        is_doubtful, doubts = support.doubts(problem, kind, codes, point, found, whitened, weights)
         for message in doubts:
             _warn(message)
 
@@ -323,6 +311,7 @@ def covariance(
         penalty.check(params)
     if clusters is not None:
         warn_if_out_of_order(data, "data", clusters)
+    problem = build_problem(objective, params, data, Reading(int(chunk_size), check_inputs=False))
     reads = (4 + (kind != "residual") + 2 * (kind == "residual" or clusters is not None)) * (
         len(data) if has_terms(objective) else 1
     )
@@ -331,5 +320,5 @@ def covariance(
         reads, show, unit="passes", description="covariance", delay=_SECONDS_BEFORE_BAR
     )
     with bar, precise_matmuls():
-        parts = by_term(lambda own, x: _part(own, params, x, int(chunk_size), bar), objective, data)
-        return _covariance(Surface(each_of(objective, parts), params, penalty), kind, codes)
+        problem = problem.with_terms(lambda term: _for_covariance(term, bar))
+        return _covariance(problem.with_penalty(penalty), kind, codes)

@@ -8,23 +8,18 @@ it has changed or vanished, the loss itself is probed.
 The code has no branches on values: `minimize` runs it on NumPy arrays, and `solve` traces it.
 """
 
-import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.branching import only_if
+from optax_adaspider._core.branching import array_module, finite_or_zero, only_if
 from optax_adaspider._core.hessians import OTHER_SCALE
-from optax_adaspider.gradients.objective import Objective
-from optax_adaspider.solver.curvature.surface import (
-    Surface,
-    array_module,
-    finite_or_zero,
-    whitening,
-)
 from optax_adaspider.solver.curvature.symmetry import count_symmetries
+from optax_adaspider.solver.curvature.whitening import whitening
+from optax_adaspider.solver.outcomes import Outcome
+from optax_adaspider.solver.problem import Problem
 
 # Up to this size the Hessian may be formed. `preconditioner.py` needs none.
 MAX_PARAMS = 1024
@@ -50,12 +45,6 @@ _OTHER_UNITS = 0.01
 _LOSS_ROUNDINGS, _SLOPE_ROUNDINGS, _PARAM_ROUNDINGS, _EXACT_ROUNDINGS = 64, 16, 8, 8
 
 
-class Fault(enum.IntEnum):
-    """Why a point with a small gradient is not known to be a minimum."""
-
-    NONE, SADDLE, PLATEAU, RUNS_OFF, ROUNDING = range(5)
-
-
 class Assessment(NamedTuple):
     """The result of testing whether a point is a minimum.
 
@@ -78,7 +67,7 @@ class Assessment(NamedTuple):
     relative_step: Any
     is_mean: Any = np.True_
     is_exact: Any = np.False_
-    fault: Any = Fault.NONE
+    fault: Any = Outcome.NONE
     blame: Any = None
     near: float = NEAR
     variance: Any = np.nan
@@ -125,18 +114,18 @@ def exact_share(epsilon: float) -> float:
     return max(8 * epsilon, 2e-12)
 
 
-def is_exact_fit(surface: Surface, variance: Any, size: Any, entries_size: Any) -> tuple[Any, Any]:
+def is_exact_fit(problem: Problem, variance: Any, size: Any, entries_size: Any) -> tuple[Any, Any]:
     """Whether the residuals are rounding: in the params' dtype, and in that of the computation.
 
     `size` is xᵀ·H·x, which measures the fitted values. `entries_size` is the same with the diagonal
     of H, which measures the terms that add up to them.
     """
-    noise = surface.num_samples * variance
-    is_at_floor = (noise <= exact_share(surface.epsilon) ** 2 * entries_size) & (size > 0)
+    noise = problem.num_samples * variance
+    is_at_floor = (noise <= exact_share(problem.epsilon) ** 2 * entries_size) & (size > 0)
     # Terms may cancel so far that their rounding is as large as the fitted values themselves.
-    is_at_floor &= noise <= surface.epsilon**0.5 * size
-    is_rounded = (noise <= _EXACT_ROUNDINGS**2 * surface.finest_curvature * size) & (size > 0)
-    return is_rounded | (is_at_floor & (not surface.is_narrow)), is_at_floor
+    is_at_floor &= noise <= problem.epsilon**0.5 * size
+    is_rounded = (noise <= _EXACT_ROUNDINGS**2 * problem.finest_curvature * size) & (size > 0)
+    return is_rounded | (is_at_floor & (not problem.is_narrow)), is_at_floor
 
 
 def noise_ratios(spreads: Any, curvatures: Any, is_common: Any) -> tuple[Any, Any]:
@@ -150,35 +139,28 @@ def noise_ratios(spreads: Any, curvatures: Any, is_common: Any) -> tuple[Any, An
     return ratios, xp.where(least < _OTHER_UNITS, least / _OTHER_UNITS, 1)
 
 
-def obstacle_to(objective: Objective, epsilon: float = 0.0) -> str:
-    """Why the distance cannot be measured for a loss that rounds so coarsely, or "" if it can."""
-    if objective.is_random:
-        return "the loss is random, as with dropout"
-    return "the loss computes in 16-bit floats" if epsilon > np.finfo(np.float32).eps else ""
-
-
 class _Model:
     """The quadratic model at a point, along `directions` that each have a curvature of ±1 or 0."""
 
-    def __init__(self, surface: Surface, point: Any, gradient: Any) -> None:
-        raw = surface.read(point, np.eye(len(point), dtype=point.dtype))
+    def __init__(self, problem: Problem, point: Any, gradient: Any) -> None:
+        raw = problem.read(point, np.eye(len(point), dtype=point.dtype))
         self.xp = xp = array_module(raw.hessian, point)
-        self.epsilon = surface.epsilon
+        self.epsilon = problem.epsilon
         # Where a curvature is about to underflow, the gradient may have done so already.
-        smallest = float(np.finfo(trees.real_dtype(surface.like)).tiny) ** 0.85
+        smallest = float(np.finfo(trees.real_dtype(problem.like)).tiny) ** 0.85
         cancels = xp.stack([each.cancels(self.epsilon) for each in raw.moments]).all(0)
         is_zero = (abs(raw.hessian) < smallest) | cancels[None] | cancels[:, None]
         self.raw = raw._replace(hessian=xp.where(is_zero, 0, raw.hessian))
         self.curvatures = abs(finite_or_zero(self.raw.hessian).diagonal())
-        self.face = surface.face(point, gradient * ~cancels, self.curvatures.mean())
-        least = surface.finest_curvature / _NO_CURVATURE
+        self.face = problem.face(point, gradient * ~cancels, self.curvatures.mean())
+        least = problem.finest_curvature / _NO_CURVATURE
         self.basis, inverse, own = whitening(
-            finite_or_zero(self.raw.hessian), self.face, surface.epsilon, least
+            finite_or_zero(self.raw.hessian), self.face, problem.epsilon, least
         )
         # Params that cancel are read as flat from here on, so only a probe of the loss clears them.
         self.read_basis, self.cancels = self.basis * ~cancels[:, None], cancels
         # Moving by the last digit exposes a mismatch between the rows that is only rounding.
-        self.here = surface.read((1 - surface.epsilon) * point, self.read_basis)
+        self.here = problem.read((1 - problem.epsilon) * point, self.read_basis)
 
         # Whitened curvatures are at most about 1. Adding 9 to the directions that the penalty holds
         # fixed keeps their eigenvectors from mixing with the free ones.
@@ -200,7 +182,7 @@ class _Model:
         # Along a symmetry, the curvature, the variance and the slope are all rounding errors, so
         # such a direction is left out of the distance. A tail looks the same, so it is doubtful.
         slope, spreads = self.face.slope @ self.directions, self.turned(self.here.covariance)
-        rounding = _SLOPE_ROUNDINGS * surface.epsilon * surface.num_samples * self.variance
+        rounding = _SLOPE_ROUNDINGS * problem.epsilon * problem.num_samples * self.variance
         is_weak = abs(self.values) < _SURE_CURVATURE
         is_quiet = spreads.diagonal() < LEAST_VARIANCE * self.variance
         self._counts = ~(is_weak & is_quiet & ((roots * slope) ** 2 <= rounding))
@@ -302,7 +284,7 @@ def _probed_fault(
     rounding = model.curvatures @ errors + (model.spreads @ errors) ** 0.5
     has_levelled_off = (rises[2] > level + abs(rises[3])) & (abs(rises[3]) <= level + rounding)
     runs_off = keeps_falling | has_levelled_off
-    return xp.where(is_plateau, xp.where(runs_off, Fault.RUNS_OFF, Fault.PLATEAU), Fault.NONE)
+    return xp.where(is_plateau, xp.where(runs_off, Outcome.RUNS_OFF, Outcome.PLATEAU), Outcome.NONE)
 
 
 def _is_no_bowl(model: _Model, axes: tuple[Any, Any], point: Any, losses_at: Any) -> Any:
@@ -329,40 +311,40 @@ def _is_no_bowl(model: _Model, axes: tuple[Any, Any], point: Any, losses_at: Any
 
 
 def _with_symmetries_judged(
-    found: Assessment, doubtful: Any, surface: Surface, symmetries: Callable[[], Any]
+    found: Assessment, doubtful: Any, problem: Problem, symmetries: Callable[[], Any]
 ) -> Assessment:
     """Clears a plateau if symmetries explain all its `doubtful` directions, and else sets one."""
-    xp, is_plateau = array_module(found.fault), found.fault == Fault.PLATEAU
+    xp, is_plateau = array_module(found.fault), found.fault == Outcome.PLATEAU
     size = len(found.blame)
-    is_open = is_plateau | ((found.fault == Fault.NONE) & ~found.is_exact)
-    is_open &= found.is_near(surface.epsilon) & (doubtful > 0) & (surface.num_samples > size)
+    is_open = is_plateau | ((found.fault == Outcome.NONE) & ~found.is_exact)
+    is_open &= found.is_near(problem.epsilon) & (doubtful > 0) & (problem.num_samples > size)
     count = only_if(is_open, symmetries, 0 * doubtful)
     is_harmless = is_open & (doubtful <= count) & (count < size)
-    harmless = Fault.ROUNDING if surface.is_narrow else Fault.NONE
-    fault = xp.where(is_harmless, harmless, xp.where(is_open, Fault.PLATEAU, found.fault))
+    harmless = Outcome.ROUNDING if problem.is_narrow else Outcome.NONE
+    fault = xp.where(is_harmless, harmless, xp.where(is_open, Outcome.PLATEAU, found.fault))
     return found._replace(fault=fault)
 
 
 @np.errstate(all="ignore")
 def assess(
-    surface: Surface, point: Any, gradient: Any, start: Any, losses_at: Callable[[Any, Any], Any]
+    problem: Problem, point: Any, gradient: Any, start: Any, losses_at: Callable[[Any, Any], Any]
 ) -> tuple[Assessment, LocalModel]:
     """Measures the distance to a minimum and looks for faults, in three passes over the rows.
 
     `gradient` is the exact gradient of the loss without its penalty. `losses_at(is_needed, points)`
     gives the loss at each point, or zeros if it is not needed.
     """
-    model, epsilon = _Model(surface, point, gradient), surface.epsilon
+    model, epsilon = _Model(problem, point, gradient), problem.epsilon
     xp, face = model.xp, model.face
     # Scaling the basis changes the rounding, which exposes a curvature that is only rounding.
-    there = surface.read(point + model.step, OTHER_SCALE * model.read_basis)
+    there = problem.read(point + model.step, OTHER_SCALE * model.read_basis)
 
     variance = model.variance
     least = xp.maximum(LEAST_VARIANCE * variance, np.finfo(point.dtype).tiny)
     metric, unsettled = model.metric(least), model.curvatures @ face.unsettled**2
     distance = (((metric @ face.slope) ** 2).sum() + unsettled / xp.maximum(variance, least)) ** 0.5
     decrement = model.decrement(unsettled)
-    is_common = sum(x.changes for x in model.raw.moments) > 0.9 * surface.num_samples
+    is_common = sum(x.changes for x in model.raw.moments) > 0.9 * problem.num_samples
     ratios, share = noise_ratios(model.spreads, model.curvatures, is_common)
     least *= share
 
@@ -373,26 +355,26 @@ def assess(
         model.coordinates @ point,
     )
     fitted = (fitted * model.is_curved) @ fitted + epsilon * model.curvatures @ start**2
-    is_exact = is_exact_fit(surface, noise, fitted, size)[0] & xp.isfinite(there.covariance).all()
+    is_exact = is_exact_fit(problem, noise, fitted, size)[0] & xp.isfinite(there.covariance).all()
 
     def level_at(loss: Any) -> Any:
         # Rounding the data to the params' dtype gives a slope to a direction that had none.
-        of_data = _PARAM_ROUNDINGS * surface.given_epsilon * (model.spreads @ point**2) ** 0.5
+        of_data = _PARAM_ROUNDINGS * problem.given_epsilon * (model.spreads @ point**2) ** 0.5
         return LEAST_VARIANCE * variance + of_data + _LOSS_ROUNDINGS * epsilon * abs(loss)
 
     doubtful, curves_down = model.doubtful(there.hessian / OTHER_SCALE**2)
     fault = _probed_fault(model, doubtful, point, point - start, losses_at, level_at)
-    is_saddle = curves_down.any() & (fault != Fault.RUNS_OFF)
+    is_saddle = curves_down.any() & (fault != Outcome.RUNS_OFF)
     blame = model.blame(xp.where(is_saddle, xp.diag(1 * curves_down), doubtful))
-    is_mean = model.raw.rows_average(point, epsilon, model.here)
-    is_noisy = is_mean & ~model.raw.rows_average(point, epsilon)
+    is_mean = model.raw.rows_add_up(point, epsilon, model.here) & problem.objective.is_mean
+    is_noisy = is_mean & ~model.raw.rows_add_up(point, epsilon)
     # A narrow dtype cannot tell a symmetry from a direction that it is too coarse to resolve.
-    is_noisy |= surface.is_narrow & (fault == Fault.NONE) & (model.unresolved() > 0)
+    is_noisy |= problem.is_narrow & (fault == Outcome.NONE) & (model.unresolved() > 0)
     # In a tail the noise fades, so only a minimum is judged by the noise of its smallest output.
     least = xp.maximum(
-        least, xp.minimum(LEAST_VARIANCE * variance, surface.params_epsilon**2 * size)
+        least, xp.minimum(LEAST_VARIANCE * variance, problem.params_epsilon**2 * size)
     )
-    metric = xp.where((fault == Fault.NONE) & (least > 0), model.metric(least), metric)
+    metric = xp.where((fault == Outcome.NONE) & (least > 0), model.metric(least), metric)
     distance = xp.maximum(distance, xp.linalg.norm(metric @ face.slope)) * model.slack(
         there.hessian
     )
@@ -404,18 +386,18 @@ def assess(
         ),
         is_mean=is_mean,
         is_exact=is_exact & model.is_curved.any(),
-        fault=xp.where(is_noisy, Fault.ROUNDING, xp.where(is_saddle, Fault.SADDLE, fault)),
+        fault=xp.where(is_noisy, Outcome.ROUNDING, xp.where(is_saddle, Outcome.SADDLE, fault)),
         blame=blame,
         variance=variance,
         noise_ratios=ratios * (share < 1),
     )
 
     def distance_at(point: Any, gradient: Any) -> Any:
-        return xp.linalg.norm(metric @ surface.face(point, gradient, model.curvatures.mean()).slope)
+        return xp.linalg.norm(metric @ problem.face(point, gradient, model.curvatures.mean()).slope)
 
     # If the probes found nothing, they have already judged the params that have no effect.
-    count = (abs(doubtful).sum(0) > 0).sum() - (fault == Fault.NONE) * model.is_unused.sum()
-    is_due = (found.fault == Fault.NONE) & found.is_near(epsilon) & is_mean & ~is_exact
+    count = (abs(doubtful).sum(0) > 0).sum() - (fault == Outcome.NONE) * model.is_unused.sum()
+    is_due = (found.fault == Outcome.NONE) & found.is_near(epsilon) & is_mean & ~is_exact
     curved, quiet = axes = model.curved_axes()
     is_no_bowl = only_if(is_due, lambda: _is_no_bowl(model, axes, point, losses_at), is_due)
     suspects = model.unresolved() + xp.maximum(quiet.any(0).sum(), 1)
@@ -423,13 +405,15 @@ def assess(
     found = _with_symmetries_judged(
         found,
         count,
-        surface,
-        lambda: count_symmetries(surface, point, start, (size / fitted) ** 0.5),
+        problem,
+        lambda: count_symmetries(problem, point, start, (size / fitted) ** 0.5),
     )
-    runs_off = is_no_bowl & (found.fault == Fault.PLATEAU)
-    is_lost = (found.fault == Fault.PLATEAU) & model.has_lost_a_slope(point)
+    runs_off = is_no_bowl & (found.fault == Outcome.PLATEAU)
+    is_lost = (found.fault == Outcome.PLATEAU) & model.has_lost_a_slope(point)
     found = found._replace(
-        fault=xp.where(runs_off, Fault.RUNS_OFF, xp.where(is_lost, Fault.ROUNDING, found.fault)),
+        fault=xp.where(
+            runs_off, Outcome.RUNS_OFF, xp.where(is_lost, Outcome.ROUNDING, found.fault)
+        ),
         blame=xp.where(runs_off, model.blame(xp.where(quiet.any(), quiet, curved)), found.blame),
     )
     return found, LocalModel(model.step, model.directions, model.coordinates, distance_at)

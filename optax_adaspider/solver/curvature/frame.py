@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from optax_adaspider._core.branching import array_module
 from optax_adaspider._core.layout import real_shape
 from optax_adaspider._core.leaf_roles import roles_of
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced
-from optax_adaspider.solver.curvature.surface import array_module
 
 # Up to the first length, an axis may always have a basis. Up to the second, it may if the rows have
 # about as many dense columns.

@@ -4,12 +4,14 @@ No row's own gradient is needed, so a sweep costs three passes however many para
 """
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_adaspider._core.branching import finite_or_zero
 from optax_adaspider._core.compile import DENSE_ROWS, QUICK_BUILD, SHORT_AXES, filtered_jit
 from optax_adaspider._core.hessians import gradient_and_product
 from optax_adaspider._core.layout import from_vector, to_vector
@@ -20,10 +22,13 @@ from optax_adaspider.data.rows import count_rows, with_room_for, with_room_for_a
 from optax_adaspider.data.sparse import entries_per_row
 from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.solver.checks.probe import Flaw
 from optax_adaspider.solver.curvature.moments import evaluate, on_host
-from optax_adaspider.solver.curvature.surface import Part, Surface, finite_or_zero
+from optax_adaspider.solver.problem import Problem
+from optax_adaspider.solver.term import Term
 
 SWEEP_PASSES = 3
+_LEAST_COUPLED_ROWS = 16
 
 
 class Sweep(NamedTuple):
@@ -60,16 +65,22 @@ _of_dense_groups, _of_sparse_groups = (
 )
 
 
+def _batches_of(term: Term) -> Iterator[Tree]:
+    return term.batches() if term.data.is_streamed else iter([term.data.rows])
+
+
 def _sweep_of(
-    part: Part, like: Tree, generator: np.random.Generator, point: Any, ridge: Any, probes: Any
+    term: Term, like: Tree, generator: np.random.Generator, point: Any, ridge: Any, probes: Any
 ) -> Sweep:
-    assert part.num_samples is not None
     total, first = None, 0
-    for batch in part.batches():
+    for batch in _batches_of(term):
         rows = count_rows(batch, "batch")
-        count = max(-(-len(probes) * rows // part.num_samples), 2)
+        count = max(-(-len(probes) * rows // term.num_samples), 2)
         # Some rows are taken twice, so that none is left out.
         indices = np.resize(generator.permutation(rows), (count, -(-rows // count)))
+        if term.objective.is_mean is False:  # Each group must be a small data set of the same kind.
+            width = min(max(indices.shape[1], _LEAST_COUPLED_ROWS), rows)
+            indices = np.sort(np.resize(indices, (count, width)))
         is_compiling, indices = has_tracers((batch, point)), indices.astype(np.uint32)
         batch = (
             with_room_for_any(batch, indices.shape[1])
@@ -77,14 +88,16 @@ def _sweep_of(
             else with_room_for(batch, indices)
         )
         of_groups = _of_sparse_groups if entries_per_row(batch) else _of_dense_groups
-        if rows == part.num_samples:
-            total = on_host(of_groups(part.objective, like, point, ridge, probes, batch, indices))
+        if rows == term.num_samples:
+            total = on_host(of_groups(term.objective, like, point, ridge, probes, batch, indices))
+            if term.finding.flaw is Flaw.SUM:  # A group has only its own rows' share of it.
+                total = tuple(rows / indices.shape[1] * each for each in total)
             continue
         groups, first = (first + np.arange(count)) % len(probes), first + count
-        found = of_groups(part.objective, like, point, ridge, probes[groups], batch, indices)
+        found = of_groups(term.objective, like, point, ridge, probes[groups], batch, indices)
         total = total or (np.zeros(probes.shape), np.zeros(probes.shape))
         for whole, own in zip(total, on_host(found), strict=True):
-            whole[groups] += rows / part.num_samples * own
+            whole[groups] += rows / term.num_samples * own
     assert total is not None
     return Sweep(*total)
 
@@ -101,36 +114,36 @@ def _gradient_on_no_rows(objective: Objective, like: Tree, point: Any, batch: Tr
         return jnp.zeros_like(point)
 
 
-def _ridge_of(part: Part, surface: Surface, point: Any) -> Any:
+def _ridge_of(term: Term, problem: Problem, point: Any) -> Any:
     """Two long, random moves give the same curvature only where it is constant and diagonal."""
-    batch, generator = next(iter(part.batches())), np.random.default_rng(0)
+    batch, generator = next(_batches_of(term)), np.random.default_rng(0)
     shares = generator.uniform(1, 2, (2, len(point))).astype(point.dtype)
     moves = [0 * point, (1 + abs(point)) * shares[0], -(1 + abs(point)) * shares[1]]
     here, ahead, behind = (
-        on_host(_gradient_on_no_rows(part.objective, surface.like, surface.cast(point + x), batch))
+        on_host(_gradient_on_no_rows(term.objective, problem.like, problem.cast(point + x), batch))
         for x in moves
     )
     first, second = (ahead - here) / moves[1], (behind - here) / moves[2]
-    return finite_or_zero(first * (abs(first - second) < surface.epsilon**0.5 * first))
+    return finite_or_zero(first * (abs(first - second) < problem.epsilon**0.5 * first))
 
 
 class Groups:
-    """Sweeps over a surface's rows.
+    """Sweeps over a problem's rows.
 
     Attributes:
         ridge: each entry's curvature from a ridge term, which is what a batch of no rows leaves.
     """
 
-    def __init__(self, surface: Surface, point: Any) -> None:
-        self._surface, self._generator = surface, np.random.default_rng(0)
-        self._ridges = [_ridge_of(part, surface, point) for part in surface.parts]
+    def __init__(self, problem: Problem, point: Any) -> None:
+        self._problem, self._generator = problem, np.random.default_rng(0)
+        self._ridges = [_ridge_of(term, problem, point) for term in problem.terms]
         self.ridge: Any = sum(self._ridges)
 
     def sweep(self, point: Any, probes: Any) -> Sweep:
-        surface, cast = self._surface, self._surface.cast
+        problem, cast = self._problem, self._problem.cast
         first, *others = (
-            _sweep_of(part, surface.like, self._generator, cast(point), cast(ridge), cast(probes))
-            for part, ridge in zip(surface.parts, self._ridges, strict=True)
+            _sweep_of(term, problem.like, self._generator, cast(point), cast(ridge), cast(probes))
+            for term, ridge in zip(problem.terms, self._ridges, strict=True)
         )
         return Sweep(
             *(sum(rest, own) if rest else own for own, *rest in zip(first, *others, strict=True))

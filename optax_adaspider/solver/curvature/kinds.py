@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from optax_adaspider._core.branching import array_module, finite_or_zero
 from optax_adaspider.solver.curvature import rows
-from optax_adaspider.solver.curvature.surface import Surface, array_module, finite_or_zero
+from optax_adaspider.solver.problem import Problem
 
 
 class Estimate(NamedTuple):
@@ -38,7 +39,7 @@ def _inverse(matrix: Any) -> tuple[Any, Any, Any]:
 
 
 def estimate(
-    surface: Surface,
+    problem: Problem,
     kind: str,
     codes: np.ndarray | None,
     point: Any,
@@ -51,7 +52,7 @@ def estimate(
     `codes` numbers each row's cluster, `of_penalty` is the penalty's Hessian in the basis, and
     `slope` is the gradient of the loss and the penalty together.
     """
-    curvature = surface.read(point, basis)
+    curvature = problem.read(point, basis)
     xp, (moments, *_) = array_module(curvature.hessian, basis), curvature.moments
     is_held = abs(basis).sum(0) == 0
     # A held direction gets a curvature of 1, and its zero column of the basis then drops it.
@@ -60,15 +61,15 @@ def estimate(
     bread, meat, degrees, cluster_losses = inverse, curvature.covariance, math.inf, None
 
     if codes is not None:
-        totals = rows.cluster_totals(surface, point, basis, codes)
+        totals = rows.cluster_totals(problem, point, basis, codes)
         scores = totals[:, :-3] - totals[:, -2:-1] * curvature.gradient[None]
         cluster_losses, counts = totals[:, -3], totals[:, -1]
-        has_weights = surface.parts[0].objective.weight_fn is not None
+        has_weights = problem.terms[0].objective.weight_fn is not None
         groups = (counts > 0).sum() if has_weights else len(totals)
         correction = groups / (groups - 1) * (counts.sum() - 1) / (counts.sum() - free)
         meat, degrees = correction * scores.T @ scores / moments.weight**2, groups - 1
     elif kind == "residual":
-        found = rows.least_squares(surface, point, basis)
+        found = rows.least_squares(problem, point, basis)
         degrees, gauss_newton = found.count - free, 2 * found.gram / moments.weight
         bread = _inverse(gauss_newton + of_penalty)[0]
         meat = 2 * found.squares / degrees * gauss_newton / moments.weight

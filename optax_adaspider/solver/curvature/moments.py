@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.branching import array_module
 from optax_adaspider._core.compile import QUICK_BUILD, filtered_jit, is_little_work
 from optax_adaspider._core.hessians import OTHER_SCALE, first_that_traces, hessian_times
 from optax_adaspider._core.layout import from_vector, resharded, to_host, to_vector
@@ -61,12 +62,6 @@ class Moments(NamedTuple):
     chunks: Any
 
     @property
-    def is_a_sum(self) -> Any:
-        """Whether the loss appears to sum over its rows, and not to average them."""
-        ratio, rows = self.loss / self.totals[-2], self.count / self.chunks
-        return (ratio > 1 + (rows - 1) / 4) & (ratio < 2 * rows)
-
-    @property
     def scatter(self) -> Any:
         """Σ (gᵢ − wᵢ·g)·(gᵢ − wᵢ·g)ᵀ, with g the weighted mean."""
         mean, weighted = self.totals[:-2] / self.totals[-1], self.products[:-2, -1]
@@ -82,8 +77,8 @@ class Moments(NamedTuple):
         is_flat = epsilon**0.25 * abs(self.hessian).max(1) <= self.rounding
         return is_flat & (epsilon**0.25 * abs(self.gradient) <= self.mismatch[:-1])
 
-    def rows_average(self, point: Any, epsilon: float, nearby: "Moments | None" = None) -> Any:
-        """Whether the loss is a mean over rows. The basis must be the identity.
+    def rows_add_up(self, point: Any, epsilon: float, nearby: "Moments | None" = None) -> Any:
+        """Whether single rows' gradients are exact enough to show the noise, in the identity basis.
 
         Terms that cancel cause a mismatch too. But that changes with the point's last digit, which
         the `nearby` moments reveal, or else it is in the gradient alone, and the loss denies it.
@@ -100,6 +95,26 @@ class Moments(NamedTuple):
         allowed_loss = _LOSS_SLACK * sizes[-2] + rounding * (sizes[:-2] @ abs(point))
         # Sizes that have overflowed allow any finite mismatch.
         return is_close.all() & ~(mismatch[-1] > allowed_loss) & (mismatch[-1] < np.inf)
+
+
+class Curvature(NamedTuple):
+    """The mean loss's Hessian and gradient, and that gradient's covariance, in some basis.
+
+    The covariance is over data sets of the same size. `moments` holds each term's sums.
+    """
+
+    hessian: Any
+    gradient: Any
+    covariance: Any
+    moments: list[Moments]
+
+    def rows_add_up(self, point: Any, epsilon: float, nearby: "Curvature | None" = None) -> Any:
+        """`Moments.rows_add_up`, for every term."""
+        others = [None] * len(self.moments) if nearby is None else nearby.moments
+        found = [
+            x.rows_add_up(point, epsilon, y) for x, y in zip(self.moments, others, strict=True)
+        ]
+        return array_module(*found).stack(found).all()
 
 
 def on_host(tree: Tree) -> Tree:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from optax_adaspider._core.branching import array_module, finite_or_zero
 from optax_adaspider._core.layout import real_shape
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.solver.curvature.distance import (
@@ -22,7 +23,7 @@ from optax_adaspider.solver.curvature.distance import (
 )
 from optax_adaspider.solver.curvature.frame import SHORT_AXIS, Frame, Layout
 from optax_adaspider.solver.curvature.groups import Groups, Sweep
-from optax_adaspider.solver.curvature.surface import Surface, array_module, finite_or_zero
+from optax_adaspider.solver.problem import Problem
 
 # A point that cannot be improved counts as converged within this many standard errors.
 NEAR = 0.1
@@ -113,7 +114,7 @@ class Preconditioner(NamedTuple):
         return array_module(step, is_flat).where(is_flat, step, self.frame.steps_from(others))
 
     @np.errstate(all="ignore")
-    def bound(self, surface: Surface, point: Any, slope: Any) -> Assessment:
+    def bound(self, problem: Problem, point: Any, slope: Any) -> Assessment:
         """`slope` is a subgradient of the loss with its penalty."""
         xp, has_ridge = array_module(slope, self.ridge), self.ridge > 0
         estimate = self.decrement(slope)
@@ -130,7 +131,7 @@ class Preconditioner(NamedTuple):
             self.variance < _LEAST_CURVATURE * self.entry_variance, xp.inf, decrement
         )
         entries_size = self.diagonal @ point**2
-        is_exact, is_at_floor = is_exact_fit(surface, self.entry_variance, self.size, entries_size)
+        is_exact, is_at_floor = is_exact_fit(problem, self.entry_variance, self.size, entries_size)
         # Where the residuals are rounding, so is the gradient, and no margin can be kept.
         step = xp.where(is_at_floor, estimate / entries_size, decrement / self.size)
         return Assessment(
@@ -195,10 +196,10 @@ def _noise_ratios(like: Tree, noise: Any, curvatures: Any) -> tuple[Any, Any]:
 
 
 class Survey:
-    """Measures preconditioners of one surface, each with probes that the one before has scaled."""
+    """Measures preconditioners of one problem, each with probes that the one before has scaled."""
 
-    def __init__(self, surface: Surface, point: Any, before_sweep: Any = lambda: None) -> None:
-        self._surface, self._groups = surface, Groups(surface, point)
+    def __init__(self, problem: Problem, point: Any, before_sweep: Any = lambda: None) -> None:
+        self._problem, self._groups = problem, Groups(problem, point)
         self._generator, self._before_sweep = np.random.default_rng(0), before_sweep
         self.ridge = self._groups.ridge
         # Below its least size, an entry has lost the curvature that it once had.
@@ -210,7 +211,7 @@ class Survey:
         if not (array_module(sweep.noise) is np and np.isfinite(sum(x.sum() for x in sweep))):
             sweep = Sweep(*map(finite_or_zero, sweep))
         scale = array_module(loss).where(loss == 0, 1, abs(loss))
-        return sweep, *_samples(sweep, probes, scale / self._surface.num_samples)
+        return sweep, *_samples(sweep, probes, scale / self._problem.num_samples)
 
     def _probes(self, frame: Frame, inverses: Any) -> tuple[Any, Any]:
         signs = _signs(self._generator, (frame.layout.groups, len(inverses)))
@@ -228,7 +229,7 @@ class Survey:
         keeps_long_bases: bool = False,
     ) -> Preconditioner:
         """The first sweep gives the bases, and the second the curvatures along them."""
-        surface, ridge = self._surface, self.ridge
+        problem, ridge = self._problem, self.ridge
         if earlier is None:
             probes = _signs(self._generator, (layout.groups, len(point))).astype(point.dtype)
         else:
@@ -249,10 +250,10 @@ class Survey:
         pull = finite_or_zero(frame.of_gradients(slope) ** 2 / variance)
         # A direction is flat if its entries' curvatures cancel, up to the params' own rounding.
         unit = frame.of_diagonal(sizes)
-        is_flat = rough <= surface.finest_curvature * unit
+        is_flat = rough <= problem.finest_curvature * unit
         is_flat &= (of_ridge <= rough) & (pull <= INSIGNIFICANT**2 * rough)
         unit += of_ridge + pull
-        is_flat |= rough + of_ridge + pull <= surface.epsilon**1.3 * unit
+        is_flat |= rough + of_ridge + pull <= problem.epsilon**1.3 * unit
         rough = xp.maximum(rough + of_ridge, _LEAST_CURVATURE * pull)
         # A few rows in one group may look like a flat direction, so other groups check each.
         rough = xp.where(is_flat, xp.where(unit > 0, unit, xp.inf), rough)
@@ -278,7 +279,7 @@ class Survey:
         by_noise = finite_or_zero(spreads / variance)
         curvatures = xp.where(curvatures < _LEAST_CURVATURE * by_noise, by_noise, curvatures)
         # With a slope but no curvature, a step may gain as much as a row's own variance.
-        curvatures = xp.maximum(curvatures, pull / surface.num_samples)
+        curvatures = xp.maximum(curvatures, pull / problem.num_samples)
         inverses = xp.where(is_flat, 0, 1 / xp.where(curvatures > 0, curvatures, rough))
         curves_down = signed + of_ridge < -INSIGNIFICANT * error
         return self._completed(point, frame, inverses, curves_down, sweep, samples, variance)
@@ -301,14 +302,14 @@ class Survey:
         samples: Any,
         variance: Any,
     ) -> Preconditioner:
-        surface, xp, diagonal = self._surface, array_module(samples), _squares(samples)
+        problem, xp, diagonal = self._problem, array_module(samples), _squares(samples)
         self._least_sizes = xp.maximum(self._least_sizes, _MARGIN**2 * diagonal)
         by_entry = _typical_ratio(_squares(sweep.noise), diagonal, 0, variance)
         # What is left of a curvature that is nearly all ridge is rounding.
         is_resolved = (diagonal > _MARGIN * self.ridge) & ~self._has_faded
-        ratios, share = _noise_ratios(surface.like, sweep.noise, diagonal * is_resolved)
+        ratios, share = _noise_ratios(problem.like, sweep.noise, diagonal * is_resolved)
         # An output that is fitted exactly has no standard error that a margin could be kept to.
-        floor = (1e3 * surface.epsilon) ** 2 / _MARGIN * diagonal @ point**2
+        floor = (1e3 * problem.epsilon) ** 2 / _MARGIN * diagonal @ point**2
         return Preconditioner(
             frame=frame,
             inverses=inverses,

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optax_adaspider._core.branching import only_if, repeat_while
-from optax_adaspider.solver.curvature.distance import LEAST_VARIANCE, Fault
+from optax_adaspider._core.branching import array_module, finite_or_zero, only_if, repeat_while
+from optax_adaspider.solver.curvature.distance import LEAST_VARIANCE
 from optax_adaspider.solver.curvature.preconditioner import Preconditioner
-from optax_adaspider.solver.curvature.surface import Surface, array_module, finite_or_zero
+from optax_adaspider.solver.outcomes import Outcome
+from optax_adaspider.solver.problem import Problem
 
 # Over one standard error, a quadratic rises by half the variance. A tail's wall rises by far more.
 _MOST_RISE = 20.0
@@ -102,25 +103,25 @@ def _entries_in_a_tail(site: Site, move: Any, wall: Any, level: Any) -> Any:
     return repeat_while(lambda now: now[1], thinned, (move, move.any()))[0]
 
 
-def keeps_falling(surface: Surface, site: Site, metric: Preconditioner, is_tried: Any) -> Any:
+def keeps_falling(problem: Problem, site: Site, metric: Preconditioner, is_tried: Any) -> Any:
     """These entries' part of the path, if the loss is lower far beyond it; or else zero."""
     path = site.point - site.start
-    path = path * surface.is_open(site.point, path) * is_tried
+    path = path * problem.is_open(site.point, path) * is_tried
     back, ahead = site.rises(path, _FAR, over_tangent=False)
-    rounding = _FAR * surface.epsilon * finite_or_zero(back)
+    rounding = _FAR * problem.epsilon * finite_or_zero(back)
     return path * ((ahead <= rounding) & (_FAR * back > metric.variance))
 
 
 @np.errstate(all="ignore")
 def fault_at(
-    surface: Surface, site: Site, metric: Preconditioner, is_exact: Any
+    problem: Problem, site: Site, metric: Preconditioner, is_exact: Any
 ) -> tuple[Any, Any]:
-    """The `Fault`, and each entry's share in it. `metric` must be from near the point."""
+    """The fault, and each entry's share in it. `metric` must be from near the point."""
     xp, variance = array_module(site.point, metric.inverses), metric.variance
     path = site.point - site.start
-    is_closed = ~surface.is_open(site.point, path)
+    is_closed = ~problem.is_open(site.point, path)
     is_open = ~is_closed & (metric.ridge == 0)
-    level = LEAST_VARIANCE * variance + surface.epsilon**0.8 * abs(site.loss)
+    level = LEAST_VARIANCE * variance + problem.epsilon**0.8 * abs(site.loss)
     wall = _MOST_RISE * variance + level
     units = xp.where(metric.diagonal > 0, metric.diagonal, 1) ** 0.5
 
@@ -131,22 +132,22 @@ def fault_at(
     # A tail has lost its curvature, so one standard error back along it reaches far up its wall.
     anywhere = is_open.any() * metric.random_move(is_closed)
     runs_off = site.rises(anywhere).max() > wall
-    findings = [(runs_off, Fault.RUNS_OFF, abs(anywhere * path) / (abs(path) + abs(anywhere)))]
+    findings = [(runs_off, Outcome.RUNS_OFF, abs(anywhere * path) / (abs(path) + abs(anywhere)))]
     # The data's rounding may give a tail a slight bowl, which a spread-out move does not leave.
     weakest = is_open.any() * 2 * metric.weakest_move(is_closed)
     weakest *= entries_cancel(weakest)
     low, high = xp.sort(site.rises(weakest))
     findings += [
-        (high > _MOST_RISE * xp.maximum(variance, low / 2) + level, Fault.RUNS_OFF, abs(weakest))
+        (high > _MOST_RISE * xp.maximum(variance, low / 2) + level, Outcome.RUNS_OFF, abs(weakest))
     ]
-    falling = keeps_falling(surface, site, metric, is_open)
-    findings += [(falling.any(), Fault.RUNS_OFF, abs(falling))]
+    falling = keeps_falling(problem, site, metric, is_open)
+    findings += [(falling.any(), Outcome.RUNS_OFF, abs(falling))]
     # A basis spreads an entry over many directions, some with a ridge, so entries are tried too.
     is_curved = is_open & (metric.diagonal > 0)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), len(path))
     by_entry = finite_or_zero(is_curved * signs * (variance / is_curved.sum()) ** 0.5 / units)
     in_a_tail = _entries_in_a_tail(site, by_entry, wall, level)
-    findings += [(in_a_tail.any(), Fault.RUNS_OFF, abs(in_a_tail))]
+    findings += [(in_a_tail.any(), Outcome.RUNS_OFF, abs(in_a_tail))]
     if site.recent is not None and (onward := is_open * site.recent).any():
         bend = abs(onward @ (site.evaluate(site.point + onward)[1] - site.gradient))
         onward = finite_or_zero(onward * (variance / bend) ** 0.5)
@@ -154,30 +155,30 @@ def fault_at(
         runs_off = low < variance and high > wall
         if runs_off and not entries_cancel(onward):
             runs_off = _entries_in_a_tail(site, onward, wall, level).any()
-        findings.insert(0, (runs_off, Fault.RUNS_OFF, abs(onward)))
+        findings.insert(0, (runs_off, Outcome.RUNS_OFF, abs(onward)))
 
     # Further out it looks as flat as a symmetry, but the way back to the start, or to zero, is not.
-    for step, fault in ((path, Fault.RUNS_OFF), (site.point, Fault.PLATEAU)):
+    for step, fault in ((path, Outcome.RUNS_OFF), (site.point, Outcome.PLATEAU)):
         flat = metric.flat_part(is_open * step)
         findings += [(abs(site.rises(flat)).max() > level, fault, abs(flat))]
     # Other params may have pushed the rows into the tail, so its wall can be as far as they reach.
     reach = xp.linalg.norm(units * is_open * site.point) / xp.linalg.norm(units * flat)
     low, high = xp.sort(site.rises(finite_or_zero(_BEYOND * reach * flat)))
     is_wall = high > _MOST_RISE * xp.maximum(variance, abs(low)) + level
-    findings += [(is_wall, Fault.RUNS_OFF, abs(flat))]
+    findings += [(is_wall, Outcome.RUNS_OFF, abs(flat))]
 
     # If one group's scale collapses, its curvature makes any noise look like rounding.
     gain = xp.maximum(*(site.rises(is_exact * x, 0.0, False)[0] for x in (path, site.point)))
-    has_collapsed = is_exact & (gain < _FAR**2 * surface.num_samples * metric.entry_variance)
-    findings += [(has_collapsed, Fault.RUNS_OFF, abs(site.gradient * path))]
+    has_collapsed = is_exact & (gain < _FAR**2 * problem.num_samples * metric.entry_variance)
+    findings += [(has_collapsed, Outcome.RUNS_OFF, abs(site.gradient * path))]
 
     down = site.is_free * metric.frame.steps_from(metric.curves_down * metric.inverses**0.5)
-    findings += [(down.any(), Fault.SADDLE, abs(down) * units)]
-    falls = _falls_along_silent_entries(site, metric, level, surface.num_samples)
-    findings += [(falls, Fault.SADDLE, 1.0 * (metric.is_silent & site.is_free))]
-    if surface.is_narrow:
+    findings += [(down.any(), Outcome.SADDLE, abs(down) * units)]
+    falls = _falls_along_silent_entries(site, metric, level, problem.num_samples)
+    findings += [(falls, Outcome.SADDLE, 1.0 * (metric.is_silent & site.is_free))]
+    if problem.is_narrow:
         mixed = metric.frame.steps_from(1.0 * (metric.inverses == 0)) * ~metric.is_silent
-        findings += [(mixed.any(), Fault.ROUNDING, abs(mixed) * units)]
+        findings += [(mixed.any(), Outcome.ROUNDING, abs(mixed) * units)]
     conditions, faults, blames = map(list, zip(*findings, strict=True))
-    fault = xp.select(conditions, list(map(int, faults)), int(Fault.NONE))
+    fault = xp.select(conditions, list(map(int, faults)), int(Outcome.NONE))
     return fault, finite_or_zero(xp.select([x & (0 * path == 0) for x in conditions], blames, 0))

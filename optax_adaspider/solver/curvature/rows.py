@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.branching import array_module
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.trees import Tree, product
 from optax_adaspider._core.validation import has_tracers, is_traced
@@ -20,7 +21,8 @@ from optax_adaspider.solver.curvature.moments import (
     in_basis,
     on_host,
 )
-from optax_adaspider.solver.curvature.surface import Part, Surface, array_module
+from optax_adaspider.solver.problem import Problem
+from optax_adaspider.solver.term import Term
 
 # A Gauss-Newton step on a single row takes a squared residual to zero. Other common losses keep at
 # least 1/16 of their value, so a square must keep less than this fraction.
@@ -31,15 +33,15 @@ _BENT, _BEND_STEP = 0.05, 0.25
 _ROUNDINGS = 1000
 
 
-def by_chunk(part: Part, like: Tree, function: Callable[..., Any], *vectors: Any) -> Iterator[Any]:
+def by_chunk(term: Term, like: Tree, function: Callable[..., Any], *vectors: Any) -> Iterator[Any]:
     """`function(objective, like, batch, indices, *vectors)` for each chunk, in the rows' order."""
     vectors = tuple(each.astype(trees.real_dtype(like)) for each in vectors)
-    for batch in part.batches():
+    for batch in term.batches():
         rows = count_rows(batch)
-        size = rows if has_tracers(batch) else part.chunk_size
+        size = rows if has_tracers(batch) else term.hessian_chunk_size
         for start in range(0, rows, size):
             indices = None if rows <= size else np.arange(start, min(start + size, rows))
-            yield on_host(function(part.objective, like, batch, indices, *vectors))
+            yield on_host(function(term.objective, like, batch, indices, *vectors))
 
 
 @filtered_jit
@@ -72,13 +74,13 @@ def cluster_codes(clusters: Any) -> np.ndarray:
     return codes
 
 
-def cluster_totals(surface: Surface, point: Any, basis: Any, codes: np.ndarray) -> Any:
+def cluster_totals(problem: Problem, point: Any, basis: Any, codes: np.ndarray) -> Any:
     """For each cluster, the sums of its rows' gradients, losses and weights, and its row count.
 
     Only rows with weight count.
     """
     totals, start = np.zeros((codes.max() + 1, len(point) + 3), point.dtype), 0
-    for rows in by_chunk(surface.parts[0], surface.like, _rows, point, basis):
+    for rows in by_chunk(problem.terms[0], problem.like, _rows, point, basis):
         own, start = codes[start : start + len(rows)], start + len(rows)
         rows = array_module(rows).concatenate([rows, rows[:, -1:] > 0], axis=1)
         if is_traced(rows):
@@ -110,12 +112,12 @@ def _least_squares(
     )
 
 
-def least_squares(surface: Surface, point: Any, basis: Any) -> LeastSquares:
+def least_squares(problem: Problem, point: Any, basis: Any) -> LeastSquares:
     """For a row's loss ℓ = r², its row of the Jacobian is ±g/(2√ℓ)."""
     sizes = array_module(point).where(point == 0, abs(basis).max(1), abs(point))
-    nudge = surface.epsilon**0.5 * sizes * np.cos(np.arange(len(point))).astype(point.dtype)
+    nudge = problem.epsilon**0.5 * sizes * np.cos(np.arange(len(point))).astype(point.dtype)
     points = array_module(nudge).stack([point, point + nudge * (abs(basis).sum(1) > 0)])
-    chunks = by_chunk(surface.parts[0], surface.like, _least_squares, points, basis)
+    chunks = by_chunk(problem.terms[0], problem.like, _least_squares, points, basis)
     return jax.tree.map(lambda *each: sum(each), *chunks)
 
 
@@ -145,7 +147,7 @@ def _along_own_steps(
 
 
 @np.errstate(all="ignore")
-def rows_are_squares(surface: Surface, point: Any, units: Any) -> Any:
+def rows_are_squares(problem: Problem, point: Any, units: Any) -> Any:
     """Whether the first chunk's losses behave as squared residuals do. `units` scale the params.
 
     Any positive loss is the square of something, so three properties of a residual are tested.
@@ -154,7 +156,7 @@ def rows_are_squares(surface: Surface, point: Any, units: Any) -> Any:
     while a robust loss such as Huber's only makes them lower. Third, across its own gradient one
     residual's square bends either way or not at all, while a sum of several always bends upwards.
     """
-    found = next(by_chunk(surface.parts[0], surface.like, _along_own_steps, point, units))
+    found = next(by_chunk(problem.terms[0], problem.like, _along_own_steps, point, units))
     xp, (losses, stepped, ahead, behind, left, right, lengths) = array_module(found), found.T
     is_tested = (losses > 0) & (lengths > 0) & xp.isfinite(lengths)
     median = xp.sort(xp.where(is_tested, lengths, xp.inf))[is_tested.sum() // 2]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
+from optax_adaspider._core.branching import finite_or_zero
 from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.hessians import first_that_traces, on_columns
 from optax_adaspider._core.layout import from_vector, names_of
@@ -19,7 +20,8 @@ from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.solver.curvature.kinds import Estimate
 from optax_adaspider.solver.curvature.moments import chunk_of, evaluate, for_each_row
 from optax_adaspider.solver.curvature.rows import by_chunk
-from optax_adaspider.solver.curvature.surface import Surface, Whitening, finite_or_zero
+from optax_adaspider.solver.curvature.whitening import Whitening
+from optax_adaspider.solver.problem import Problem
 
 # With so many equal rows, the sandwich's 95 % interval for their mean covers it 90 % of the time.
 _FEWEST_ROWS = 10
@@ -63,7 +65,7 @@ def _curvatures(
 
 
 def _count_and_total(
-    surface: Surface, point: Any, moves: Any, weights: list[float], codes: np.ndarray | None
+    problem: Problem, point: Any, moves: Any, weights: list[float], codes: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each move, the rows or clusters that give the Hessian, and the curvature over the move.
 
@@ -72,9 +74,9 @@ def _count_and_total(
     """
     total, squares, over_move, spread = np.zeros((4, len(point)))
     by_cluster = np.zeros((0 if codes is None else codes.max() + 1, len(point)))
-    for part, weight in zip(surface.parts, weights, strict=True):
+    for term, weight in zip(problem.terms, weights, strict=True):
         start = 0
-        for found in by_chunk(part, surface.like, _curvatures, point, moves):
+        for found in by_chunk(term, problem.like, _curvatures, point, moves):
             shares, changes = np.split(found / weight, 2)
             total, squares = total + shares.sum(0), squares + (shares**2).sum(0)
             over_move += changes.sum(0)
@@ -86,7 +88,7 @@ def _count_and_total(
 
 
 def doubts(
-    surface: Surface,
+    problem: Problem,
     kind: str,
     codes: np.ndarray | None,
     point: np.ndarray,
@@ -98,8 +100,8 @@ def doubts(
     moves = whitened.basis @ found.inverse @ whitened.basis.T
     moves = finite_or_zero(moves * (found.variance / moves.diagonal())[None] ** 0.5)
     # Each move is taken as the params' dtype will round it.
-    moves = (point[:, None] + moves).astype(trees.real_dtype(surface.like)) - point[:, None]
-    count, measured, spread = _count_and_total(surface, point, moves, weights, codes)
+    moves = (point[:, None] + moves).astype(trees.real_dtype(problem.like)) - point[:, None]
+    count, measured, spread = _count_and_total(problem, point, moves, weights, codes)
     within = whitened.inverse @ moves
     of_loss, own = ((within * (x @ within)).sum(0) for x in (found.hessian, whitened.of_penalty))
     # The rows' own differences count too, because their sum may be small by chance.
@@ -112,7 +114,7 @@ def doubts(
     messages = []
     if is_unsteady.any():
         messages.append(
-            f"The standard errors of {names_of(surface.like, 1.0 * is_unsteady)} cannot be "
+            f"The standard errors of {names_of(problem.like, 1.0 * is_unsteady)} cannot be "
             "trusted: over one standard error, the loss does not curve as its Hessian says. With a "
             "quantile or narrow Huber loss, a few rows or a ridge alone give the Hessian. Use a "
             "smoother loss, or the bootstrap."
@@ -120,7 +122,7 @@ def doubts(
     if is_thin.any():
         units, advice = ("rows", _FOR_ROWS) if codes is None else ("clusters", _FOR_CLUSTERS)
         messages.append(
-            f"The standard errors of {names_of(surface.like, 1.0 * is_thin)} may be far too "
+            f"The standard errors of {names_of(problem.like, 1.0 * is_thin)} may be far too "
             f"small: too few {units} decide them, in effect as few as {count[is_thin].min():.2g}, "
             f"where the sandwich needs {_FEWEST_ROWS}. {advice}"
         )

@@ -10,19 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from optax_adaspider._core.branching import array_module, finite_or_zero
 from optax_adaspider.solver.curvature.faces import Face
-from optax_adaspider.solver.curvature.surface import (
-    Surface,
-    array_module,
-    finite_or_zero,
-    whitening,
-)
+from optax_adaspider.solver.curvature.whitening import whitening
+from optax_adaspider.solver.problem import Problem
 
 # In a whitened basis, a smaller spread than this is rounding.
 _NO_SPREAD = 1e-4
 
 
-def count_symmetries(surface: Surface, point: Any, start: Any, cancellation: Any) -> Any:
+def count_symmetries(problem: Problem, point: Any, start: Any, cancellation: Any) -> Any:
     """The directions that the rows' gradients span nowhere, without the unused params.
 
     At `point`, the terms that add up to the fitted values are `cancellation` times their size.
@@ -33,13 +30,13 @@ def count_symmetries(surface: Surface, point: Any, start: Any, cancellation: Any
         """The first read at a point gives the basis for the second, which gives the count."""
         at, is_first = each
         basis = xp.where(is_first, identity, whitened)
-        spreads = surface.read(at, basis).covariance
+        spreads = problem.read(at, basis).covariance
         is_finite, spreads = xp.isfinite(spreads).all(), finite_or_zero(spreads)
         count = (xp.linalg.eigvalsh(spreads) < _NO_SPREAD).sum() - (abs(basis).sum(0) == 0).sum()
         face = Face(identity * (spreads.diagonal() > 0)[None], *(0 * at,) * 3)
         whitened = xp.where(
             is_finite,
-            whitening(spreads, face, surface.epsilon, surface.finest_curvature / _NO_SPREAD).basis,
+            whitening(spreads, face, problem.epsilon, problem.finest_curvature / _NO_SPREAD).basis,
             xp.nan,
         )
         return whitened, xp.where(is_finite, count, len(point))

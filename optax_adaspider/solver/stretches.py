@@ -1,8 +1,4 @@
-"""The parts that `minimize` and `solve` share: measuring a point, and the loop of steps.
-
-`minimize` calls them from Python, so that it can read loaders. `solve` calls them from a compiled
-loop.
-"""
+"""The compiled work between two measurements: a stretch of steps, and the figures of a point."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,9 +10,7 @@ import optax
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import any_across_vmap, only_if, unless_finished
 from optax_adaspider._core.compile import (
-    DENSE_ROWS,
     QUICK_BUILD,
-    SHORT_AXES,
     SMALL_ARRAYS,
     filtered_jit,
 )
@@ -63,18 +57,6 @@ def _step_size(state: Any) -> jax.Array:
     found = optax.tree.get_all_with_path(state, "step_size")
     sizes = [value for _, value in found if isinstance(value, jax.Array) and value.ndim == 0]
     return sizes[-1].real if sizes else jnp.array(jnp.nan)
-
-
-def _loss_and_gradient(
-    objective: Objective, params: Tree, data: Tree, chunk_size: int, step: jax.Array
-) -> tuple[jax.Array, Tree]:
-    return full.mean_over_arrays(objective.with_keys_folded(step), params, data, chunk_size)
-
-
-loss_and_gradient = filtered_jit(_loss_and_gradient)
-on_dense_rows, on_sparse_rows = (
-    filtered_jit(_loss_and_gradient, x) for x in (DENSE_ROWS, SHORT_AXES)
-)
 
 
 @filtered_jit

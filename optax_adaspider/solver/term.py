@@ -1,0 +1,184 @@
+"""One loss with its data, and its exact gradient over all the rows."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from optax_adaspider._core.compile import DENSE_ROWS, SHORT_AXES, filtered_jit
+from optax_adaspider._core.layout import real_size
+from optax_adaspider._core.trees import Tree
+from optax_adaspider._core.validation import has_tracers, is_traced
+from optax_adaspider.data.dataset import Data
+from optax_adaspider.data.placement import on_device
+from optax_adaspider.data.rows import bytes_of, is_ragged, map_ragged
+from optax_adaspider.gradients import dtypes, full, parallel
+from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.gradients.profile import Profile
+from optax_adaspider.gradients.reduction import NEWTON_CHUNK_SIZE
+from optax_adaspider.gradients.unpadded import unpadded
+from optax_adaspider.optimizers import MAX_FACTOR_SIZE
+from optax_adaspider.solver.checks.probe import Finding, Flaw
+
+# A loss that computes no more than this takes all its rows at once; the second is for float64.
+UNCHUNKED_BYTES, _WIDE_UNCHUNKED_BYTES = 2**25, 2**27
+# This limits the memory of a Hessian's pass, in which each row of a chunk has its own gradient.
+_MOST_HESSIAN_ROWS = 4096
+
+
+def _loss_and_gradient(
+    objective: Objective, params: Tree, data: Tree, chunk_size: int, step: jax.Array
+) -> tuple[jax.Array, Tree]:
+    return full.mean_over_arrays(objective.with_keys_folded(step), params, data, chunk_size)
+
+
+_on_arrays, _on_dense_rows, _on_sparse_rows = (
+    filtered_jit(_loss_and_gradient, x) for x in (None, DENSE_ROWS, SHORT_AXES)
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """A checked loss and its rows.
+
+    Attributes:
+        finding: what the probe found.
+        chunk_size: the rows that a full gradient takes at once.
+        has_given_chunks: that size is the caller's.
+        fewest_rows: in a chunk with fewer, the time would go to the params.
+        sparse_rows: so many hold as many numbers as the params do. It is zero for dense data.
+        batches_per_sweep, loader_batch_size: how the data is read. The last is None for arrays.
+        loss_dtype: the narrowest dtype in which the loss computes, if it is given float64.
+        bytes_at_once: the size of all that a gradient on all rows computes, if that is known.
+        is_light: a full gradient computes few values and has no loop, so it takes little time.
+        for_steps: the rows in the form that suits mini-batches, if `data` is not.
+        on_cores: the rows and their chunk size, if a full gradient runs on all cores.
+        is_in_float64: the loss widens its rows.
+        newton_chunk_size: it replaces `chunk_size` in a full gradient, but not in a Hessian.
+        after_pass: called whenever `batches` has given all the rows.
+    """
+
+    objective: Objective
+    data: Data
+    finding: Finding
+    num_samples: int
+    chunk_size: int
+    has_given_chunks: bool
+    fewest_rows: int
+    sparse_rows: int
+    batches_per_sweep: int
+    loader_batch_size: int | None
+    profile: Profile = dataclasses.field(metadata={"static": True})
+    loss_dtype: np.dtype = dataclasses.field(metadata={"static": True})
+    bytes_at_once: float = dataclasses.field(metadata={"static": True})
+    is_light: bool = False
+    for_steps: Data | None = None
+    on_cores: tuple[Tree, int] | None = None
+    is_in_float64: bool = False
+    newton_chunk_size: int | None = None
+    after_pass: Callable[[], Any] | None = None
+
+    @property
+    def hessian_chunk_size(self) -> int:
+        flaw = self.finding.flaw
+        may_be_whole = self.has_given_chunks if is_traced(flaw) else flaw is Flaw.UNKNOWN
+        is_kept = may_be_whole or self.objective.is_mean is False
+        return self.chunk_size if is_kept else min(self.chunk_size, _MOST_HESSIAN_ROWS)
+
+    def batches(self) -> Iterator[Tree]:
+        """Every row once, for a pass that measures curvature."""
+        yield from self.data.sweep(self.hessian_chunk_size)
+        if self.after_pass is not None:
+            self.after_pass()
+
+    def loss_and_gradient(self, params: Tree, step: Any) -> tuple[jax.Array, Tree]:
+        """`step` is folded into the loss's PRNG keys."""
+        index = np.uint32(step % 2**32) if isinstance(step, int) else step
+        objective, size = self.objective.with_keys_folded(index), self.newton_chunk_size
+        size = size or self.chunk_size
+        if has_tracers(params):
+            size = self.num_samples if is_ragged(self.data.rows) else size
+            return full.mean_over_arrays(objective, params, self.data.rows, size, recomputes=True)
+        if self.on_cores is not None:
+            return parallel.mean_on_cores(objective, params, *self.on_cores)
+        if self.data.arrays is not None:
+            in_float64 = _on_sparse_rows if self.data.sparse_entries else _on_dense_rows
+            compiled = in_float64 if self.is_in_float64 else _on_arrays
+            return compiled(self.objective, params, self.data.arrays, size, index)
+        mean, rows = full.mean_over_stream(objective, params, self.data.sweep(size), size)
+        check_total(f"changed to {rows}", rows, self.num_samples, self.data.loader is not None)
+        return mean
+
+    def for_many_passes(self, params: Tree) -> "Term":
+        """Takes the padding out of sparse rows, and uses all cores, where that saves time."""
+        term, arrays, size = self, self.data.arrays, self.chunk_size
+        if self.data.is_streamed or not self.objective.is_mean:
+            return self
+        ragged = self.data.rows if arrays is None else None
+        is_large = self.sparse_rows and real_size(params) > MAX_FACTOR_SIZE
+        if arrays is not None and is_large and parallel.is_on_one_cpu((params, arrays)):
+            ragged = unpadded(self.objective, params, arrays)
+            if ragged is not None:
+                term = dataclasses.replace(self, for_steps=Data(ragged).for_many_sweeps())
+        rows = arrays if ragged is None else ragged
+        has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(params))
+        is_free = not (self.has_given_chunks or self.finding.flaw)
+        if is_free and (ragged is not None or not has_matrices):
+            size = min(parallel.rows_that_fit_the_cache(rows), full.DEFAULT_CHUNK_SIZE)
+            size = max(size, self.fewest_rows)
+        rows = map_ragged(lambda node: node.in_chunks_of(size), rows)
+        if parallel.prepared(self.objective, params, rows, size) is None:
+            return term
+        return dataclasses.replace(term, on_cores=(jax.tree.map(on_device, rows), size))
+
+    def for_newton(self) -> "Term":
+        """Newton's steps and the measurements must sum the rows in the same chunks."""
+        rows, is_whole = self.num_samples, self.chunk_size >= self.num_samples
+        is_small = rows <= full.DEFAULT_CHUNK_SIZE or (self.is_light and is_whole)
+        size = max(NEWTON_CHUNK_SIZE, self.fewest_rows)
+        if self.has_given_chunks:
+            size = self.chunk_size
+        elif is_small or self.data.arrays is None or self.finding.is_surely_flawed:
+            size = rows
+        return dataclasses.replace(self, on_cores=None, newton_chunk_size=size)
+
+    def in_float64(self, params: Tree) -> "Term":
+        """Large data is widened as it is read, which takes no memory."""
+        data, size, on_cores = self.data, self.chunk_size, self.on_cores
+        is_vector = all(leaf.ndim < 2 for leaf in jax.tree.leaves(params))
+        if data.arrays is not None and data.sparse_entries and is_vector:
+            on_cores = None  # For so little work on each entry, threads cost more than padding.
+        if on_cores is not None and bytes_of(on_cores[0]) <= UNCHUNKED_BYTES:
+            on_cores = dtypes.to_float64(on_cores)
+        elif on_cores is None and data.arrays is not None:
+            # Float64 needs no chunks for accuracy, and a loop over them takes long to compile.
+            if max(self.bytes_at_once, bytes_of(data.arrays)) <= _WIDE_UNCHUNKED_BYTES:
+                size = self.num_samples
+            if size >= self.num_samples:
+                data = Data(dtypes.to_float64(data.arrays))
+        return dataclasses.replace(
+            self,
+            objective=dtypes.in_float64(self.objective),
+            data=data,
+            chunk_size=size,
+            on_cores=on_cores,
+            is_in_float64=True,
+            newton_chunk_size=None,
+        )
+
+
+def check_total(found_in_words: str, found: int, expected: int | None, is_loader: bool) -> None:
+    if expected not in (None, found):
+        raise ValueError(
+            f"num_samples is {expected}, but the data has {found_in_words} samples. Correct "
+            "num_samples"
+            + is_loader
+            * (
+                ", or make the loader give every sample once per sweep, without repeating or "
+                "dropping a short last batch"
+            )
+            + "."
+        )
