@@ -1,6 +1,7 @@
 """Finds a read beyond the end of a table, which JAX clamps in the loss but drops from its gradient.
 
-Such reads are given two different values in turn. If the loss masks them, it does not change.
+Such reads are made to give NaN. If a NaN appears, they get two different values in turn, which
+leave the loss as it is if it masks them.
 """
 
 import functools
@@ -22,6 +23,7 @@ def _filled(value: float, equation: Any) -> Any:
     return equation.replace(params={**equation.params, "mode": mode, "fill_value": value})
 
 
+NAN = functools.partial(_filled, np.nan)
 # Both are in the domain of a logarithm and of a logit.
 FILLS = functools.partial(_filled, 0.25), functools.partial(_filled, 0.75)
 
@@ -48,18 +50,18 @@ def _watched(found: list[str], equation: Any) -> Any:
     return as_call_of(lookup, equation)
 
 
-def check(with_first_fill: Any, losses_under: Callable[[Any], Any]) -> Any:
+def check(with_first_fill: Any, losses_under: Callable[..., Any], *place: Any) -> Any:
     """Raises if such a read changes the losses. If they are traced, returns whether one does.
 
-    `losses_under(rule)` gives them with the loss's equations rewritten by that rule.
+    `losses_under(rule, *place)` gives them with the loss's equations rewritten by that rule.
     """
-    first, second = with_first_fill, losses_under(FILLS[1])
+    first, second = with_first_fill, losses_under(FILLS[1], *place)
     xp = array_module(first, second)
     is_beyond = ((first != second) & ~(xp.isnan(first) & xp.isnan(second))).any()
     if is_traced(is_beyond) or not is_beyond:
         return is_beyond
     found: list[str] = []
-    losses_under(functools.partial(_watched, found))
+    losses_under(functools.partial(_watched, found), *place)
     if found:  # Otherwise the loss has noise of its own, as from a callback.
         raise ValueError(
             f"loss_fn reads {found[0]}, which is out of range. JAX would read the nearest entry "

@@ -41,7 +41,7 @@ from optax_adaspider.solver.checks import lookups
 _PART_ROWS = (15, 63)
 # So many pairs have random rows, and a random loss gets at least so many keys.
 _RANDOM_PAIRS, _LEAST_KEYS = 6, 32
-# The move grows tenfold within these limits, until the loss has changed by this share.
+# The move grows within these limits, until the loss has changed by this share.
 _MOVES, _RESPONSE = (1e-11, 1e6), 0.3
 # A mismatch counts if it is this many rounding errors, and this many times its own change when the
 # params' last digits change. Both margins are smaller in 16 bits.
@@ -165,16 +165,20 @@ def _move_with_effect(losses_at: Callable[[Any], Any]) -> Any:
 
     def further(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         move, last_change, _ = state
-        found = losses_at(10 * move)
+        # Even a quadratic change would stay below the response.
+        longer = move * xp.clip((_RESPONSE / last_change) ** 0.5, 10, 1000)
+        found = losses_at(longer)
         is_finite = (xp.isfinite(found) | ~is_known).all()
         change = abs(finite_or_zero(found) - finite_or_zero(start)).max()
         change = xp.where(change > 0, change / abs(finite_or_zero(start)).max(), 0)
         is_saturated = (last_change > _RESPONSE / 100) & (change < 2 * last_change)
         goes_on = is_finite & (change < _RESPONSE) & ~is_saturated & (move < _MOVES[1])
-        return xp.where(is_finite, 10 * move, move), change, goes_on
+        return xp.where(is_finite, longer, move), change, goes_on
 
     zero = 0 * finite_or_zero(start).max()
-    return repeat_while(lambda state: state[2], further, (zero + _MOVES[0], zero, zero == 0))[0]
+    return repeat_while(
+        lambda state: state[2], further, (zero + _MOVES[0], zero + _RESPONSE / 100, zero == 0)
+    )[0]
 
 
 def _flaw_in(
@@ -222,6 +226,42 @@ class _NoValueError(Exception):
     pass
 
 
+class _Losses:
+    """Evaluates the loss on pairs of parts.
+
+    Attributes:
+        rule: what a read beyond a table gives. It is NaN until one may have happened.
+    """
+
+    def __init__(
+        self, objective: Objective, params: Tree, profile: Profile, epsilon: float
+    ) -> None:
+        self._objective, self._params, self._profile = objective, params, profile
+        self._epsilon, self.rule = epsilon, lookups.NAN if profile.has_lookups else None
+
+    def under(
+        self, rule: Any, pool: Tree, pairs: np.ndarray, count: int, move: Any, factor: float = 1
+    ) -> Any:
+        is_quick = pairs.size * self._profile.work_per_row <= _LITTLE_WORK
+        # Each param must move far more than it does to be rounded otherwise.
+        sizes = [move, move + self._epsilon ** (1 / 3), factor]
+        move = array_module(move).asarray(sizes, trees.real_dtype(self._params))
+        try:
+            found = (_quickly_compiled if is_quick else _compiled)(
+                self._objective, self._params, rule, move, pool, pairs, np.int32(count)
+            )
+            return found[:count] if is_traced(found) else np.asarray(found)[:count].astype(float)
+        except Exception as error:  # A loss may refuse another batch size in any way.
+            raise _NoValueError from error
+
+    def __call__(self, *arguments: Any) -> Any:
+        found = self.under(self.rule, *arguments)
+        if self.rule is lookups.NAN and (is_traced(found) or np.isnan(found).any()):
+            self.rule = lookups.FILLS[0]
+            return self.under(self.rule, *arguments)
+        return found
+
+
 @np.errstate(all="ignore")
 def probe(
     objective: Objective,
@@ -236,45 +276,25 @@ def probe(
 
     Streamed data is read from `batches`. `epsilon` is the rounding of the loss's narrowest dtype.
     """
-    dtype, is_random = trees.real_dtype(params), objective.is_random
-    rule = lookups.FILLS[0] if profile.has_lookups else None
-
-    def losses_on(
-        pool: Tree, pairs: np.ndarray, count: int, move: Any, factor: float = 1, rule: Any = rule
-    ) -> Any:
-        is_quick = not data.is_streamed and pairs.size * profile.work_per_row <= _LITTLE_WORK
-        # Each param must move far more than it does to be rounded otherwise.
-        move = array_module(move).asarray([move, move + epsilon ** (1 / 3), factor], dtype)
-        try:
-            found = (_quickly_compiled if is_quick else _compiled)(
-                objective, params, rule, move, pool, pairs, np.int32(count)
-            )
-            return found[:count] if is_traced(found) else np.asarray(found)[:count].astype(float)
-        except Exception as error:  # A loss may refuse another batch size in any way.
-            raise _NoValueError from error
-
+    losses, is_random = _Losses(objective, params, profile, epsilon), objective.is_random
     pairs_of = functools.cache(lambda rows: _pairs(rows, fewest_rows, is_random))
-    move, flaw, is_beyond, has_value = None, Flaw.NONE, False, False
+    move, flaws = None, []
     try:
         for pool in _pools(data, batches):
-            pairs, needed = pairs_of(count_rows(pool))
-            pool = with_room_for(pool, pairs.reshape(len(pairs), -1))
+            pairs, count = pairs_of(count_rows(pool))
+            pool, is_beyond = with_room_for(pool, pairs.reshape(len(pairs), -1)), False
             if move is None:
-                move, needed = (
-                    _move_with_effect(functools.partial(losses_on, pool, pairs, 2)),
-                    len(pairs),
-                )
-            losses = functools.partial(losses_on, pool, pairs, needed, move)
-            found = losses()
-            if profile.has_lookups:
-                is_beyond = lookups.check(found, functools.partial(losses, 1))
-            own = _flaw_in(
-                found, functools.partial(losses, 1 + epsilon ** (2 / 3)), epsilon, is_random
-            )
-            if is_traced(own):
-                return Finding(own, is_beyond)
-            has_value |= own != Flaw.UNKNOWN
-            flaw = flaw or Flaw(int(own * (own != Flaw.UNKNOWN)))
+                move = _move_with_effect(functools.partial(losses, pool, pairs, 2))
+                count = len(pairs)
+            place = pool, pairs, count, move
+            found = losses(*place)
+            if losses.rule is lookups.FILLS[0]:
+                is_beyond = lookups.check(found, losses.under, *place)
+            rounded_otherwise = functools.partial(losses, *place, 1 + epsilon ** (2 / 3))
+            flaws.append(_flaw_in(found, rounded_otherwise, epsilon, is_random))
+            if is_traced(flaws[0]):
+                return Finding(flaws[0], is_beyond)
     except _NoValueError:
-        has_value = False
-    return Finding(flaw or (Flaw.NONE if has_value else Flaw.UNKNOWN))
+        flaws = [each for each in flaws if each != Flaw.NONE]
+    known = [Flaw(int(each)) for each in flaws if each != Flaw.UNKNOWN]
+    return Finding(next(filter(None, known), Flaw.NONE) if known else Flaw.UNKNOWN)
