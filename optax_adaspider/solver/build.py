@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from optax_adaspider._compat.versions import enable_x64
 from optax_adaspider._core import trees
 from optax_adaspider._core.fingerprints import current_program
 from optax_adaspider._core.layout import real_size
@@ -24,13 +22,14 @@ from optax_adaspider.data.placement import with_own_memory
 from optax_adaspider.data.rows import bytes_of, count_rows
 from optax_adaspider.gradients import chunks, dtypes, full, nnx_models
 from optax_adaspider.gradients.objective import Objective
-from optax_adaspider.gradients.profile import Profile, profile_of
+from optax_adaspider.gradients.profile import profile_of
 from optax_adaspider.gradients.reduction import is_long_sum
 from optax_adaspider.gradients.shapes import warn_of_broadcast
 from optax_adaspider.gradients.terms import by_term, each_of, has_terms
 from optax_adaspider.optimizers import MAX_FACTOR_SIZE
 from optax_adaspider.solver.checks.finite import check_finite_data
-from optax_adaspider.solver.checks.probe import EXPLANATIONS, Finding, Flaw, probe
+from optax_adaspider.solver.checks.parts import most_rows_in_a_part, pools_of
+from optax_adaspider.solver.checks.probe import EXPLANATIONS, Flaw, probe
 from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.term import UNCHUNKED_BYTES, Term, check_total
 
@@ -168,23 +167,6 @@ class _CheckedSweep:
         return rows, self._weight / rows
 
 
-def _probed(
-    objective: Objective,
-    params: Tree,
-    loss_dtype: np.dtype,
-    profile: Profile,
-    *others: Any,
-) -> Finding:
-    """The probe, in float64 where the loss has that form. A network would be too slow in it."""
-    own_dtype = dtypes.coarsest_dtype(params)
-    if loss_dtype != np.float64 or own_dtype == np.float64 or profile.has_hidden_layers:
-        epsilon = float(jnp.finfo(dtypes.coarsest([loss_dtype, own_dtype])).eps)
-        return probe(objective, params, profile, epsilon, *others)
-    with enable_x64(True):
-        wide = dtypes.in_float64(objective), dtypes.to_float64(params)
-        return probe(*wide, profile, float(np.finfo(float).eps), *others)
-
-
 def _term(objective: Objective, params: Tree, rows: Any, reading: Reading) -> Term:
     if reading.is_compiled:
         given = Data(whole_arrays(rows, functools.partial(objective.value, params)))
@@ -193,10 +175,8 @@ def _term(objective: Objective, params: Tree, rows: Any, reading: Reading) -> Te
     data, size, given_size = given.for_many_sweeps(), real_size(params), reading.chunk_size
     sparse_rows = int(size / data.sparse_entries) if data.sparse_entries else 0
     chunk_size = given_size or max(full.DEFAULT_CHUNK_SIZE, sparse_rows)
-    sweep, may_join = (
-        _CheckedSweep(objective, given, reading),
-        given_size is None and data.arrays is not None,
-    )
+    may_join = given_size is None and data.arrays is not None
+    sweep = _CheckedSweep(objective, given, reading)
     batches = map(sweep.passed, data.sweep(chunk_size))
     first = next(batches)
 
@@ -213,12 +193,15 @@ def _term(objective: Objective, params: Tree, rows: Any, reading: Reading) -> Te
     is_large = size > MAX_FACTOR_SIZE
     fewest_rows = int(_WORK_PER_PARAM * size / profile.work_per_row) if is_large else sparse_rows
 
-    # What its values show. A traced call cannot change to float64.
     is_eager = not (is_under_jit() or has_tracers((objective, params, first, program.constants)))
-    loss_dtype = dtypes.coarsest_dtype(params)
-    loss_dtype = dtypes.narrowest_dtype(objective, params, first) if is_eager else loss_dtype
-    rest = data, itertools.chain([first], batches), fewest_rows
-    finding = _probed(objective, params, loss_dtype, profile, *rest)
+    own_dtype = dtypes.coarsest_dtype(params)  # A traced call cannot change to float64.
+    loss_dtype = dtypes.narrowest_dtype(objective, params, first) if is_eager else own_dtype
+
+    # What its values show.
+    epsilon = float(jnp.finfo(dtypes.coarsest([loss_dtype, own_dtype])).eps)
+    pools = pools_of(data, itertools.chain([first], batches))
+    most_rows = most_rows_in_a_part(objective.is_random, fewest_rows, given_size)
+    finding = probe(objective, params, profile, epsilon, pools, most_rows)
     for _ in batches:  # The probe reads only a stream in this way, and may stop early.
         pass
     (num_samples, mean_weight), lengths = sweep.totals(), sweep.lengths
@@ -228,6 +211,7 @@ def _term(objective: Objective, params: Tree, rows: Any, reading: Reading) -> Te
     if reading.has_batch_norm:
         is_mean = finding.flaw != Flaw.SUM
 
+    # The chunks of a full gradient.
     if may_join:
         # XLA spreads a large model's products over the cores, and chunks would only copy the rows.
         is_small = bytes_at_once <= max(UNCHUNKED_BYTES, bytes_of(first) * is_large)

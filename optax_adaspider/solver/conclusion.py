@@ -68,6 +68,8 @@ def conclude(monitor: Monitor, goal: Goal, ending: Outcome) -> tuple[MinimizeRes
         end = end._replace(cause=Outcome.WORSE_THAN_START)
     elif ending is Outcome.NON_FINITE:
         end = end._replace(cause=ending)
+    if monitor.problem.names is not None:
+        result = dataclasses.replace(result, term_losses=monitor.problem.term_losses(result))
     return result, end._replace(obstacle=end.obstacle if goal.uses_distance else "")
 
 

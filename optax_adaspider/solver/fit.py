@@ -28,7 +28,6 @@ from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.result import MinimizeResult, Position
 from optax_adaspider.solver.run import DescentRun, Run
 from optax_adaspider.solver.stateful_models import StatefulModel, stateful_model
-from optax_adaspider.solver.stretches import PASSES_WITH_FULL_BATCH
 from optax_adaspider.solver.verdict import Goal
 
 
@@ -226,22 +225,20 @@ def _solved(
     if model is not None and resume is not None:
         options = dataclasses.replace(options, resume=model.without_models(resume))
 
-    # The problem, the plan, and the point from which the run starts.
     problem, plan, method, position = _set_up(objective, params, data, model, options, is_fit)
+    has_state = plan.kind is not None
     with problem.precision():
         method = method.as_it_stands(problem.like)
-        first = start.starting_point(
-            problem, method, position, options.resume, plan.kind is not None
-        )
+        first = start.starting_point(problem, method, position, options.resume, has_state)
     early = _early_stopping(objective, data, model, options, problem, first)
+
     if resume is not None and not (
-        start.is_of_this_problem(problem.wide if plan.kind is None else problem, first)
+        start.is_of_this_problem(problem if has_state else problem.wide, first)
         and (early is None or early.is_of_this_data(first, plan.goal.epsilon))
     ):
         del problem, method, first, early
-        result = _solved(
-            loss_fn, resume.params, data, dataclasses.replace(options, resume=None), is_fit
-        )
+        options = dataclasses.replace(options, resume=None)
+        result = _solved(loss_fn, resume.params, data, options, is_fit)
         return dataclasses.replace(result, message=f"{result.message} {report.WARM_START}")
 
     def for_user(result: MinimizeResult) -> MinimizeResult:
@@ -249,32 +246,23 @@ def _solved(
 
     def finished(ending: Outcome) -> tuple[MinimizeResult, Conclusion]:
         result, end = conclude(monitor, plan.goal, ending)
-        if problem.names is not None:
-            result = dataclasses.replace(result, term_losses=problem.term_losses(result))
         may_suggest_fit, name = not is_fit and options.method is adaspider, monitor.run.method_name
-        return for_user(
-            report.reported(result, end, problem, plan.goal, name, may_suggest_fit)
-        ), end
+        result = report.reported(result, end, problem, plan.goal, name, may_suggest_fit)
+        return for_user(result), end
 
-    # The run. Whenever Ctrl-C comes, the monitor holds the last good result.
-    budget = options.max_passes or plan.passes_of_descent or 0
-    if options.tol == 0 and not (options.max_passes or options.max_distance):
-        budget = PASSES_WITH_FULL_BATCH
-    given = options.callback
+    budget, given = options.max_passes or plan.passes_of_descent or 0, options.callback
     callback = given and (lambda result: given(for_user(result)))
     with progress_bar(budget, options.progress, unit="passes") as bar:
-        monitor = Monitor(
-            problem, Examiner(problem, plan.goal, plan.uses_hessian), early, callback, bar
-        )
-        monitor.result = resume and first
-        if plan.kind is None:
-            monitor.run = DescentRun(problem.wide, first, plan.goal, budget)
-        else:
+        examiner = Examiner(problem, plan.goal, plan.uses_hessian)
+        monitor = Monitor(problem, examiner, early, callback, bar, resume and first)
+        if has_state:
             monitor.run = Run(problem, method, first, options.max_passes or plan.max_passes)
+        else:
+            monitor.run = DescentRun(problem.wide, first, plan.goal, budget)
         del first  # The first state must not stay on the device.
         try:
             result, end = finished(_follow(monitor, plan, budget))
-        except KeyboardInterrupt:
+        except KeyboardInterrupt:  # Whenever it comes, the monitor holds the last good result.
             if monitor.result is None:
                 raise
             result, end = finished(Outcome.INTERRUPTED)
@@ -290,6 +278,7 @@ def _set_up(
     options: Options,
     is_fit: bool,
 ) -> tuple[Problem, Plan, Method, Position]:
+    """The checked problem, its plan, the method built for that, and where the batches start."""
     if model is not None:
         objective, params = model.objective, model.params
     params, resume = prepare_params(params), options.resume

@@ -127,7 +127,7 @@ def _is_due(run: Stepper, goal: Goal, state: LoopState) -> Any:
         target = target if traits.uses_hessian else target / 2
         return run.estimate(state) <= xp.maximum(target, is_stall * last.near)
 
-    rules = [
+    rules = [  # The first condition that holds gives the answer.
         (state.assessed_after == 0, is_slow | (goal.max_distance is None)),
         (is_stall & traits.is_cheap, True),
         # An old estimate may hide that the run is finished.
@@ -149,12 +149,14 @@ def _outcome(run: Stepper, goal: Goal, state: LoopState, found: Assessment | Non
     verdict = judge(goal, standing)
     if found is not None:
         is_over = (now.request != Outcome.NONE) & traits.assesses_at_end
-        is_closing_in = found.decrement < state.decrement_at_stall / 2
-        flags = now.is_lowest | is_over, is_stall, is_over, is_closing_in, traits.is_deterministic
-        verdict, is_unknown = (
-            judge(goal, Standing(standing[0], *flags), found),
-            xp.isnan(found.distance),
+        standing = standing._replace(
+            is_lowest=now.is_lowest | is_over,
+            has_stalled=is_stall,
+            is_over=is_over,
+            is_closing_in=found.decrement < state.decrement_at_stall / 2,
+            is_deterministic=traits.is_deterministic,
         )
+        verdict, is_unknown = judge(goal, standing, found), xp.isnan(found.distance)
         # Further out, a run in float64 would fit the rounding errors of the data.
         is_in_a_tail = (found.fault == Outcome.RUNS_OFF) & (found.distance <= _IN_A_TAIL)
         verdict = xp.where(is_in_a_tail & traits.is_wide, Outcome.STALLED, verdict)
@@ -178,7 +180,7 @@ def _typed_like(old: LoopState, new: LoopState) -> LoopState:
 
 
 def _figures(found: Assessment) -> Assessment:
-    return Assessment(*found[:6], near=found.near, variance=None)
+    return found._replace(blame=None, variance=None, noise_ratios=None, at_least=None)
 
 
 def run_to_the_end(run: Stepper, goal: Goal, epoch: Any = 0, carry: Tree = None) -> LoopState:
@@ -218,9 +220,15 @@ def run_to_the_end(run: Stepper, goal: Goal, epoch: Any = 0, carry: Tree = None)
             state = new._replace(carry=state.carry)
         return state.outcome == Outcome.NONE, epoch, state
 
-    never, nothing = np.int32(0), Progress(Trend.of(()))
     first = LoopState(
-        carry, nothing, np.False_, _figures(UNMEASURED), never, math.nan, math.inf, never
+        carry=carry,
+        progress=Progress(Trend.of(())),
+        is_due=np.False_,
+        found=_figures(UNMEASURED),
+        assessed_after=np.int32(0),
+        assessed_norm=math.nan,
+        decrement_at_stall=math.inf,
+        outcome=np.int32(Outcome.NONE),
     )
     if not isinstance(epoch, int):
         first = LoopState(carry, *trees.cast_like(first[1:], first[1:]))

@@ -1,5 +1,6 @@
 """A run on the host as the loop sees it, with the callback, the validation data and the bar."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -45,10 +46,11 @@ class Monitor:
         early: EarlyStopping | None,
         callback: Callable[[MinimizeResult], Any] | None,
         bar: Any,
+        resumed: MinimizeResult | None,
     ) -> None:
         self.problem, self.examiner, self.early = problem, examiner, early
         self._callback, self._bar = callback, bar
-        self.result: Any = None
+        self.result: Any = resumed
         self.gradient: Tree = None
 
     def follow(self, run: Run | DescentRun, goal: Goal, hands_over: bool = False) -> Outcome:
@@ -58,8 +60,11 @@ class Monitor:
         self._may_overflow, self.gradient = False, None
         return Outcome.numbered(run_to_the_end(self, goal).outcome)
 
-    def go_to_best(self, judge: EarlyStopping | Run | DescentRun) -> None:
-        best = judge.at_its_best(self.result)
+    def go_to_best(self, ranking: EarlyStopping | Run | DescentRun) -> None:
+        last = self.result
+        if last.last_params is not None:  # It has gone there before.
+            last = dataclasses.replace(last, params=last.last_params, last_params=None)
+        best = ranking.at_its_best(last)
         self.result, self.gradient = best, self.gradient if best is self.result else None
 
     @property

@@ -15,6 +15,7 @@ from optax_adaspider.solver.curvature.distance import MAX_PARAMS
 from optax_adaspider.solver.method import Kind, Method, as_method
 from optax_adaspider.solver.options import Options
 from optax_adaspider.solver.problem import Problem
+from optax_adaspider.solver.stretches import PASSES_WITH_FULL_BATCH, newton_passes
 from optax_adaspider.solver.verdict import Goal
 
 # Newton's Hessian costs n·d² products for n rows and d params. Up to here that is about the time of
@@ -161,12 +162,14 @@ def plan_for(sizes: Sizes, request: Request) -> Plan:
         if sizes.is_small and sizes.has_pieces and sizes.is_in_memory and not request.takes_batches:
             # Its factorisations cost about as much as 20·d more rows.
             steps = np.clip(_NEWTON_BUDGET // ((rows + 20 * size) * size**2), *_NEWTON_STEPS)
-            kind, max_passes = Kind.NEWTON, int(steps) * (1 + 2 * size)
+            kind, max_passes = Kind.NEWTON, int(steps) * newton_passes(size)
             # In float64, a network would creep on for ever, with weights that grow and cancel.
             is_wide = is_little_work(rows, size) or not sizes.has_hidden_layers
         elif takes_all_rows or not (sizes.is_small or sizes.has_hidden_layers):
             work = rows * sizes.work_per_row + 20 * size
             passes_of_descent = int(np.clip(_DESCENT_BUDGET // work, *_DESCENT_PASSES))
+            if request.tol == 0 and request.max_distance is None:  # It will spend them all.
+                passes_of_descent = PASSES_WITH_FULL_BATCH
             has_batches = request.takes_batches or (sizes.is_streamed and not takes_all_rows)
             kind = kind if has_batches and not request.is_after_batches else None
 

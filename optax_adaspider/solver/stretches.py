@@ -31,20 +31,20 @@ from optax_adaspider.steps.full_batch import rings_of
 _DEFAULT_PASSES, PASSES_WITH_FULL_BATCH, _DEFAULT_NEWTON_STEPS = 100, 200, 200
 
 
-def newton_passes(params: Tree) -> int:
+def newton_passes(size: int) -> int:
     """The cost of a Newton step: a gradient, and a Hessian-vector product for each param."""
-    return 1 + 2 * real_size(params)
+    return 1 + 2 * size
 
 
 def gradients_per_row(state: Any, params: Tree) -> int:
     """What a step costs for each row of its batch."""
     is_newton = Kind.of(state) is Kind.NEWTON
-    return newton_passes(params) if is_newton else 1 + (find_anchor(state) is not None)
+    return newton_passes(real_size(params)) if is_newton else 1 + (find_anchor(state) is not None)
 
 
 def default_budget(state: Any, params: Tree) -> int:
     if Kind.of(state) is Kind.NEWTON:
-        return _DEFAULT_NEWTON_STEPS * newton_passes(params)
+        return _DEFAULT_NEWTON_STEPS * newton_passes(real_size(params))
     return PASSES_WITH_FULL_BATCH if rings_of(state) else _DEFAULT_PASSES
 
 

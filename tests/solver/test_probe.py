@@ -114,6 +114,32 @@ def test_a_ridge_over_the_batch_length_is_found_in_any_units(scale):
     assert flaw_of(textbook_ridge, ZEROS, (X, scale * Y), (1e-2,)) is Flaw.LENGTH
 
 
+@pytest.mark.parametrize("is_random", [False, True])
+def test_so_it_is_beside_a_raw_column_and_an_intercept(is_random):
+    def loss(w, batch, *keys):
+        kept = 2 * jax.random.bernoulli(*keys, 0.5, batch[0].shape) if keys else 1
+        errors = (kept * batch[0]) @ w[1:] + w[0] - batch[1]
+        return (errors @ errors + 0.1 * w[1:] @ w[1:]) / len(errors)
+
+    data, keys = (X * np.float32([1, 1e5, 1]), Y), (jax.random.key(0),) * is_random
+    assert flaw_of(loss, np.zeros(4, "float32"), data, keys) is Flaw.LENGTH
+
+
+@pytest.mark.parametrize("offset", [np.log(2), 1e4])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_terms_that_cancel_and_weights_in_float32_are_no_flaw(offset, dtype):
+    def loss(w, batch):
+        losses = jax.nn.softplus(batch[0] @ w) + (offset - np.log(2)).item()
+        return jnp.sum(batch[1] * losses) / jnp.sum(batch[1]) - float(offset) + 1e-4 * w @ w
+
+    objective = Objective(loss, (), weight_fn=lambda batch: jnp.sum(batch[1]))
+    data = X, np.full(ROWS, 0.1, "float32")
+    for start in (ZEROS, ZEROS + 1):
+        assert (
+            not build_problem(objective, start.astype(dtype), data, Reading()).terms[0].finding.flaw
+        )
+
+
 def test_one_odd_weight_among_all_the_rows_is_found():
     def weighted(w, batch):
         return jnp.average((batch[0] @ w - batch[1]) ** 2, weights=batch[2])

@@ -50,18 +50,18 @@ def _watched(found: list[str], equation: Any) -> Any:
     return as_call_of(lookup, equation)
 
 
-def check(with_first_fill: Any, losses_under: Callable[..., Any], *place: Any) -> Any:
+def check(with_first_fill: Any, losses_under: Callable[[Any], Any]) -> Any:
     """Raises if such a read changes the losses. If they are traced, returns whether one does.
 
-    `losses_under(rule, *place)` gives them with the loss's equations rewritten by that rule.
+    `losses_under(rule)` gives them with the loss's equations rewritten by that rule.
     """
-    first, second = with_first_fill, losses_under(FILLS[1], *place)
+    first, second = with_first_fill, losses_under(FILLS[1])
     xp = array_module(first, second)
     is_beyond = ((first != second) & ~(xp.isnan(first) & xp.isnan(second))).any()
     if is_traced(is_beyond) or not is_beyond:
         return is_beyond
     found: list[str] = []
-    losses_under(functools.partial(_watched, found), *place)
+    losses_under(functools.partial(_watched, found))
     if found:  # Otherwise the loss has noise of its own, as from a callback.
         raise ValueError(
             f"loss_fn reads {found[0]}, which is out of range. JAX would read the nearest entry "
