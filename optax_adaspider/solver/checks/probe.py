@@ -189,10 +189,18 @@ def _mismatches(found: Any, is_random: bool) -> Any:
     return finite_or_zero(both - (left + right) / 2)
 
 
-def _flaw_in(found: Any, nudged: Any, epsilon: float, is_random: bool) -> Any:
+def _is_a_sum(of_random_rows: Any) -> Any:
+    """Whether the whole is about the sum of its parts, or is that but for a constant."""
+    left, right, both = of_random_rows.T
+    rest = both - left - right
+    is_constant = rest.std() < _mismatches(of_random_rows, False).std() / 10
+    return is_constant | (abs(rest).sum() < 0.3 * abs(both).sum())
+
+
+def _flaw_in(found: Any, nudged: Any, is_sum: Any, epsilon: float, is_random: bool) -> Any:
     xp, size = array_module(found), abs(finite_or_zero(found)).max()
     is_finite, rounding = xp.isfinite(found).all(1), _rounding_share(epsilon) * size
-    left, right, both = xp.where(is_finite[:, None], found, 0).T
+    left, right, _ = xp.where(is_finite[:, None], found, 0).T
     mismatch, excess = _mismatches(found, is_random), _mismatches(found, False)
     is_constant = abs(mismatch.mean()) > 10 * mismatch.std()
     again = _mismatches(nudged, is_random) * (size / abs(finite_or_zero(nudged)).max())
@@ -203,8 +211,6 @@ def _flaw_in(found: Any, nudged: Any, epsilon: float, is_random: bool) -> Any:
     # For a mean, both sides hold the same rows, so under each key either is as likely to be higher.
     by_key = excess.reshape(-1, 4).mean(1) if is_random else xp.zeros(1)
     is_one_sided = abs((xp.sign(by_key) * (abs(by_key) > rounding)).mean()) > 0.9
-    is_sum = abs(both - left - right).sum() < 0.3 * abs(both).sum()
-    is_sum |= is_finite.all() & ((both - left - right).std() < excess.std() / 10)
     flaw = xp.where(is_off & (~is_constant | is_random), Flaw.COUPLING, Flaw.LENGTH)
     flaw = xp.where(is_off | is_one_sided, xp.where(is_sum, Flaw.SUM, flaw), Flaw.NONE)
     return xp.where(xp.isfinite(found).any(), flaw, Flaw.UNKNOWN)
@@ -285,7 +291,7 @@ def probe(
             pairs, count = pairs_of(count_rows(pool))
             pool, others = with_room_for(pool, pairs.reshape(len(pairs), -1)), []
             if number == 0:
-                move, count = _move_with_effect(losses, pool, pairs), len(pairs)
+                move, covering, count = _move_with_effect(losses, pool, pairs), count, len(pairs)
                 few = 4 * LEAST_KEYS if is_random else RANDOM_PAIRS
                 others = [_Trial(few, 1.0, of_params=x, of_rows=0) for x in (1, 0.1)]
             trial = _Trial(count, move, first_key=number * len(pairs) % 2**22)
@@ -295,7 +301,7 @@ def probe(
         return Finding(Flaw.UNKNOWN)
     xp, on_zero_rows = array_module(found[0][0]), found[0][2:]
     plain, nudged = (xp.concatenate([own[index] for own in found]) for index in (0, 1))
-    flaw = _flaw_in(plain, nudged, epsilon, is_random)
+    flaw = _flaw_in(plain, nudged, _is_a_sum(found[0][0][covering:]), epsilon, is_random)
     if on_zero_rows:
         is_hidden = _has_ridge_over_length(on_zero_rows[0], on_zero_rows[1], epsilon)
         flaw = xp.where((flaw == Flaw.NONE) & is_hidden, Flaw.LENGTH, flaw)
