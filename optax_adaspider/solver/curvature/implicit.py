@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,47 @@ from optax_adaspider._core.branching import only_if
 from optax_adaspider._core.hessians import Operator, on_columns
 from optax_adaspider._core.layout import from_vector, to_vector
 from optax_adaspider._core.trees import Tree, product
-from optax_adaspider.solver.curvature.scaling import balancing_units, whitening_of
 
 # Up to the first size, the matrix is always formed. Up to the second, it is formed if the iterative
 # solve fails.
 _MAX_DENSE_SIZE, _MAX_FALLBACK_SIZE = 1024, 4096
 _MAX_PRODUCTS, _RESTART, _MAX_WHITENED_PRODUCTS = 1000, 40, 80
+# A singular value is not reliable below this many rounding errors of the largest.
+_FLOOR_ROUNDINGS = 16
+# Each round about halves the orders of magnitude by which the units are wrong.
+_BALANCING_ROUNDS, _PROBES = 24, 4
+
+
+class _Whitening(NamedTuple):
+    """`left`·A·`right` is the identity, as far as A's rounding allows."""
+
+    left: jax.Array
+    right: jax.Array
+
+
+def _whitening_of(matrix: jax.Array, is_symmetric: bool) -> _Whitening:
+    """Whitens by an SVD. The matrix is first scaled to a unit diagonal, to keep its precision."""
+    unit = jax.lax.rsqrt(jnp.where(jnp.diag(matrix) == 0, 1, jnp.abs(jnp.diag(matrix))))
+    scaled = unit[:, None] * matrix * unit[None]
+    outputs, values, inputs = jnp.linalg.svd(scaled, hermitian=is_symmetric)
+    floor = _FLOOR_ROUNDINGS * jnp.finfo(values.dtype).eps * jnp.maximum(values[0], 1)
+    gains = jax.lax.rsqrt(jnp.maximum(values, floor))[:, None] * unit[None]
+    return _Whitening(gains * outputs.T, (gains * inputs).T)
+
+
+def _balancing_units(operator: Operator, like: jax.Array) -> jax.Array:
+    """A diagonal D such that the rows of D·A·D have equal norms, from products with A alone."""
+
+    def balanced(unit: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        probes = unit[None] * jax.random.normal(key, (_PROBES, len(like)), like.dtype)
+        norms = jnp.mean(jnp.abs(unit[None] * jax.vmap(operator)(probes)), axis=0)
+        unit *= jnp.sqrt(trees.safe_divide(1.0, norms, 1.0))
+        return unit, unit
+
+    keys = jax.random.split(jax.random.key(0), _BALANCING_ROUNDS)
+    units = jax.lax.scan(balanced, jnp.ones_like(like), keys)[1]
+    # The last rounds differ only by their probes' noise.
+    return jnp.exp(jnp.mean(jnp.log(units[_BALANCING_ROUNDS // 2 :]), axis=0))
 
 
 def _krylov(
@@ -57,7 +93,7 @@ def _directly(is_symmetric: bool, operator: Operator, target: jax.Array) -> jax.
     Solving with the matrix itself would lose twice as many digits.
     """
     matrix = on_columns(operator, jnp.eye(len(target), dtype=target.dtype))
-    left, right = whitening_of(matrix, is_symmetric)
+    left, right = _whitening_of(matrix, is_symmetric)
     solver = functools.partial(_krylov, False, _MAX_WHITENED_PRODUCTS)
     # A flat direction does no harm unless the derivative depends on it. Its rounding is now √ε.
     noise = float(jnp.finfo(target.dtype).eps) ** 0.5
@@ -68,7 +104,7 @@ def _directly(is_symmetric: bool, operator: Operator, target: jax.Array) -> jax.
 
 
 def _iteratively(is_symmetric: bool, operator: Operator, target: jax.Array) -> jax.Array:
-    unit = balancing_units(operator, target)
+    unit = _balancing_units(operator, target)
     solver = functools.partial(_krylov, is_symmetric, _MAX_PRODUCTS)
     noise = 8 * float(jnp.finfo(target.dtype).eps)
     return unit * _checked_solution(
