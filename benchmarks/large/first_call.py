@@ -74,6 +74,7 @@ def in_new_process(solver, name, repeat, package=None):
         return json.loads(output.splitlines()[-1])
 
     settings = {"method": "baseline" if package else solver, "name": name, "repeat": repeat}
+    settings |= {"package": package} if package else {}
     return stored_run(problems.FOLDER, {"study": "first-call", **settings}, compute)
 
 
