@@ -29,11 +29,13 @@ class Profile(NamedTuple):
     Attributes:
         work_per_row: the values that it computes for one row.
         has_lookups: it reads a table by an index that JAX does not check.
+        epsilon: the rounding of the dtype that it returns.
     """
 
     has_hidden_layers: bool
     work_per_row: float
     has_lookups: bool
+    epsilon: float
 
 
 class _Source(enum.Flag):
@@ -94,4 +96,7 @@ def profile_of(objective: Objective, params: Tree, batch: Tree, rows: int) -> Pr
     count, reader = len(jax.tree.leaves(params)), _Reader(rows)
     labels = [_Source.PARAMS] * count + [_Source.ROWS] * (len(program.invars) - count)
     follow(program, labels, _Source.NOTHING, reader.results)
-    return Profile(reader.has_hidden_layers, max(reader.work / rows, 1), reader.has_lookups)
+    epsilon = float(jax.numpy.finfo(program.outvars[0].aval.dtype).eps)
+    return Profile(
+        reader.has_hidden_layers, max(reader.work / rows, 1), reader.has_lookups, epsilon
+    )

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
+from jax.experimental.ode import odeint
 from support.problem import DATA, START, loss_fn, to_params
 
 import optax_adaspider as oa
@@ -140,6 +142,29 @@ def test_terms_that_cancel_and_weights_in_float32_are_no_flaw(offset, dtype):
         )
 
 
+def test_so_it_is_over_the_batch_weight_and_beside_ragged_rows(monkeypatch):
+    def weighted(w, batch):
+        return (batch[2] @ (batch[0] @ w - batch[1]) ** 2 + 1e-3 * w @ w) / batch[2].sum()
+
+    objective = Objective(weighted, (), weight_fn=lambda batch: batch[2].sum())
+    problem = build_problem(objective, ZEROS, (X, Y, abs(Y)), Reading())
+    assert problem.terms[0].finding.flaw is Flaw.LENGTH
+    monkeypatch.setattr("optax_adaspider.data.sparse._FREE_PADDING", 0)
+    table = scipy.sparse.random(ROWS, 200, 0.005, "lil", random_state=0)
+    table[0] = 1
+    assert flaw_of(textbook_ridge, np.zeros(200), (1e5 * table.tocsr(), Y), (0.1,)) is Flaw.LENGTH
+
+
+@pytest.mark.parametrize("guarded", [lambda x: jnp.maximum(x, 1), lambda x: x + 1e-8])
+def test_a_guard_against_no_weight_is_no_flaw(guarded):
+    def masked(w, batch):
+        return batch[2] @ (batch[0] @ w - batch[1]) ** 2 / guarded(batch[2].sum()) + w @ w
+
+    for weight_fn in (lambda batch: batch[2].sum(), lambda batch: guarded(batch[2].sum())):
+        objective, data = Objective(masked, (), weight_fn=weight_fn), (X, Y, np.float32(Y > -4))
+        assert build_problem(objective, ZEROS, data, Reading()).terms[0].finding.flaw is Flaw.NONE
+
+
 def test_one_odd_weight_among_all_the_rows_is_found():
     def weighted(w, batch):
         return jnp.average((batch[0] @ w - batch[1]) ** 2, weights=batch[2])
@@ -150,6 +175,28 @@ def test_one_odd_weight_among_all_the_rows_is_found():
     loader = [(X[rows], Y[rows], weights[rows]) for rows in np.array_split(np.arange(ROWS), 47)]
     for data in ((X, Y, weights), loader):
         assert flaw_of(weighted, ZEROS, data) is Flaw.COUPLING
+
+
+def test_weights_are_found_in_mixed_precision():
+    def weighted(w, batch):
+        predicted = batch[0].astype("bfloat16") @ w.astype("bfloat16")
+        return jnp.average(
+            10 + (predicted - batch[1]) ** 2, weights=1 + jnp.abs(batch[0][:, 0]) / 9
+        )
+
+    assert flaw_of(weighted, ZEROS, (X, Y)) is Flaw.COUPLING
+
+
+@pytest.mark.slow
+def test_an_adaptive_solver_whose_steps_depend_on_the_batch_is_no_flaw():
+    def loss(rate, batch):
+        times, tolerances = np.float32([0, 1]), {"rtol": 1e-6, "atol": 1e-6}
+        path = odeint(lambda u, _, k: -k * u**1.1, batch[0], times, rate, **tolerances)
+        return jnp.mean((path[1] - batch[1]) ** 2)
+
+    first = np.random.default_rng(0).uniform(0.5, 2, 704).astype("float32")
+    loader = [(each, each / 2) for each in np.split(first, 22)]
+    assert flaw_of(loss, np.float32(0.5), loader) is Flaw.NONE
 
 
 def test_weights_are_found_under_dropout():

@@ -8,6 +8,7 @@ It has no branches on values, so `solve` can trace it.
 """
 
 import contextlib
+import dataclasses
 import enum
 import functools
 from collections.abc import Callable, Iterator
@@ -20,14 +21,11 @@ import numpy as np
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import array_module, finite_or_zero, repeat_while
 from optax_adaspider._core.compile import DENSE_ROWS, QUICK_BUILD, filtered_jit
-from optax_adaspider._core.programs import run_rewritten
+from optax_adaspider._core.programs import readers_of, run_rewritten
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced
-from optax_adaspider.data.rows import (
-    count_rows,
-    map_rows,
-    with_room_for,
-)
+from optax_adaspider.data.rows import count_rows, map_ragged, map_rows, with_room_for
+from optax_adaspider.data.sparse import RaggedRows
 from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.profile import Profile
@@ -40,8 +38,8 @@ _MOVES, _RESPONSE = (1e-11, 1e6), 0.3
 # A mismatch counts if it is this many rounding errors, and this many times its own change when the
 # move is longer by the last factor. That rounds the loss otherwise, but leaves a flaw as it is.
 _ROUNDINGS, _REPEATABLE, _NUDGE = 64, 6, 1.01
-# An adaptive solver takes other steps on other rows. So a mismatch that varies from pair to pair
-# must also exceed this share of the differences between the parts.
+# An adaptive solver takes other steps on other rows. So a mismatch must also exceed this share of
+# the differences between the parts.
 _SLACK = 1e-3
 # Up to this many computed values, compiling takes longer than running.
 _LITTLE_WORK = 2**23
@@ -95,6 +93,24 @@ class _Trial(NamedTuple):
     first_key: Any = 0
 
 
+def _scaled(batch: Tree, factor: jax.Array, objective: Objective) -> Tree:
+    """Its floats times 1 or 0. Weights stay as they are, because a loss may guard against 0/0."""
+
+    def of_dense(leaf: jax.Array) -> jax.Array:
+        is_float = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return leaf * factor.astype(leaf.dtype) if is_float else leaf
+
+    def of_ragged(rows: RaggedRows) -> RaggedRows:
+        return dataclasses.replace(rows, counts=rows.counts * (factor == 1))
+
+    scaled = map_ragged(of_ragged, map_rows(of_dense, batch))
+    if objective.weight_fn is None:
+        return scaled
+    program = jax.make_jaxpr(objective.weight_per_row)(batch).jaxpr
+    is_weight = (readers_of(program, [x is own for x in program.invars]) for own in program.invars)
+    return jax.tree.map(lambda old, new: old if next(is_weight) else new, batch, scaled)
+
+
 def _probed_losses(
     objective: Objective,
     params: Tree,
@@ -114,14 +130,10 @@ def _probed_losses(
         step *= trial.nudge * pattern.reshape(leaf.shape)
         return (trial.of_params * (leaf + step)).astype(leaf.dtype)
 
-    def scaled(leaf: jax.Array) -> jax.Array:
-        is_float = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return leaf * trial.of_rows.astype(leaf.dtype) if is_float else leaf
-
     params = jax.tree.map(moved, params)
 
     def loss_of(rows: jax.Array, key_index: jax.Array) -> jax.Array:
-        batch = map_rows(scaled, sharding.take_batch(pool, rows))
+        batch = _scaled(sharding.take_batch(pool, rows), trial.of_rows, objective)
         own = objective.with_keys_folded(key_index)
 
         def compute() -> jax.Array:
@@ -166,7 +178,7 @@ def _move_with_effect(losses: Callable[..., list[Any]], pool: Tree, pairs: np.nd
 
 
 def _rounding_share(epsilon: float) -> float:
-    """A weight or a count may be in float32, even where the params are not."""
+    """For a loss of this precision. A weight or a count may be in float32, even if it is finer."""
     epsilon = max(epsilon, np.finfo(np.float32).eps.item())
     return float(min(_ROUNDINGS * epsilon, epsilon**0.5 / 2))
 
@@ -204,7 +216,7 @@ def _flaw_in(found: Any, nudged: Any, is_sum: Any, epsilon: float, is_random: bo
     mismatch, excess = _mismatches(found, is_random), _mismatches(found, False)
     is_constant = abs(mismatch.mean()) > 10 * mismatch.std()
     again = _mismatches(nudged, is_random) * (size / abs(finite_or_zero(nudged)).max())
-    allowed = rounding + _SLACK * abs(left - right).max() * ~is_constant
+    allowed = rounding + _SLACK * abs(left - right).max()
     is_off = abs(mismatch).max() > xp.maximum(allowed, _REPEATABLE * abs(again - mismatch).max())
     # A part with no weight has a mean of 0/0.
     is_off |= (xp.isnan(found[:, :2]).any(1) & xp.isfinite(found[:, 2])).any()
@@ -260,7 +272,7 @@ class _Losses:
         if is_traced(trial.move):
             return self(pool, pairs, trial, nudged, *others)
         (plain,) = self(pool, pairs, trial)
-        rounding = _rounding_share(self._epsilon) * abs(finite_or_zero(plain)).max()
+        rounding = _rounding_share(self._profile.epsilon) * abs(finite_or_zero(plain)).max()
         is_exact = abs(_mismatches(plain, self._objective.is_random)).max() <= rounding / 8
         found = [plain, plain if is_exact else self(pool, pairs, nudged)[0]]
         with contextlib.suppress(_NoValueError):  # The loss may check its rows, and refuse zeros.
@@ -301,8 +313,8 @@ def probe(
         return Finding(Flaw.UNKNOWN)
     xp, on_zero_rows = array_module(found[0][0]), found[0][2:]
     plain, nudged = (xp.concatenate([own[index] for own in found]) for index in (0, 1))
-    flaw = _flaw_in(plain, nudged, _is_a_sum(found[0][0][covering:]), epsilon, is_random)
+    flaw = _flaw_in(plain, nudged, _is_a_sum(found[0][0][covering:]), profile.epsilon, is_random)
     if on_zero_rows:
-        is_hidden = _has_ridge_over_length(on_zero_rows[0], on_zero_rows[1], epsilon)
+        is_hidden = _has_ridge_over_length(on_zero_rows[0], on_zero_rows[1], profile.epsilon)
         flaw = xp.where((flaw == Flaw.NONE) & is_hidden, Flaw.LENGTH, flaw)
     return Finding(flaw if is_traced(flaw) else Flaw(int(flaw)), is_beyond)
