@@ -131,6 +131,10 @@ class Problem:
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         return enable_x64(True) if self.is_widened else contextlib.nullcontext()
 
+    def widened(self, tree: Tree) -> Tree:
+        """A tree in the user's dtypes, as the loss is given it. Call it within `precision()`."""
+        return dtypes.to_float64(tree) if self.is_widened else tree
+
     @functools.cached_property
     def epsilon(self) -> float:
         return max(trees.coarsest_epsilon(self.like), self.loss_epsilon)
@@ -167,7 +171,7 @@ class Problem:
 
     def term_losses(self, result: MinimizeResult) -> dict[Any, float]:
         with self.precision():
-            params = dtypes.to_float64(result.params) if self.is_widened else result.params
+            params = self.widened(result.params)
             return dict(self.by_term(lambda x: float(x.loss_and_gradient(params, result.steps)[0])))
 
     def source(self, position: Position) -> Source:
@@ -254,5 +258,4 @@ class Problem:
         if self.penalty is None:
             return Face(np.eye(len(point), dtype=point.dtype), 0 * point, gradient, 0 * point)
         arrays = point, gradient, typical_curvature
-        dtype = trees.real_dtype(self.like)
-        return on_host(face_at(self.penalty, self.like, *(each.astype(dtype) for each in arrays)))
+        return on_host(face_at(self.penalty, self.like, *map(self.cast, arrays)))

@@ -11,7 +11,6 @@ from optax_adaspider._compat.upgrade import upgrade_state
 from optax_adaspider._core import boxes
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.gradients import sharding
-from optax_adaspider.gradients.dtypes import to_float64
 from optax_adaspider.solver import stretches
 from optax_adaspider.solver.method import Method
 from optax_adaspider.solver.pickles import holds_earlier_state
@@ -65,9 +64,8 @@ def starting_point(
         iterate = None if position.next_draw is None else params
         return MinimizeResult(params, state, iterate, "running", "", (), position)
 
-    if problem.is_widened:
-        parts = "params", "state", "last_params", "random_iterate"
-        resume = dataclasses.replace(resume, **{x: to_float64(getattr(resume, x)) for x in parts})
+    parts = "params", "state", "last_params", "random_iterate"
+    resume = dataclasses.replace(resume, **{x: problem.widened(getattr(resume, x)) for x in parts})
     if has_state:
         if holds_earlier_state(resume.state) or len(rings_of(resume.state)) != len(rings_of(state)):
             resume = dataclasses.replace(resume, state=upgrade_state(resume.state, state))
@@ -82,7 +80,7 @@ def is_of_this_problem(problem: Problem, resumed: MinimizeResult) -> bool:
     """Whether the loss at a resumed run's last point is still the one that the run has recorded."""
     epsilon, steps = problem.params_epsilon, resumed.position.steps
     with problem.precision():
-        params = to_float64(resumed.params) if problem.is_widened else resumed.params
+        params = problem.widened(resumed.params)
         smooth, recorded = (
             float(problem.loss_and_gradient(params, steps)[0]),
             resumed.measurements[-1].loss,

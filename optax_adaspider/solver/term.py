@@ -56,7 +56,6 @@ class Term:
         is_light: a full gradient computes few values and has no loop, so it takes little time.
         for_steps: the rows in the form that suits mini-batches, if `data` is not.
         on_cores: the rows and their chunk size, if a full gradient runs on all cores.
-        is_in_float64: the loss widens its rows.
         newton_chunk_size: it replaces `chunk_size` in a full gradient, but not in a Hessian.
         after_pass: called whenever `batches` has given all the rows.
     """
@@ -77,7 +76,6 @@ class Term:
     is_light: bool = False
     for_steps: Data | None = None
     on_cores: tuple[Tree, int] | None = None
-    is_in_float64: bool = False
     newton_chunk_size: int | None = None
     after_pass: Callable[[], Any] | None = None
 
@@ -106,7 +104,8 @@ class Term:
             return parallel.mean_on_cores(objective, params, *self.on_cores)
         if self.data.arrays is not None:
             in_float64 = _on_sparse_rows if self.data.sparse_entries else _on_dense_rows
-            compiled = in_float64 if self.is_in_float64 else _on_arrays
+            is_wide = isinstance(self.objective.loss_fn, dtypes.InFloat64)
+            compiled = in_float64 if is_wide else _on_arrays
             return compiled(self.objective, params, self.data.arrays, size, index)
         mean, rows = full.mean_over_stream(objective, params, self.data.sweep(size), size)
         check_total(f"changed to {rows}", rows, self.num_samples, self.data.loader is not None)
@@ -165,7 +164,6 @@ class Term:
             data=data,
             chunk_size=size,
             on_cores=on_cores,
-            is_in_float64=True,
             newton_chunk_size=None,
         )
 

@@ -29,10 +29,10 @@ def pools_of(data: Data, batches: Iterator[Tree]) -> Iterator[Tree]:
         return
     firsts: dict[object, Tree] = {}  # Batches padded to different lengths cannot be joined.
     for batch in batches:
-        batch = map_rows(np.array, batch)
-        first = firsts.setdefault(
-            row_layout(batch), next(slice_rows(batch, full.DEFAULT_CHUNK_SIZE))
-        )
+        batch, layout = map_rows(np.asarray, batch), row_layout(batch)
+        if layout not in firsts:  # Only this chunk outlives its batch, so only it is copied.
+            firsts[layout] = map_rows(np.array, next(slice_rows(batch, full.DEFAULT_CHUNK_SIZE)))
+        first = firsts[layout]
         rows, size = count_rows(batch), count_rows(first)
         for start in range(0, rows, size):
             chosen = np.arange(start, start + size) % rows  # One shape, so one compilation.
