@@ -48,9 +48,7 @@ def intermediate_bytes(program: Any) -> int:
     """The size of all the values that it computes, which bounds its working memory."""
     values = (variable.aval for each in program.eqns for variable in each.outvars)
     own = sum(v.size * v.dtype.itemsize for v in values if isinstance(v, jax.core.ShapedArray))
-    # A sparse product that `precision.py` has written out counts by its result, as any other does.
-    calls = (each for each in program.eqns if each.params.get("name") != "sparse_product")
-    return own + sum(intermediate_bytes(x) for each in calls for x in programs_called_by(each))
+    return own + sum(intermediate_bytes(x) for y in program.eqns for x in programs_called_by(y))
 
 
 def operation_names(program: Any) -> set[str]:

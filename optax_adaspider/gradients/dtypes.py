@@ -87,7 +87,7 @@ def _narrowest_in(program: Any, sources: int) -> np.dtype:
 
 
 def _loss(params: Tree, objective: Objective, batch: Tree) -> jax.Array:
-    return objective.value_as_written(params, batch)[0]
+    return objective.value(params, batch)[0]
 
 
 def narrowest_dtype(objective: Objective, params: Tree, batch: Tree) -> np.dtype:

@@ -11,9 +11,8 @@ import numpy as np
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.fingerprints import fingerprint
-from optax_adaspider._core.precision import precise_matmuls, with_precise_sparse_products
+from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.trees import Tree
-from optax_adaspider._core.validation import has_tracers
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.data.sparse import as_loss_takes_it, is_sparse
 from optax_adaspider.gradients import sharding
@@ -90,19 +89,7 @@ class Objective:
         """Drops `axes` if no `shard_map` has bound them, because JAX then averages by itself."""
         return self if sharding.is_bound(self.axes) else dataclasses.replace(self, axes=())
 
-    def _precisely(self, function: Callable[[Tree, Tree], Any], params: Tree, batch: Tree) -> Any:
-        with precise_matmuls():  # Custom derivative rules are traced outside the loss.
-            has_sparse = any(map(is_sparse, jax.tree.leaves((batch, self.args), is_sparse)))
-            if has_sparse and has_tracers((params, batch)):
-                return with_precise_sparse_products(lambda: function(params, batch))
-            return function(params, batch)
-
     def value(self, params: Tree, batch: Tree) -> tuple[jax.Array, Any]:
-        return self._precisely(self.value_as_written, params, batch)
-
-    def value_as_written(self, params: Tree, batch: Tree) -> tuple[jax.Array, Any]:
-        """For reading the loss's program, in which each sparse product is still one operation."""
-
         def output_on(rows: Tree) -> Any:
             evaluate = functools.partial(self.loss_fn, params, rows)
             with precise_matmuls():
@@ -129,8 +116,8 @@ class Objective:
                 "it. Replicate them with in_specs P(), or shard them under jax.jit instead."
             )
         local_params = sharding.make_varying(params, self.axes)
-        both = jax.value_and_grad(self.value_as_written, has_aux=True)
-        output, gradient = self._precisely(both, local_params, batch)
+        with precise_matmuls():  # Custom derivative rules are traced outside the loss.
+            output, gradient = jax.value_and_grad(self.value, has_aux=True)(local_params, batch)
         return output, jax.tree.map(jnp.conj, trees.widen(gradient))
 
     def value_and_difference(

@@ -92,7 +92,7 @@ class _Reader:
 
 def profile_of(objective: Objective, params: Tree, batch: Tree, rows: int) -> Profile:
     """A layer is hidden if its activations are multiplied by more params."""
-    program = jax.make_jaxpr(lambda *x: objective.value_as_written(*x)[0])(params, batch).jaxpr
+    program = jax.make_jaxpr(lambda *x: objective.value(*x)[0])(params, batch).jaxpr
     count, reader = len(jax.tree.leaves(params)), _Reader(rows)
     labels = [_Source.PARAMS] * count + [_Source.ROWS] * (len(program.invars) - count)
     follow(program, labels, _Source.NOTHING, reader.results)

@@ -22,7 +22,7 @@ class BroadcastWarning(UserWarning):
 
 def traced_on(rows: int, objective: Any, params: Tree, batch: Tree) -> Any:
     shapes = map_rows(lambda x: jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype), batch)
-    return trace(lambda own, x, rows: own.value_as_written(x, rows)[0], objective, params, shapes)
+    return trace(lambda own, x, rows: own.value(x, rows)[0], objective, params, shapes)
 
 
 def _broadcast_shapes(program: Any) -> list[tuple[int, ...]] | None:

@@ -28,7 +28,7 @@ def unpadded(objective: Objective, params: Tree, data: Tree) -> Tree | None:
 
     def loss_and_weight(nodes: list[Tree], params: Tree) -> tuple[jax.Array, jax.Array]:
         batch = jax.tree.unflatten(structure, nodes)
-        return objective.value_as_written(params, batch)[0], objective.weight_per_row(batch)
+        return objective.value(params, batch)[0], objective.weight_per_row(batch)
 
     try:
         program = jax.make_jaxpr(loss_and_weight)(shapes, params).jaxpr

@@ -11,12 +11,12 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 from support import problem
 from support.methods import METHODS
 
 import optax_adaspider as oa
 from optax_adaspider._compat.versions import enable_x64
-from optax_adaspider._core import precision
 from optax_adaspider._core.programs import programs_called_by
 from optax_adaspider._core.validation import has_tracers
 from optax_adaspider.gradients import dtypes, from_state, full
@@ -56,11 +56,16 @@ def squares(w, batch):
     return jnp.mean((batch[0] @ w - batch[1]) ** 2)
 
 
+def is_entrywise(product):
+    """One that sums over no axis is no matrix product, and XLA makes it a multiplication."""
+    return "dot_general" in product and "contracting_dims = [] x []" in product
+
+
 def checked(traced):
     """The number of products, after checking the programs for both platforms."""
     text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
-    assert all("HIGHEST" in each for each in products)
+    assert all("HIGHEST" in each or is_entrywise(each) for each in products)
     assert "callback" not in text and not re.search(r"[<x]f64>", text)
     return len(products)
 
@@ -231,10 +236,10 @@ def test_a_run_holds_one_state_and_leaves_whole_a_result_that_a_callback_keeps()
     assert 0.9 < ratios[-1] < 1.3
 
 
-def test_sparse_products_that_cannot_be_made_precise_are_refused_off_the_cpu(monkeypatch):
-    operations = precision._operations_of_sparse_products.__wrapped__
-    monkeypatch.setattr(precision, "_SPARSE_PRODUCTS", ("a_name_that_jax_has_dropped",))
-    assert operations() == {}
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    with pytest.raises(NotImplementedError, match="full precision"):
-        operations()
+@pytest.mark.parametrize("n_batch", [0, 1])
+def test_xla_compiles_no_matrix_product_for_sparse_rows(n_batch, float32):
+    w, (features, targets) = table(6, False)
+    batch = BCOO.fromdense(features, n_batch=n_batch), targets
+    lowered = jax.jit(jax.grad(squares)).lower(w, batch)
+    assert "dot_general" in lowered.as_text() and " dot(" not in lowered.compile().as_text()
+    assert " dot(" in jax.jit(jnp.matmul).lower(features, w).compile().as_text()
