@@ -1,6 +1,6 @@
 """The public data of the large benchmark, as frames and feature matrices.
 
-Three files must be in the folder `large` of the data cache; docs/benchmarks.md names their sources.
+Four files must be in the folder `large` of the data cache; docs/benchmarks.md names their sources.
 """
 
 import functools
@@ -29,6 +29,10 @@ def _from_cache(name):
 
 def questions():
     return _from_cache("banking77").query("split == 'train'")
+
+
+def requests():
+    return _from_cache("clinc150")
 
 
 def ratings():

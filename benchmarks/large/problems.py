@@ -49,7 +49,7 @@ class Problem:
 
     def in_dtype(self, dtype):
         def cast(leaf):
-            return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+            return leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf
 
         start, data = jax.tree.map(cast, (self.start, self.data))
         return dataclasses.replace(self, start=start, data=data)
@@ -102,7 +102,7 @@ def mixed(family, columns, groups, targets, ridges, rank=0, factor_ridge=0.0):
     return Problem(loss_fn, scores, start, data, family=family, is_convex=not rank)
 
 
-def _signs(condition):
+def signs(condition):
     return np.where(condition, 1.0, -1.0)
 
 
@@ -137,7 +137,7 @@ def card_lasso():
         word_weights(frame.text, ngram_range=(1, 2)),
         frame.label.str.contains("card"),
     )
-    return linear("logistic", features, _signs(is_card), l1=0.3, has_bias=False)
+    return linear("logistic", features, signs(is_card), l1=0.3, has_bias=False)
 
 
 def lecturers(rank=0, factor_ridge=12.0):
@@ -166,7 +166,7 @@ def sparse_pixels():
 def positive_words():
     frame = sources.questions()
     features, is_fee = word_weights(frame.text), frame.label.str.contains("fee|charge")
-    return linear("logistic", features, _signs(is_fee), ridge=0.1, lower=0.0)
+    return linear("logistic", features, signs(is_fee), ridge=0.1, lower=0.0)
 
 
 def raw_dummies():
@@ -176,7 +176,7 @@ def raw_dummies():
         frame[["sched_dep_time", "dest", "carrier", "month"]]
     )
     features = scipy.sparse.hstack([indicators, frame[["distance", "air_time"]].to_numpy()], "csr")
-    return linear("logistic", features, _signs(frame.arr_delay > 15), ridge=3.0)
+    return linear("logistic", features, signs(frame.arr_delay > 15), ridge=3.0)
 
 
 def sentence_probe():
@@ -202,19 +202,19 @@ def late_flights():
     columns = design(frame[["distance", "sched_dep_time", "origin"]], ["origin"])
     groups = [(frame.tailnum,), (frame.month, frame.day), (frame.carrier, frame.dest)]
     groups = [levels(*each) for each in groups]
-    return mixed("logistic", columns, groups, _signs(frame.arr_delay > 15), (30, 2, 10))
+    return mixed("logistic", columns, groups, signs(frame.arr_delay > 15), (30, 2, 10))
 
 
 def transfer_spelling():
     frame = sources.questions()
     features = word_weights(frame.text, analyzer="char_wb", ngram_range=(2, 5))
-    return linear("logistic", features, _signs(frame.label.str.contains("transfer")), ridge=0.03)
+    return linear("logistic", features, signs(frame.label.str.contains("transfer")), ridge=0.03)
 
 
 def top_up_lasso():
     frame = sources.questions()
     features = word_weights(frame.text, ngram_range=(1, 3), min_df=2)
-    return linear("logistic", features, _signs(frame.label.str.contains("top")), l1=0.2)
+    return linear("logistic", features, signs(frame.label.str.contains("top")), l1=0.2)
 
 
 def positive_prices():

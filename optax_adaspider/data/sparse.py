@@ -24,9 +24,13 @@ def _bcoo(buffers: tuple[Any, Any], shape: tuple[int, ...], is_unique: bool) -> 
     return BCOO(buffers, shape=shape, unique_indices=is_unique)
 
 
+class SparseRows:
+    """One leaf of the data, whatever arrays it is made of."""
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class PaddedRows:
+class PaddedRows(SparseRows):
     """The buffers of a BCOO that is batched by rows. Padding is a zero at an index out of range."""
 
     values: Any
@@ -44,13 +48,12 @@ class PaddedRows:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class RaggedRows:
+class RaggedRows(SparseRows):
     """Sparse rows of very unequal length, which are stored without padding.
 
     Row i has `counts[i]` entries, from position `starts[i]` of `values` and `columns`. All slices
     of the rows share those two arrays. `capacity` is the size of the BCOO, which must hold all the
-    rows' entries. `longest` is the largest count, where that is needed. If only consecutive rows
-    will be taken, `rows` holds each entry's row, and a slice of the entries is all the work.
+    rows' entries. `longest` is the largest count, where that is needed.
     """
 
     starts: Any
@@ -60,7 +63,6 @@ class RaggedRows:
     num_columns: int = dataclasses.field(metadata=_STATIC)
     capacity: int = dataclasses.field(metadata=_STATIC)
     longest: int = dataclasses.field(default=0, metadata=_STATIC)
-    rows: Any = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,34 +70,15 @@ class RaggedRows:
 
     def as_bcoo(self) -> Any:
         slots = jnp.arange(self.capacity, dtype=jnp.int32)
-        rows, values, columns = self._gathered(slots) if self.rows is None else self._sliced()
+        ends = jnp.cumsum(self.counts)
+        rows = jnp.cumsum(jnp.zeros_like(slots).at[ends].add(1, mode="drop"), dtype=jnp.int32)
+        places = slots + (self.starts + self.counts - ends).at[rows].get(mode="clip")
+        values, columns = (jnp.take(x, places, mode="clip") for x in (self.values, self.columns))
         is_entry = slots < jnp.sum(self.counts)
         rows = jnp.where(is_entry, rows, len(self.starts))  # An index out of range marks padding.
         indices = jnp.stack([rows, jnp.where(is_entry, columns, self.num_columns)], axis=1)
         return _bcoo(
             (jnp.where(is_entry, values, jnp.zeros_like(values)), indices), self.shape, True
-        )
-
-    def _gathered(self, slots: jax.Array) -> tuple[jax.Array, ...]:
-        ends = jnp.cumsum(self.counts)
-        rows = jnp.cumsum(jnp.zeros_like(slots).at[ends].add(1, mode="drop"), dtype=jnp.int32)
-        places = slots + (self.starts + self.counts - ends).at[rows].get(mode="clip")
-        return rows, *(jnp.take(x, places, mode="clip") for x in (self.values, self.columns))
-
-    def _sliced(self) -> tuple[jax.Array, ...]:
-        pools = self.rows, self.values, self.columns
-        rows, *others = (jax.lax.dynamic_slice(x, self.starts[:1], [self.capacity]) for x in pools)
-        return rows - rows[0] + jnp.argmax(self.counts > 0).astype(rows.dtype), *others
-
-    def in_chunks_of(self, size: int) -> "RaggedRows":
-        """All the rows of a matrix, on the host, ready to be sliced into chunks of this size."""
-        counts = np.asarray(self.counts)
-        capacity = max(int(np.add.reduceat(counts, range(0, len(counts), size)).max()), 1)
-        rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-        pools = (np.asarray(x)[: len(rows)] for x in (self.values, self.columns, rows))
-        values, columns, rows = (np.pad(pool, (0, capacity)) for pool in pools)
-        return dataclasses.replace(
-            self, values=values, columns=columns, rows=rows, capacity=capacity
         )
 
 
@@ -124,7 +107,7 @@ def is_scipy_sparse(node: Any) -> bool:
 
 
 def is_sparse(node: Any) -> bool:
-    return isinstance(node, PaddedRows | RaggedRows) or is_jax_sparse(node)
+    return isinstance(node, SparseRows) or is_jax_sparse(node)
 
 
 def as_loss_takes_it(batch: Tree) -> Tree:

@@ -8,6 +8,7 @@ size and are added in order, so the result does not depend on the number of core
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -21,16 +22,15 @@ from optax_adaspider._core.programs import intermediate_bytes
 from optax_adaspider._core.threads import map_on_cores
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import has_tracers, is_under_jit
-from optax_adaspider.data.rows import bytes_of, count_rows, is_indivisible, is_ragged, map_rows
+from optax_adaspider.data.rows import bytes_of, count_rows, is_indivisible, map_rows
 from optax_adaspider.gradients import chunks, sharding
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.reduction import reduce_rows
 
-# A segment must hold enough data to be worth the overhead of a call. Sparse entries take longer.
-_SEGMENT_BYTES, _RAGGED_SEGMENT_BYTES, _MOST_SEGMENTS = 2**22, 2**19, 8
+# A segment must hold enough data to be worth the overhead of a call.
+_SEGMENT_BYTES, _MOST_SEGMENTS = 2**22, 8
 _CACHE_BYTES, _FEWEST_ROWS = 2**18, 64
-# Each thread holds a chunk's intermediate values. XLA itself spreads a heavier one over the cores,
-# unless its products are sparse.
+# Each thread holds a chunk's intermediate values. XLA itself spreads a heavier one over the cores.
 _MOST_CHUNK_BYTES = 2**24
 _contexts = itertools.count()
 
@@ -69,8 +69,7 @@ def rows_that_fit_the_cache(data: Tree) -> int:
 
 
 def _count_segments(data: Tree, chunk_size: int) -> int:
-    size = _RAGGED_SEGMENT_BYTES if is_ragged(data) else _SEGMENT_BYTES
-    return min(bytes_of(data) // size, count_rows(data) // chunk_size, _MOST_SEGMENTS)
+    return min(bytes_of(data) // _SEGMENT_BYTES, count_rows(data) // chunk_size, _MOST_SEGMENTS)
 
 
 def is_on_one_cpu(tree: Tree) -> bool:
@@ -96,10 +95,24 @@ def prepared(objective: Objective, params: Tree, data: Tree, chunk_size: int) ->
     # Python callbacks may not be thread-safe, and batched factorisations at once can deadlock.
     if program.jaxpr.effects or not program.is_self_contained:
         return None
-    is_heavy = intermediate_bytes(program.jaxpr) > _MOST_CHUNK_BYTES and not is_ragged(chunk)
+    is_heavy = intermediate_bytes(program.jaxpr) > _MOST_CHUNK_BYTES
     if is_heavy or not is_on_one_cpu(program.constants):
         return None
     return dataclasses.replace(objective, version=program.fingerprint)
+
+
+def in_threads(compiled: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """`compiled(item)` for each item, side by side. The caller's thread must have compiled it."""
+    uses_x64, context = jax.dtypes.canonicalize_dtype(float) == np.float64, int(_context_number())
+
+    def in_thread(item: Any) -> list[Any]:
+        # A thread lacks the caller's contexts. If any of them matters, the caller does the work.
+        with enable_x64(uses_x64):
+            is_alike = int(_context_number()) == context
+            return [jax.block_until_ready(compiled(item))] if is_alike else []
+
+    found = zip(items, map_on_cores(in_thread, items), strict=True)
+    return [own[0] if own else compiled(item) for item, own in found]
 
 
 def mean_on_cores(
@@ -109,17 +122,6 @@ def mean_on_cores(
     segments, whole_chunks = _count_segments(data, chunk_size), count_rows(data) // chunk_size
     edges = np.arange(segments + 1) * whole_chunks // segments
     bounds = [np.array(pair) for pair in itertools.pairwise(edges)]
-    uses_x64, context = jax.dtypes.canonicalize_dtype(float) == np.float64, int(_context_number())
-
-    def share(own: np.ndarray) -> chunks.RowMeans:
-        return _compiled_share_of_segment(objective, params, data, chunk_size, own)
-
-    def share_in_thread(own: np.ndarray) -> chunks.RowMeans | None:
-        # A thread lacks the caller's contexts. If any of them matters, the caller does the work.
-        with enable_x64(uses_x64):
-            return jax.block_until_ready(share(own)) if int(_context_number()) == context else None
-
-    share(np.zeros_like(bounds[0]))  # An empty segment compiles it, in the caller's thread.
-    found = map_on_cores(share_in_thread, bounds)
-    shares = [share(own) if each is None else each for own, each in zip(bounds, found, strict=True)]
-    return _compiled_total(objective, params, data, chunk_size, shares)
+    share = functools.partial(_compiled_share_of_segment, objective, params, data, chunk_size)
+    share(np.zeros_like(bounds[0]))  # An empty segment compiles it.
+    return _compiled_total(objective, params, data, chunk_size, in_threads(share, bounds))

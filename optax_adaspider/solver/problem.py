@@ -109,7 +109,7 @@ class Problem:
         with wide.precision():
             like, penalty = dtypes.to_float64((self.like, penalty))
             wide = dataclasses.replace(wide, objective=dtypes.in_float64(self.objective), like=like)
-            return wide.with_terms(lambda term: term.in_float64(like)).with_penalty(penalty)
+            return wide.with_terms(Term.in_float64).with_penalty(penalty)
 
     @property
     def _epsilon_of_loss(self) -> float:
@@ -178,7 +178,7 @@ class Problem:
         """The batches of a run's steps. Each step draws from every term."""
 
         def source_of(term: Term, own: Position) -> Source:
-            return (term.for_steps or term.data).source(own, term.batches_per_sweep)
+            return term.for_steps(self.like).source(own, term.batches_per_sweep)
 
         if self.names is None:
             return source_of(self.terms[0], position)

@@ -12,9 +12,9 @@ from optax_adaspider._core.layout import real_size
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import has_tracers, is_traced
 from optax_adaspider.data.dataset import Data
-from optax_adaspider.data.placement import on_device
-from optax_adaspider.data.rows import bytes_of, is_ragged, map_ragged
+from optax_adaspider.data.rows import bytes_of, is_ragged
 from optax_adaspider.gradients import dtypes, full, parallel
+from optax_adaspider.gradients.compressed import compressed_chunks, mean_over_chunks
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.profile import Profile
 from optax_adaspider.gradients.reduction import NEWTON_CHUNK_SIZE
@@ -54,8 +54,8 @@ class Term:
         loss_dtype: the narrowest dtype in which the loss computes, if it is given float64.
         bytes_at_once: the size of all that a gradient on all rows computes, if that is known.
         is_light: a full gradient computes few values and has no loop, so it takes little time.
-        for_steps: the rows in the form that suits mini-batches, if `data` is not.
-        on_cores: the rows and their chunk size, if a full gradient runs on all cores.
+        compressed: sparse rows in the chunks that a full gradient takes, if they have that form.
+        on_cores: the chunk size, if a full gradient runs in a thread on each core.
         newton_chunk_size: it replaces `chunk_size` in a full gradient, but not in a Hessian.
         after_pass: called whenever `batches` has given all the rows.
     """
@@ -74,8 +74,8 @@ class Term:
     loss_dtype: np.dtype = dataclasses.field(metadata={"static": True})
     bytes_at_once: float = dataclasses.field(metadata={"static": True})
     is_light: bool = False
-    for_steps: Data | None = None
-    on_cores: tuple[Tree, int] | None = None
+    compressed: list[Tree] | None = None
+    on_cores: int | None = None
     newton_chunk_size: int | None = None
     after_pass: Callable[[], Any] | None = None
 
@@ -100,8 +100,10 @@ class Term:
         if has_tracers(params):
             size = self.num_samples if is_ragged(self.data.rows) else size
             return full.mean_over_arrays(objective, params, self.data.rows, size, recomputes=True)
+        if self.compressed is not None:
+            return mean_over_chunks(objective, params, self.compressed)
         if self.on_cores is not None:
-            return parallel.mean_on_cores(objective, params, *self.on_cores)
+            return parallel.mean_on_cores(objective, params, self.data.arrays, self.on_cores)
         if self.data.arrays is not None:
             in_float64 = _on_sparse_rows if self.data.sparse_entries else _on_dense_rows
             is_wide = isinstance(self.objective.loss_fn, dtypes.InFloat64)
@@ -112,26 +114,31 @@ class Term:
         return mean
 
     def for_many_passes(self, params: Tree) -> "Term":
-        """Takes the padding out of sparse rows, and uses all cores, where that saves time."""
-        term, arrays, size = self, self.data.arrays, self.chunk_size
+        """Compresses sparse rows, or else uses all cores, where that saves time."""
+        arrays, size = self.data.arrays, self.chunk_size
         if self.data.is_streamed or not self.objective.is_mean:
             return self
-        ragged = self.data.rows if arrays is None else None
-        is_large = self.sparse_rows and real_size(params) > MAX_FACTOR_SIZE
-        if arrays is not None and is_large and parallel.is_on_one_cpu((params, arrays)):
-            ragged = unpadded(self.objective, params, arrays)
-            if ragged is not None:
-                term = dataclasses.replace(self, for_steps=Data(ragged).for_many_sweeps())
-        rows = arrays if ragged is None else ragged
-        has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(params))
         is_free = not (self.has_given_chunks or self.finding.flaw)
-        if is_free and (ragged is not None or not has_matrices):
-            size = min(parallel.rows_that_fit_the_cache(rows), full.DEFAULT_CHUNK_SIZE)
-            size = max(size, self.fewest_rows)
-        rows = map_ragged(lambda node: node.in_chunks_of(size), rows)
-        if parallel.prepared(self.objective, params, rows, size) is None:
-            return term
-        return dataclasses.replace(term, on_cores=(jax.tree.map(on_device, rows), size))
+        if self.sparse_rows and real_size(params) > MAX_FACTOR_SIZE:
+            found = compressed_chunks(
+                self.objective, params, self.data.rows, None if is_free else size
+            )
+            if found is not None:
+                return dataclasses.replace(self, compressed=found)
+        if arrays is None:
+            return self
+        has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(params))
+        if is_free and (not has_matrices or bytes_of(arrays) > UNCHUNKED_BYTES):
+            size = max(parallel.rows_that_fit_the_cache(arrays), self.fewest_rows)
+        if parallel.prepared(self.objective, params, arrays, size) is None:
+            return self
+        return dataclasses.replace(self, on_cores=size)
+
+    def for_steps(self, params: Tree) -> Data:
+        """The rows in the form that suits mini-batches."""
+        may_gain = self.compressed is not None and self.data.arrays is not None
+        ragged = unpadded(self.objective, params, self.data.arrays) if may_gain else None
+        return self.data if ragged is None else Data(ragged).for_many_sweeps()
 
     def for_newton(self) -> "Term":
         """Newton's steps and the measurements must sum the rows in the same chunks."""
@@ -142,21 +149,22 @@ class Term:
             size = self.chunk_size
         elif is_small or self.data.arrays is None or self.finding.is_surely_flawed:
             size = rows
-        return dataclasses.replace(self, on_cores=None, newton_chunk_size=size)
+        return dataclasses.replace(self, compressed=None, on_cores=None, newton_chunk_size=size)
 
-    def in_float64(self, params: Tree) -> "Term":
-        """Large data is widened as it is read, which takes no memory."""
+    def in_float64(self) -> "Term":
+        """Only small data is widened in advance. Other data is widened a chunk at a time."""
         data, size, on_cores = self.data, self.chunk_size, self.on_cores
-        is_vector = all(leaf.ndim < 2 for leaf in jax.tree.leaves(params))
-        if data.arrays is not None and data.sparse_entries and is_vector:
-            on_cores = None  # For so little work on each entry, threads cost more than padding.
-        if on_cores is not None and bytes_of(on_cores[0]) <= UNCHUNKED_BYTES:
-            on_cores = dtypes.to_float64(on_cores)
-        elif on_cores is None and data.arrays is not None:
+        if (
+            self.compressed is None
+            and data.arrays is not None
+            and bytes_of(data.arrays) <= UNCHUNKED_BYTES
+        ):
+            if data.sparse_entries:
+                on_cores = None  # For so little work on each entry, threads cost more than padding.
             # Float64 needs no chunks for accuracy, and a loop over them takes long to compile.
-            if max(self.bytes_at_once, bytes_of(data.arrays)) <= _WIDE_UNCHUNKED_BYTES:
+            if on_cores is None and self.bytes_at_once <= _WIDE_UNCHUNKED_BYTES:
                 size = self.num_samples
-            if size >= self.num_samples:
+            if on_cores is not None or size >= self.num_samples:
                 data = Data(dtypes.to_float64(data.arrays))
         return dataclasses.replace(
             self,

@@ -5,18 +5,20 @@ each axis that is not too long. A table keeps its own entries, and adds its cons
 dense basis, because that vector competes with an intercept or a raw column.
 """
 
+import dataclasses
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core.branching import array_module
 from optax_adaspider._core.layout import real_shape
 from optax_adaspider._core.leaf_roles import roles_of
 from optax_adaspider._core.trees import Tree
-from optax_adaspider._core.validation import is_traced
 
 # Up to the first length, an axis may always have a basis. Up to the second, it may if the rows have
 # about as many dense columns.
@@ -34,18 +36,27 @@ class Basis(NamedTuple):
     inverse: Any
 
 
-class _Piece(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Piece:
     """The entries `indices`, as an array in which these `axes` may have a basis."""
 
     indices: np.ndarray
     axes: tuple[int, ...]
 
+    @functools.cached_property
+    def place(self) -> Any:
+        """A slice if the entries are consecutive, because that copies nothing."""
+        flat = self.indices.ravel()
+        return slice(flat[0], flat[-1] + 1) if (np.diff(flat) == 1).all() else flat
+
+    def within(self, extended: Any) -> Any:
+        return extended[..., self.place].reshape(*extended.shape[:-1], *self.indices.shape)
+
 
 class Layout:
     """Which entries share a basis. It depends on shapes, and on the entries that a penalty holds.
 
-    A vector is *extended* by the sums of the tables' columns, and reordered so that each piece's
-    entries are consecutive.
+    A vector is *extended* by the sums of the tables' columns.
 
     Attributes:
         groups: how many a sweep needs.
@@ -118,45 +129,27 @@ class Layout:
             self.is_one_block &= bool(has_basis.any())
         self._columns = [slice(x[0], x[-1] + 1, x[1] - x[0] if len(x) > 1 else 1) for x in columns]
         self.pieces = [x for x in pieces if x.axes and x.indices.size]
-        is_left = np.ones(size + len(columns), bool)
-        for piece in self.pieces:
-            is_left[piece.indices] = False
-        self._order = np.concatenate(
-            [*(x.indices.ravel() for x in self.pieces), *is_left.nonzero()]
-        )
-        self._places = np.empty_like(self._order)
-        self._places[self._order] = np.arange(len(self._order))
         self.block = pieces[0].indices[pieces[0].indices < size]
 
     def extended(self, vectors: Any) -> Any:
-        xp = array_module(vectors)
+        """A new array, which may be changed in place."""
         sums = [vectors[..., column].sum(-1, keepdims=True) for column in self._columns]
-        return xp.take(xp.concatenate([vectors, *sums], -1) if sums else vectors, self._order, -1)
+        return array_module(vectors).concatenate([vectors, *sums], -1)
 
     def contracted(self, extended: Any) -> Any:
-        """The transpose of `extended`."""
-        whole = array_module(extended).take(extended, self._places, -1)
-        vectors = whole[..., : self.size]
+        """The transpose of `extended`. It may change its argument."""
         for index, column in enumerate(self._columns, self.size):
-            if is_traced(vectors):
-                vectors = vectors.at[..., column].add(whole[..., index : index + 1])
-            else:
-                vectors[..., column] += whole[..., index : index + 1]
-        return vectors
+            entries = extended[..., column] + extended[..., index : index + 1]
+            extended = _with_entries(extended, column, entries)
+        return extended[..., : self.size]
 
-    def split(self, extended: Any) -> Iterator[Any]:
-        """Each piece in its own shape, and then the entries that are left."""
-        first = 0
-        for piece in self.pieces:
-            own = extended[..., first : (first := first + piece.indices.size)]
-            yield own.reshape(*extended.shape[:-1], *piece.indices.shape)
-        yield extended[..., first:]
 
-    def by_piece(self, function: Callable[[int, Any], Any], extended: Any) -> Any:
-        """Replaces each piece by `function(its number, its entries)`."""
-        *pieces, rest = self.split(extended)
-        found = [function(*each).reshape(*rest.shape[:-1], -1) for each in enumerate(pieces)]
-        return array_module(rest, *found).concatenate([*found, rest], -1) if found else rest
+def _with_entries(vectors: Any, place: Any, entries: Any) -> Any:
+    """A NumPy array is changed in place."""
+    if array_module(vectors, entries) is not np:
+        return jnp.asarray(vectors).at[..., place].set(entries)
+    vectors[..., place] = entries
+    return vectors
 
 
 def _along(entries: Any, matrix: Any, axis: int) -> Any:
@@ -207,9 +200,9 @@ class Frame(NamedTuple):
         cls, layout: Layout, samples: Any, sizes: Any, ridge: Any, kept: "Frame | None"
     ) -> "Frame":
         """The bases of the kernels' long axes are those of `kept`, if that is given."""
-        extended = (layout.split(layout.extended(each)) for each in (samples, sizes, ridge))
-        bases = []
-        for number, (piece, *own) in enumerate(zip(layout.pieces, *extended, strict=False)):
+        bases, extended = [], list(map(layout.extended, (samples, sizes, ridge)))
+        for number, piece in enumerate(layout.pieces):
+            own = list(map(piece.within, extended))
             bases.append(
                 {
                     axis: kept.bases[number][axis]
@@ -221,20 +214,27 @@ class Frame(NamedTuple):
         return cls(layout, bases)
 
     def _times(self, extended: Any, matrix_of: Callable[[Basis], Any]) -> Any:
-        def multiplied(number: int, entries: Any) -> Any:
-            for axis, basis in self.bases[number].items():
+        """It may change its argument."""
+        for piece, bases in zip(self.layout.pieces, self.bases, strict=True):
+            if not any(bases.values()):
+                continue
+            entries = piece.within(extended)
+            for axis, basis in bases.items():
                 if basis is not None:
                     entries = _along(entries, matrix_of(basis), extended.ndim - 1 + axis)
-            return entries
-
-        return self.layout.by_piece(multiplied, extended)
+            extended = _with_entries(
+                extended, piece.place, entries.reshape(*extended.shape[:-1], -1)
+            )
+        return extended
 
     def of_gradients(self, gradients: Any) -> Any:
         """Their components along the frame's directions."""
         return self._times(self.layout.extended(gradients), lambda basis: basis.columns)
 
     def steps_from(self, coordinates: Any) -> Any:
-        return self.layout.contracted(self._times(coordinates, lambda basis: basis.columns.T))
+        return self.layout.contracted(
+            self._times(coordinates.copy(), lambda basis: basis.columns.T)
+        )
 
     def of_step(self, step: Any) -> Any:
         return self._times(self.layout.extended(step), lambda basis: basis.inverse.T)

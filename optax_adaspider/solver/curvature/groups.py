@@ -11,17 +11,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_adaspider._core import trees
 from optax_adaspider._core.branching import finite_or_zero
-from optax_adaspider._core.compile import DENSE_ROWS, QUICK_BUILD, SHORT_AXES, filtered_jit
+from optax_adaspider._core.compile import (
+    DENSE_ROWS,
+    ONE_THREAD,
+    QUICK_BUILD,
+    SHORT_AXES,
+    filtered_jit,
+)
 from optax_adaspider._core.hessians import gradient_and_product
-from optax_adaspider._core.layout import from_vector, to_vector
+from optax_adaspider._core.layout import from_vector, to_host, to_vector
 from optax_adaspider._core.programs import if_it_lowers
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import has_tracers
+from optax_adaspider.data.compressed import compressed_batches
 from optax_adaspider.data.rows import count_rows, with_room_for, with_room_for_any, without_rows
 from optax_adaspider.data.sparse import entries_per_row
 from optax_adaspider.gradients import sharding
+from optax_adaspider.gradients.full import DEFAULT_CHUNK_SIZE
 from optax_adaspider.gradients.objective import Objective
+from optax_adaspider.gradients.parallel import in_threads
 from optax_adaspider.solver.checks.probe import Flaw
 from optax_adaspider.solver.curvature.moments import evaluate, on_host
 from optax_adaspider.solver.problem import Problem
@@ -29,6 +39,7 @@ from optax_adaspider.solver.term import Term
 
 SWEEP_PASSES = 3
 _LEAST_COUPLED_ROWS = 16
+_BLOCK_BYTES, _BLOCKS_FOR_THREADS = 2**23, 8
 
 
 class Sweep(NamedTuple):
@@ -44,25 +55,100 @@ class Sweep(NamedTuple):
 
 
 def _of_groups(
-    objective: Objective, like: Tree, point: Any, ridge: Any, probes: Any, batch: Tree, rows: Any
+    objective: Objective, like: Tree, point: Any, ridge: Any, probes: Any, data: Tree, groups: Tree
 ) -> tuple[jax.Array, jax.Array]:
-    def of_group(group: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        probe, own = group[0], sharding.take_batch(batch, group[1])
+    """Each group's mean gradient, and its share of the Hessian times its probe.
+
+    `groups` has an axis for the groups and one for their chunks. It holds indices into `data`, or
+    without `data` the rows themselves.
+    """
+
+    def of_chunk(probe: jax.Array, chunk: Tree) -> tuple[jax.Array, jax.Array]:
+        rows = chunk if data is None else sharding.take_batch(data, chunk)
         gradient, product = gradient_and_product(
-            lambda x: evaluate(objective, like, x, own)[:-2], point, probe
+            lambda x: evaluate(objective, like, x, rows)[:-2], point, probe
         )
-        return gradient, (product - objective.weigh(ridge * probe, own)) / len(rows)
+        return gradient, product - objective.weigh(ridge * probe, rows)
 
-    gradients, products = jax.lax.map(of_group, (probes, rows))
-    # Taking the first away before the mean leaves an exact zero where all groups agree.
-    gradients -= gradients[:1]
-    spread = (rows.shape[1] / (len(rows) - 1) / count_rows(batch)) ** 0.5
-    return spread * (gradients - gradients.mean(0, keepdims=True)), products
+    def of_group(probe: jax.Array, chunks: Tree) -> tuple[jax.Array, jax.Array]:
+        if (count := len(jax.tree.leaves(chunks)[0])) == 1:
+            return of_chunk(probe, jax.tree.map(lambda leaf: leaf[0], chunks))
+
+        def add(total: Tree, chunk: Tree) -> tuple[Tree, None]:
+            return trees.add(total, trees.scale(1 / count, of_chunk(probe, chunk))), None
+
+        return jax.lax.scan(add, (0 * point, 0 * point), chunks)[0]
+
+    return jax.lax.map(lambda group: of_group(*group), (probes, groups))
 
 
-_of_dense_groups, _of_sparse_groups = (
-    filtered_jit(_of_groups, x) for x in (DENSE_ROWS, SHORT_AXES)
+_of_dense_groups, _of_sparse_groups, _of_groups_in_thread = (
+    filtered_jit(_of_groups, x) for x in (DENSE_ROWS, SHORT_AXES, ONE_THREAD)
 )
+
+
+def _in_blocks(term: Term, like: Tree, point: Any, ridge: Any, *by_group: Any) -> list[Any]:
+    """`_of_groups`, a few groups at a time, so that the device holds no copy of all the results."""
+    (probes, batch, groups), has_threads = by_group, term.on_cores is not None
+    compiled = _of_sparse_groups if entries_per_row(batch) else _of_dense_groups
+    if has_tracers((batch, point)):
+        return list(compiled(term.objective, like, point, ridge, *by_group))
+    if term.compressed is not None:
+        groups = jax.tree.map(
+            lambda *x: np.stack(x)[:, None], *compressed_batches(batch, groups[:, 0])
+        )
+        batch, compiled = None, _of_dense_groups
+    count, results = len(probes), [np.empty(probes.shape), np.empty(probes.shape)]
+    size = -(-count // max(probes.nbytes // _BLOCK_BYTES, _BLOCKS_FOR_THREADS * has_threads, 1))
+    compiled = _of_groups_in_thread if has_threads else compiled
+    if size < count:
+        point, ridge = jax.device_put((point, ridge))
+
+    def started(first: int) -> tuple[slice, Tree]:
+        own = slice(min(first, count - size), min(first + size, count))
+        rows = jax.tree.map(lambda leaf: leaf[own], groups)
+        return own, compiled(term.objective, like, point, ridge, probes[own], batch, rows)
+
+    def store(own: slice, found: Tree) -> None:
+        for whole, part in zip(results, found, strict=True):
+            whole[own] = to_host(part)
+
+    def finish(first: int) -> None:
+        store(*started(first))
+
+    first, others = started(0), range(size, count, size)
+    _ = in_threads(finish, others) if has_threads else list(map(finish, others))
+    store(*first)
+    return results
+
+
+def _of_batch(
+    term: Term, like: Tree, point: Any, ridge: Any, probes: Any, batch: Tree, order: np.ndarray
+) -> Sweep:
+    """`order` is a random permutation of the batch's rows."""
+    count, rows = len(probes), len(order)
+    width, chunks = -(-rows // count), 1
+    if term.objective.is_mean is True and term.compressed is None:
+        chunks = -(-width // max(term.on_cores or term.chunk_size, DEFAULT_CHUNK_SIZE))
+    # Some rows are taken twice, so that none is left out.
+    indices = np.resize(order, (count, chunks, -(-width // chunks)))
+    if term.objective.is_mean is False:  # Each group must be a small data set of the same kind.
+        indices = np.sort(
+            np.resize(indices, (count, 1, min(max(width, _LEAST_COUPLED_ROWS), rows)))
+        )
+    if has_tracers((batch, point)):
+        batch = with_room_for_any(batch, indices.shape[-1])
+    else:
+        batch = with_room_for(batch, indices)
+    noise, products = _in_blocks(term, like, point, ridge, probes, batch, indices)
+    # A group has only its own rows' share of a sum.
+    factor = rows / indices[0].size if term.finding.flaw is Flaw.SUM else 1
+    # Taking the first away before the mean leaves an exact zero where all groups agree.
+    noise -= noise[:1].copy()
+    noise -= noise.mean(0, keepdims=True)
+    noise *= factor * (indices[0].size / (count - 1) / rows) ** 0.5
+    products *= factor / count
+    return Sweep(noise, products)
 
 
 def _batches_of(term: Term) -> Iterator[Tree]:
@@ -75,31 +161,18 @@ def _sweep_of(
     total, first = None, 0
     for batch in _batches_of(term):
         rows = count_rows(batch, "batch")
-        count = max(-(-len(probes) * rows // term.num_samples), 2)
-        # Some rows are taken twice, so that none is left out.
-        indices = np.resize(generator.permutation(rows), (count, -(-rows // count)))
-        if term.objective.is_mean is False:  # Each group must be a small data set of the same kind.
-            width = min(max(indices.shape[1], _LEAST_COUPLED_ROWS), rows)
-            indices = np.sort(np.resize(indices, (count, width)))
-        is_compiling, indices = has_tracers((batch, point)), indices.astype(np.uint32)
-        batch = (
-            with_room_for_any(batch, indices.shape[1])
-            if is_compiling
-            else with_room_for(batch, indices)
-        )
-        of_groups = _of_sparse_groups if entries_per_row(batch) else _of_dense_groups
+        order = generator.permutation(rows).astype(np.uint32)
         if rows == term.num_samples:
-            total = on_host(of_groups(term.objective, like, point, ridge, probes, batch, indices))
-            if term.finding.flaw is Flaw.SUM:  # A group has only its own rows' share of it.
-                total = tuple(rows / indices.shape[1] * each for each in total)
+            total = _of_batch(term, like, point, ridge, probes, batch, order)
             continue
+        count = max(-(-len(probes) * rows // term.num_samples), 2)
         groups, first = (first + np.arange(count)) % len(probes), first + count
-        found = of_groups(term.objective, like, point, ridge, probes[groups], batch, indices)
-        total = total or (np.zeros(probes.shape), np.zeros(probes.shape))
-        for whole, own in zip(total, on_host(found), strict=True):
+        found = _of_batch(term, like, point, ridge, probes[groups], batch, order)
+        total = total or Sweep(np.zeros(probes.shape), np.zeros(probes.shape))
+        for whole, own in zip(total, found, strict=True):
             whole[groups] += rows / term.num_samples * own
     assert total is not None
-    return Sweep(*total)
+    return total
 
 
 @functools.partial(filtered_jit, cpu_options=QUICK_BUILD)

@@ -82,7 +82,7 @@ class Preconditioner(NamedTuple):
         size = len(self.frame.layout.block)
         if not size or (basis := self.frame.bases[0][0]) is None:
             return np.zeros((size, size))
-        root = basis.columns[:size] * self.inverses[None, : len(basis.columns)] ** 0.5
+        root = basis.columns[:size] * self.frame.layout.pieces[0].within(self.inverses) ** 0.5
         return np.asarray(root @ root.T)
 
     def _open_inverses(self, is_closed: Any) -> Any:
