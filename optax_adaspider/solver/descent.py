@@ -21,7 +21,7 @@ from optax_adaspider.solver.verdict import Goal
 from optax_adaspider.steps import lbfgs
 
 # It keeps as many pairs as fit in `_PAIR_NUMBERS` numbers, within these limits.
-_PAIRS, _PAIR_NUMBERS = (5, 20), 2**21
+_PAIRS, _PAIR_NUMBERS = (5, 60), 2**19
 _RECENT_STEPS = 5
 # A step that fails shrinks by this factor.
 _BACKTRACK = 4.0
@@ -36,6 +36,8 @@ _IDLE_STEPS = 40
 # within so many steps.
 _QUADRATIC, _LONGEST_STEP = 0.01, 100
 _RAY_STEPS, _MOST_WAIT = 100, 5
+# A step that meets less than this share of the ridge's curvature shows that the loss is not convex.
+_RIDGE_SHARE = 0.9
 
 
 class _OutOfPassesError(Exception):
@@ -79,6 +81,8 @@ class _Pairs:
             s_dot_y = lbfgs.products(s, y)
 
         def whole(vector: np.ndarray) -> np.ndarray:
+            if isinstance(free, slice):
+                return vector
             filled = np.zeros_like(slope)
             filled[free] = vector
             return filled
@@ -119,6 +123,7 @@ class Descent:
         self._measured_after, self._next_bound, self._restarted_at = 0, 0.0, math.inf
         self._base: Iterate | None = None
         self._has_been_near = self._has_been_kicked = False
+        self._is_ridge_least = wide.penalty is None
 
     @property
     def passes(self) -> int:
@@ -142,6 +147,7 @@ class Descent:
             keeps = bool(is_last and without_ridge <= SHORT_AXIS)
             arguments = now.point, now.loss, now.slope, self._layout, earlier, keeps
             self.metric = self._geometry.adapted(self._survey.measure(*arguments))
+        self._for_steps = self.metric.damped() if self._is_ridge_least else self.metric
         self._measured_after, self._measured_value = self.steps, now.value
         self._idle_since, self._least = self.steps, (now.value, math.inf)
         return self.metric
@@ -164,13 +170,12 @@ class Descent:
     def _step(self) -> bool:
         """As in conjugate gradients, it starts from the minimum along the last step, if known."""
         now, geometry, base, self._base = self.now, self._geometry, self._base or self.now, None
-        metric = self.metric
-        assert metric is not None
-        step = -self._reach * self._pairs.times_inverse_hessian(
+        metric = self._for_steps
+        step = self._pairs.times_inverse_hessian(
             base.slope, now.is_free, metric, lambda x: geometry.on_free_entries(metric(x), now)
         )
         for share in _SHARES:
-            trial = geometry.moved(base, share * step, self._evaluate)
+            trial = geometry.moved(base, -self._reach * share * step, self._evaluate)
             if self._has_fallen(trial):
                 break
             if base is not now and share < 1:
@@ -180,16 +185,18 @@ class Descent:
         else:
             return False
         s, y = geometry.secant_pair(base, trial)
-        rise, by_slopes = trial.value - base.value, geometry.rise_by_slopes(base, trial)
-        length = -(base.slope @ s) / (s @ y)
+        descent, bend = base.slope @ s, s @ y
+        rise, by_slopes, length = trial.value - base.value, descent + bend / 2, -descent / bend
         if (
             now.is_free is None
             and 0 < length < _LONGEST_STEP
             and abs(rise - by_slopes) <= _QUADRATIC * abs(by_slopes) + self._rounding
         ):
-            gradient, value = base.gradient + length * y, base.value + length * (base.slope @ s) / 2
+            gradient, value = base.gradient + length * y, base.value + length * descent / 2
             self._base = Iterate(base.point + length * s, value, gradient, value, gradient)
-        if is_curved := s @ y > 0:
+        if self._is_ridge_least and bend < _RIDGE_SHARE * np.einsum("d,d,d", s, s, metric.ridge):
+            self._is_ridge_least, self._for_steps = False, self.metric
+        if is_curved := bend > 0:
             self._pairs.add(s, y)
         # Where the loss does not curve upwards, no pair can lengthen the steps.
         self._reach = 1.0 if is_curved else self._reach * share * _BACKTRACK

@@ -52,7 +52,8 @@ class Smooth:
         return new.point - old.point, new.gradient - old.gradient
 
     def rise_by_slopes(self, old: Iterate, new: Iterate) -> float:
-        return float((old.slope + new.slope) @ (new.point - old.point)) / 2
+        step = new.point - old.point
+        return float(old.slope @ step + new.slope @ step) / 2
 
     def on_free_entries(self, step: np.ndarray, now: Iterate) -> np.ndarray:
         """Turns M⁻¹·g into the same for the part of M that the penalty leaves free."""

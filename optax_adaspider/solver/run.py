@@ -274,7 +274,7 @@ class DescentRun:
             + (descent.passes - 1) * position.num_samples,
         )
         # `np.linalg.norm` would wake the threads of BLAS, which then compete with those of XLA.
-        loss, norm = descent.now.value, float(np.sum(descent.now.slope**2) ** 0.5)
+        loss, norm = descent.now.value, float(np.einsum("d,d", *[descent.now.slope] * 2) ** 0.5)
         passes = self._earlier_passes + descent.passes
         measurement = Measurement(passes, loss, norm, descent.step_size, position.steps)
         if self._log and self._log[-1].steps == position.steps:

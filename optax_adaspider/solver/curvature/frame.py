@@ -23,10 +23,12 @@ from optax_adaspider._core.trees import Tree
 # Up to the first length, an axis may always have a basis. Up to the second, it may if the rows have
 # about as many dense columns.
 SHORT_AXIS, _LONGEST_AXIS = 256, 2048
+# Without such columns, a basis that takes more products than this would cost more than a gradient.
+_MOST_PRODUCTS = 2**26
 # A sweep has as many groups as hold the first count of numbers, within these limits. For a basis
 # it has more, up to the second count.
 _GROUPS, _NUMBERS, _MOST_NUMBERS, _SAMPLES_PER_ENTRY = (8, 128), 2**19, 2**24, 3
-_MOST_TABLE_COLUMNS = 8
+_FEWEST_GROUPS, _MOST_TABLE_COLUMNS = 4, 8
 
 
 class Basis(NamedTuple):
@@ -78,11 +80,13 @@ class Layout:
         longest = int(np.clip(2 * dense_columns, SHORT_AXIS, _LONGEST_AXIS))
         is_vector = all(leaf.ndim == 1 for leaf in leaves)
         self.is_one_block = size <= max(2 * SHORT_AXIS, longest * is_vector)
-        most_groups = max(_MOST_NUMBERS // size, 4)
+        most_groups = max(_MOST_NUMBERS // size, _FEWEST_GROUPS)
 
         def may_have_basis(leaf: np.ndarray, length: int) -> bool:
             samples = most_groups * leaf.size // max(length, 1)
-            return leaf.ndim > 1 and length <= longest and samples >= _SAMPLES_PER_ENTRY * length
+            is_cheap = length <= 2 * dense_columns or leaf.size * length <= _MOST_PRODUCTS
+            is_known = length <= longest and samples >= _SAMPLES_PER_ENTRY * length
+            return leaf.ndim > 1 and is_cheap and is_known
 
         kernels = {
             number: _Piece(
@@ -120,7 +124,8 @@ class Layout:
             for x in pieces
             for axis in x.axes
         ]
-        self.groups = max(int(np.clip(_NUMBERS // size, *_GROUPS)), *needs)
+        groups = min(int(np.clip(_NUMBERS // size, *_GROUPS)), _MOST_NUMBERS // 2 // size)
+        self.groups = max(groups, _FEWEST_GROUPS, *needs)
 
         if has_basis is not None:
             columns = [column for column in columns if has_basis[column].all()]

@@ -35,6 +35,8 @@ _NOISE_WEIGHT, _LEAST_CURVATURE = 0.1, 1e-4
 # Probes are drawn again, at most so often, if one was this many times too long in its curvature.
 _MOST_DRAWS, _MOST_SURPRISE = 4, 1e3
 _OPEN_SHARE = 1e-3
+# A curvature is low if it is less than so many times that of the ridge.
+_DAMPED_RIDGES = 300
 _COMPARED_PROBES, _COMPARED_GROUPS, _NOISE_NUMBERS = 8, 32, 2**19
 
 
@@ -76,6 +78,16 @@ class Preconditioner(NamedTuple):
     def decrement(self, gradient: Any) -> Any:
         """gᵀ·M⁻¹·g."""
         return self.frame.of_gradients(gradient) ** 2 @ self.inverses
+
+    def damped(self) -> "Preconditioner":
+        """A better M for steps, which takes the geometric mean of a low curvature and the ridge's.
+
+        Directions that no row sees all have the ridge's curvature. L-BFGS settles them together,
+        unless M scales them apart. The dense block needs no such care, as M is right there.
+        """
+        layout, of_ridge = self.frame.layout, _DAMPED_RIDGES * self.frame.of_diagonal(self.ridge)
+        of_ridge[layout.block], of_ridge[layout.size :] = 0, 0
+        return self._replace(inverses=self.inverses / np.maximum(of_ridge * self.inverses, 1) ** 0.5)
 
     def inverse_on_block(self) -> np.ndarray:
         """M⁻¹ on the entries of the dense block."""
