@@ -29,7 +29,7 @@ from optax_adaspider.gradients.reduction import reduce_rows
 
 # A segment must hold enough data to be worth the overhead of a call.
 _SEGMENT_BYTES, _MOST_SEGMENTS = 2**22, 8
-_CACHE_BYTES, _FEWEST_ROWS = 2**18, 64
+_CACHE_BYTES, _FEWEST_ROWS = 2**18, 256
 # Each thread holds a chunk's intermediate values. XLA itself spreads a heavier one over the cores.
 _MOST_CHUNK_BYTES = 2**24
 _contexts = itertools.count()

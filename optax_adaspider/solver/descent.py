@@ -14,7 +14,7 @@ from optax_adaspider.solver.curvature.frame import SHORT_AXIS, Layout
 from optax_adaspider.solver.curvature.groups import SWEEP_PASSES
 from optax_adaspider.solver.curvature.preconditioner import Preconditioner, Survey
 from optax_adaspider.solver.curvature.probes import Site, fault_at, keeps_falling
-from optax_adaspider.solver.geometry import Iterate, geometry_of
+from optax_adaspider.solver.geometry import Evaluate, Iterate, geometry_of
 from optax_adaspider.solver.outcomes import Outcome
 from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.verdict import Goal
@@ -23,6 +23,8 @@ from optax_adaspider.steps import lbfgs
 # It keeps as many pairs as fit in `_PAIR_NUMBERS` numbers, within these limits.
 _PAIRS, _PAIR_NUMBERS = (5, 60), 2**19
 _RECENT_STEPS = 5
+# A loss is trusted to this power of its dtype's epsilon.
+_ROUNDING_POWER = 0.6
 # A step that fails shrinks by this factor.
 _BACKTRACK = 4.0
 _SHARES = _BACKTRACK ** -np.arange(30)
@@ -30,12 +32,16 @@ _SHARES = _BACKTRACK ** -np.arange(30)
 # fallen by this share of a row's variance.
 _GROWTH, _STALE_FALL = 5, 0.01
 _GROWTH_OF_FACES = 1.5
+# That would not pay if the bound, at its rate so far, meets the goal within so many steps.
+_LAST_STEPS = 4 * SWEEP_PASSES
 # So many steps that lower neither the loss nor the bound are a stall, or a third of a longer run.
 _IDLE_STEPS = 40
 # The minimum along a step is interpolated if the loss is quadratic to this share, and it lies
 # within so many steps.
 _QUADRATIC, _LONGEST_STEP = 0.01, 100
-_RAY_STEPS, _MOST_WAIT = 100, 5
+_RAY_STEPS, _MOST_WAIT, _ALMOST = 100, 5, 3
+# Float32 does until a step gains less than this many times its rounding, or must be cut this short.
+_FALL_OVER_ROUNDING, _LEAST_SHARE_IN_FLOAT32 = 1e4, 0.01
 # A step that meets less than this share of the ridge's curvature shows that the loss is not convex.
 _RIDGE_SHARE = 0.9
 
@@ -111,7 +117,16 @@ class Descent:
         is_finished: it has met the goal, found a fault, or stalled.
     """
 
-    def __init__(self, wide: Problem, point: np.ndarray, goal: Goal, most_passes: float) -> None:
+    def __init__(
+        self,
+        wide: Problem,
+        point: np.ndarray,
+        goal: Goal,
+        most_passes: float,
+        in_float32: Evaluate | None = None,
+    ) -> None:
+        """`in_float32` is a faster `wide.evaluate`, which steps use until its rounding matters."""
+        self._in_float32, self._least_fall_in_float32 = in_float32, 0.0
         self._wide, self._goal, self._budget = wide, goal, _Budget()
         self.steps, self.step_size = 0, 0.0
         self.found, self.is_finished = UNMEASURED, False
@@ -123,6 +138,7 @@ class Descent:
         self._measured_after, self._next_bound, self._restarted_at = 0, 0.0, math.inf
         self._base: Iterate | None = None
         self._has_been_near = self._has_been_kicked = False
+        self._first_gap, self._is_nearly_done = 0.0, False
         self._is_ridge_least = wide.penalty is None
 
     @property
@@ -133,8 +149,23 @@ class Descent:
         self._budget.spend(1)
         return self._wide.evaluate(point)
 
+    def _evaluate_for_step(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        self._budget.spend(1)
+        return (self._in_float32 or self._wide.evaluate)(point)
+
+    def _exact(self) -> Iterate:
+        """`now` in float64. Only steps can do with less: rounding hides a flat direction."""
+        if self._in_float32 is None or self.steps == 0:
+            return self.now
+        return self._geometry.first(self.now.point, self._evaluate)
+
+    def _leave_float32(self) -> None:
+        if self._in_float32 is not None:
+            self.now, self._base = self._exact(), None
+            self._in_float32, self._idle_since = None, self.steps
+
     def _measure(self, is_last: bool = False) -> Preconditioner:
-        problem, now, earlier = self._wide, self.now, self.metric
+        problem, now, earlier = self._wide, self._exact(), self.metric
         has_basis = self._has_basis = self._geometry.has_basis(now)
         if earlier is None:
             self._survey = Survey(problem, now.point, self._budget.spend)
@@ -157,7 +188,7 @@ class Descent:
         now, rise = self.now, trial.value - self.now.value
         by_slopes = self._geometry.rise_by_slopes(now, trial)
         return bool(
-            np.isfinite(by_slopes) and (rise < 0 or (rise <= self._rounding and by_slopes < 0))
+            np.isfinite(by_slopes) and (rise < 0 or (rise <= self._rounding_of_step and by_slopes < 0))
         )
 
     @property
@@ -165,7 +196,12 @@ class Descent:
         assert self.metric is not None
         problem = self._wide
         scale = max(abs(self.now.value), problem.num_samples * self.metric.variance)
-        return float(problem.epsilon**0.6 * scale)
+        return float(problem.epsilon**_ROUNDING_POWER * scale)
+
+    @property
+    def _rounding_of_step(self) -> float:
+        ratio = 1 if self._in_float32 is None else self._wide.params_epsilon / self._wide.epsilon
+        return float(self._rounding * ratio**_ROUNDING_POWER)
 
     def _step(self) -> bool:
         """As in conjugate gradients, it starts from the minimum along the last step, if known."""
@@ -175,9 +211,12 @@ class Descent:
             base.slope, now.is_free, metric, lambda x: geometry.on_free_entries(metric(x), now)
         )
         for share in _SHARES:
-            trial = geometry.moved(base, -self._reach * share * step, self._evaluate)
+            trial = geometry.moved(base, -self._reach * share * step, self._evaluate_for_step)
             if self._has_fallen(trial):
                 break
+            if self._in_float32 is not None and share < _LEAST_SHARE_IN_FLOAT32:
+                self._leave_float32()
+                return self._step()
             if base is not now and share < 1:
                 return self._step()
             if np.array_equal(trial.point, now.point):
@@ -190,38 +229,44 @@ class Descent:
         if (
             now.is_free is None
             and 0 < length < _LONGEST_STEP
-            and abs(rise - by_slopes) <= _QUADRATIC * abs(by_slopes) + self._rounding
+            and abs(rise - by_slopes) <= _QUADRATIC * abs(by_slopes) + self._rounding_of_step
         ):
             gradient, value = base.gradient + length * y, base.value + length * descent / 2
             self._base = Iterate(base.point + length * s, value, gradient, value, gradient)
         if self._is_ridge_least and bend < _RIDGE_SHARE * np.einsum("d,d,d", s, s, metric.ridge):
-            self._is_ridge_least, self._for_steps = False, self.metric
+            self._is_ridge_least, self._for_steps = False, self.metric or metric
         if is_curved := bend > 0:
             self._pairs.add(s, y)
         # Where the loss does not curve upwards, no pair can lengthen the steps.
         self._reach = 1.0 if is_curved else self._reach * share * _BACKTRACK
         self.now, self.steps, self.step_size = trial, self.steps + 1, float(share)
+        if not -descent > self._least_fall_in_float32:
+            self._leave_float32()
         return True
 
     def _bounded(self) -> Assessment:
         assert self.metric is not None
         return self.metric.bound(self._wide, self.now.point, self.now.slope)
 
-    def _confirmed(self) -> Assessment:
+    def _confirmed(self, may_go_on: bool = False) -> Assessment:
         """The bound from a preconditioner that holds here, with what the probes find."""
+        self._leave_float32()
         problem, metric = self._wide, self.metric
         assert metric is not None
         is_due = self._measured_value - self.now.value > metric.variance or not self._has_been_near
         if is_due and self.steps > self._measured_after:
             metric = self._measure(is_last=True)
         self._has_been_near, found = True, self._bounded()
+        target = self._goal.max_distance or found.near
+        if may_go_on and not self._goal.is_met_by(found) and found.distance < _ALMOST * target:
+            return found  # The probes can wait for the last few steps.
         fault, blame = fault_at(problem, self._site(), metric, found.is_exact)
         if fault != Outcome.RUNS_OFF and not found.is_near(self._goal.epsilon):
             return found  # Further from a minimum, the loss may well curve down.
         return found._replace(fault=Outcome.numbered(fault), blame=blame)
 
     def _site(self) -> Site:
-        now = self.now
+        now = self._exact()
         is_free = np.ones(len(now.point), bool) if now.is_free is None else now.is_free
         known = now.point, now.loss, now.gradient, self._wide.start, self._pairs.recent(), is_free
         return Site(self._evaluate, *known)
@@ -267,7 +312,8 @@ class Descent:
                 self._layout.is_one_block and has_changed.any()
             ):
                 return True
-        return self.steps > _GROWTH * max(self._measured_after, SWEEP_PASSES) and self._is_stale()
+        is_old = self.steps > _GROWTH * max(self._measured_after, SWEEP_PASSES)
+        return is_old and not self._is_nearly_done and self._is_stale()
 
     def _iterate(self) -> None:
         metric = self._measure() if self.metric is None or self._is_due() else self.metric
@@ -277,16 +323,24 @@ class Descent:
             if has_moved and self.steps < self._next_bound:
                 return None
             found = self._bounded()
+        if self._in_float32 is not None:  # By this much, rounding the params changes gᵀ·M⁻¹·g.
+            rounding = self._wide.params_epsilon**2 * (metric.diagonal @ self.now.point**2)
+            self._least_fall_in_float32 = _FALL_OVER_ROUNDING * rounding
         gap = found.distance / (self._goal.max_distance or found.near)
         self._next_bound = self.steps + (min(2 * math.log10(gap), _MOST_WAIT) if gap > 1 else 0)
+        self._first_gap = self._first_gap or gap
+        rate = np.log(self._first_gap / gap) / self.steps
+        self._is_nearly_done = 0 < np.log(gap) < _LAST_STEPS * rate
         is_stuck = not has_moved or self._is_idle(found)
+        if is_stuck and self._in_float32:
+            return self._leave_float32()
 
         def is_enough(found: Assessment) -> bool:
             is_met = self._goal.is_met_by(found) or (is_stuck and found.is_near(self._goal.epsilon))
             return bool(is_met and self._goal.uses_distance)
 
         if is_enough(found):
-            found = self._confirmed()
+            found = self._confirmed(may_go_on=not is_stuck)
             if is_enough(found) and not found.fault:
                 return self._finish_unless_untried(found)
         elif is_stuck or self.steps % _RAY_STEPS < _MOST_WAIT < self.steps:
@@ -321,11 +375,11 @@ class Descent:
     @np.errstate(all="ignore")
     def advance(self) -> bool:
         """Takes a step. If the budget runs out first, it stays where it was and returns False."""
-        before = self.now, self.found, self.steps
+        before = self.now, self.found, self.steps, self._in_float32
         try:
             self._iterate()
         except _OutOfPassesError:
-            self.now, self.found, self.steps = before
+            self.now, self.found, self.steps, self._in_float32 = before
             return False
         return True
 
@@ -334,8 +388,10 @@ class Descent:
         """The assessment of a run that takes no more steps. Its passes are not counted."""
         if self.is_finished or self.metric is None:
             return self.found
+        passes, self._budget.most = self.passes, math.inf
+        self._leave_float32()
         self.found = self._bounded()
         if self.found.is_near(self._goal.epsilon):
-            passes, self._budget.most = self.passes, math.inf
-            self.found, self._budget.passes = self._confirmed(), passes
+            self.found = self._confirmed()
+        self._budget.passes = passes
         return self.found

@@ -258,7 +258,7 @@ def _solved(
         if has_state:
             monitor.run = Run(problem, method, first, options.max_passes or plan.max_passes)
         else:
-            monitor.run = DescentRun(problem.wide, first, plan.goal, budget)
+            monitor.run = DescentRun(problem, first, plan.goal, budget)
         del first  # The first state must not stay on the device.
         try:
             result, end = finished(_follow(monitor, plan, budget))
@@ -365,4 +365,4 @@ def _follow(monitor: Monitor, plan: Plan, budget: float) -> Outcome:
     monitor.go_to_best(run)
     if monitor.result.passes + 1 >= budget:
         return Outcome.MAX_PASSES
-    return monitor.follow(DescentRun(monitor.problem.wide, monitor.result, goal, budget), goal)
+    return monitor.follow(DescentRun(monitor.problem, monitor.result, goal, budget), goal)

@@ -17,6 +17,7 @@ from optax_adaspider._core.compile import filtered_jit
 from optax_adaspider._core.layout import from_host_vector, from_vector, to_host_vector
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import is_traced
+from optax_adaspider.data.rows import bytes_of
 from optax_adaspider.data.sources import JointSource, Source
 from optax_adaspider.data.sparse import is_sparse
 from optax_adaspider.gradients import dtypes, sharding
@@ -32,8 +33,10 @@ from optax_adaspider.solver.curvature.moments import (
     summed_moments,
 )
 from optax_adaspider.solver.result import MinimizeResult, Position
-from optax_adaspider.solver.term import Term
+from optax_adaspider.solver.term import UNCHUNKED_BYTES, Term
 
+# A gradient reads or writes about so many arrays of the params' size.
+_READS = 8
 _from_vector = filtered_jit(from_vector)
 
 
@@ -196,7 +199,7 @@ class Problem:
 
     @functools.cached_property
     def _is_sharded(self) -> bool:
-        return not sharding.mesh_of(self.given).empty
+        return not sharding.mesh_of(self.like if self.given is None else self.given).empty
 
     def rounded_params(self, point: np.ndarray) -> Tree:
         """In the given params' dtypes, and on their devices."""
@@ -213,6 +216,20 @@ class Problem:
             params = from_host_vector(point, self.like)
         loss, gradient = self.loss_and_gradient(params)
         return float(loss), to_host_vector(gradient)
+
+    def in_float32(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]] | None:
+        """`evaluate` for use within `wide.precision()`, if it saves more than its compiling."""
+        traffic = bytes_of([term.data.rows for term in self.terms]) + _READS * bytes_of(self.like)
+        is_float32 = trees.coarsest_epsilon(self.like) == np.finfo(np.float32).eps
+        if not (is_float32 and self.wide.is_widened and traffic > UNCHUNKED_BYTES):
+            return None
+        uses_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+        def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+            with enable_x64(uses_x64):
+                return self.evaluate(point)
+
+        return evaluate
 
     def read(self, point: Any, basis: Any) -> Curvature:
         """The Hessian, the gradient and its covariance in `basis`, from one pass over the rows."""

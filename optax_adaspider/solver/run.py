@@ -257,14 +257,18 @@ class DescentRun:
 
     kind, method_name, is_wide, gradient = Kind.OTHER, "L-BFGS", True, None
 
-    def __init__(self, wide: Problem, start: MinimizeResult, goal: Goal, max_passes: float) -> None:
+    def __init__(
+        self, problem: Problem, start: MinimizeResult, goal: Goal, max_passes: float
+    ) -> None:
+        # A `tol` is met by a step's own gradient, which must then be exact.
+        wide, in_float32 = problem.wide, None if goal.tol else problem.in_float32()
         self._wide, self._start, self.max_passes = wide, start, max_passes
         self._log = list(start.measurements[:-1])
         position = start.position
         self._earlier_passes = position.sample_gradients / position.num_samples
         with wide.precision():
             point, spare = to_host_vector(start.params), max_passes - self._earlier_passes
-            self.descent = Descent(wide, point, goal, spare)
+            self.descent = Descent(wide, point, goal, spare, in_float32)
 
     def measure(self) -> tuple[MinimizeResult, bool]:
         descent, position = self.descent, self._start.position

@@ -4,7 +4,7 @@ No row's own gradient is needed, so a sweep costs three passes however many para
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ from optax_adaspider._core.compile import (
     filtered_jit,
 )
 from optax_adaspider._core.hessians import gradient_and_product
-from optax_adaspider._core.layout import from_vector, to_host, to_vector
+from optax_adaspider._core.layout import from_vector, real_size, to_host, to_vector
 from optax_adaspider._core.programs import if_it_lowers
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import has_tracers
@@ -56,28 +56,34 @@ class Sweep(NamedTuple):
 
 def _of_groups(
     objective: Objective, like: Tree, point: Any, ridge: Any, probes: Any, data: Tree, groups: Tree
-) -> tuple[jax.Array, jax.Array]:
-    """Each group's mean gradient, and its share of the Hessian times its probe.
+) -> Tree:
+    """Each group's mean gradient, and its Hessian times its probe, as lists of flat leaves.
 
     `groups` has an axis for the groups and one for their chunks. It holds indices into `data`, or
     without `data` the rows themselves.
     """
 
-    def of_chunk(probe: jax.Array, chunk: Tree) -> tuple[jax.Array, jax.Array]:
+    ends = np.cumsum(list(map(real_size, jax.tree.leaves(like))))[:-1]
+
+    def of_chunk(probe: jax.Array, chunk: Tree) -> Tree:
         rows = chunk if data is None else sharding.take_batch(data, chunk)
         gradient, product = gradient_and_product(
             lambda x: evaluate(objective, like, x, rows)[:-2], point, probe
         )
-        return gradient, product - objective.weigh(ridge * probe, rows)
+        # XLA is slow to join the leaves, and sees that it need not if they are split again.
+        gradient, product, of_ridge = (
+            jnp.split(x, ends) for x in (gradient, product, ridge * probe)
+        )
+        return gradient, trees.subtract(product, objective.weigh(of_ridge, rows))
 
-    def of_group(probe: jax.Array, chunks: Tree) -> tuple[jax.Array, jax.Array]:
+    def of_group(probe: jax.Array, chunks: Tree) -> Tree:
         if (count := len(jax.tree.leaves(chunks)[0])) == 1:
             return of_chunk(probe, jax.tree.map(lambda leaf: leaf[0], chunks))
 
         def add(total: Tree, chunk: Tree) -> tuple[Tree, None]:
             return trees.add(total, trees.scale(1 / count, of_chunk(probe, chunk))), None
 
-        return jax.lax.scan(add, (0 * point, 0 * point), chunks)[0]
+        return jax.lax.scan(add, (jnp.split(0 * point, ends),) * 2, chunks)[0]
 
     return jax.lax.map(lambda group: of_group(*group), (probes, groups))
 
@@ -92,7 +98,9 @@ def _in_blocks(term: Term, like: Tree, point: Any, ridge: Any, *by_group: Any) -
     (probes, batch, groups), has_threads = by_group, term.on_cores is not None
     compiled = _of_sparse_groups if entries_per_row(batch) else _of_dense_groups
     if has_tracers((batch, point)):
-        return list(compiled(term.objective, like, point, ridge, *by_group))
+        return [
+            jnp.concatenate(x, 1) for x in compiled(term.objective, like, point, ridge, *by_group)
+        ]
     if term.compressed is not None:
         groups = jax.tree.map(
             lambda *x: np.stack(x)[:, None], *compressed_batches(batch, groups[:, 0])
@@ -110,8 +118,8 @@ def _in_blocks(term: Term, like: Tree, point: Any, ridge: Any, *by_group: Any) -
         return own, compiled(term.objective, like, point, ridge, probes[own], batch, rows)
 
     def store(own: slice, found: Tree) -> None:
-        for whole, part in zip(results, found, strict=True):
-            whole[own] = to_host(part)
+        for whole, leaves in zip(results, found, strict=True):
+            np.concatenate(list(map(to_host, leaves)), 1, out=whole[own])
 
     def finish(first: int) -> None:
         store(*started(first))
@@ -156,12 +164,12 @@ def _batches_of(term: Term) -> Iterator[Tree]:
 
 
 def _sweep_of(
-    term: Term, like: Tree, generator: np.random.Generator, point: Any, ridge: Any, probes: Any
+    term: Term, like: Tree, shuffled: Callable[[int], Any], point: Any, ridge: Any, probes: Any
 ) -> Sweep:
     total, first = None, 0
     for batch in _batches_of(term):
         rows = count_rows(batch, "batch")
-        order = generator.permutation(rows).astype(np.uint32)
+        order = shuffled(rows)
         if rows == term.num_samples:
             total = _of_batch(term, like, point, ridge, probes, batch, order)
             continue
@@ -211,11 +219,19 @@ class Groups:
         self._problem, self._generator = problem, np.random.default_rng(0)
         self._ridges = [_ridge_of(term, problem, point) for term in problem.terms]
         self.ridge: Any = sum(self._ridges)
+        self._order = np.zeros(0, np.uint32)
+
+    def _shuffled(self, rows: int) -> np.ndarray:
+        """A random shift of the last order gives new groups, much faster than a new shuffle."""
+        if len(self._order) != rows:
+            self._order = self._generator.permutation(np.arange(rows, dtype=np.uint32))
+        shifted = self._order + self._generator.integers(rows, dtype=np.uint32)
+        return np.minimum(shifted, shifted - np.uint32(rows))  # A negative number wraps round.
 
     def sweep(self, point: Any, probes: Any) -> Sweep:
         problem, cast = self._problem, self._problem.cast
         first, *others = (
-            _sweep_of(term, problem.like, self._generator, cast(point), cast(ridge), cast(probes))
+            _sweep_of(term, problem.like, self._shuffled, cast(point), cast(ridge), cast(probes))
             for term, ridge in zip(problem.terms, self._ridges, strict=True)
         )
         return Sweep(

@@ -87,7 +87,9 @@ class Preconditioner(NamedTuple):
         """
         layout, of_ridge = self.frame.layout, _DAMPED_RIDGES * self.frame.of_diagonal(self.ridge)
         of_ridge[layout.block], of_ridge[layout.size :] = 0, 0
-        return self._replace(inverses=self.inverses / np.maximum(of_ridge * self.inverses, 1) ** 0.5)
+        return self._replace(
+            inverses=self.inverses / np.maximum(of_ridge * self.inverses, 1) ** 0.5
+        )
 
     def inverse_on_block(self) -> np.ndarray:
         """M⁻¹ on the entries of the dense block."""
