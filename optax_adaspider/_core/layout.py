@@ -110,11 +110,14 @@ def entry_names(tree: Tree) -> list[str]:
 
 def names_of(tree: Tree, sizes: np.ndarray, by_leaf: bool = False) -> str:
     """Lists for a message the entries, or with `by_leaf` the leaves, whose `sizes` are large."""
-    pairs = jax.tree.leaves_with_path(tree)
-    leaves = [f"params{jax.tree_util.keystr(p)}" for p, x in pairs for _ in range(real_size(x))]
-    places = leaves if by_leaf else entry_names(tree)
-    large = np.flatnonzero(~(sizes < _NAMED_SHARE * sizes.max()))
-    named = list(dict.fromkeys(places[index] for index in large))
+    named, first = [], 0
+    is_large = ~(sizes < _NAMED_SHARE * sizes.max())
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        own = is_large[first : (first := first + real_size(leaf))].reshape(real_shape(leaf))
+        indices = np.argwhere(own)[: 1 if by_leaf else _MOST_NAMED + 1].tolist()
+        named += [
+            f"params{jax.tree_util.keystr(path)}{'' if by_leaf else x or ''}" for x in indices
+        ]
     return ", ".join(named[:_MOST_NAMED]) + (" and more" if len(named) > _MOST_NAMED else "")
 
 

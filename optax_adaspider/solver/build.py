@@ -34,6 +34,8 @@ from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.term import UNCHUNKED_BYTES, Term, check_total
 
 _LIGHT_BYTES = 2**22
+# A memory map is read in chunks of this size, so that few calls are needed.
+_MAPPED_BYTES = 2**21
 # A chunk's rows should compute at least this many values for each param.
 _WORK_PER_PARAM = 4
 
@@ -175,6 +177,8 @@ def _term(objective: Objective, params: Tree, rows: Any, reading: Reading) -> Te
     data, size, given_size = given.for_many_sweeps(), real_size(params), reading.chunk_size
     sparse_rows = int(size / data.sparse_entries) if data.sparse_entries else 0
     chunk_size = given_size or max(full.DEFAULT_CHUNK_SIZE, sparse_rows)
+    if data.is_mapped and given_size is None:
+        chunk_size = max(chunk_size, _MAPPED_BYTES * count_rows(data.rows) // bytes_of(data.rows))
     may_join = given_size is None and data.arrays is not None
     sweep = _CheckedSweep(objective, given, reading)
     batches = map(sweep.passed, data.sweep(chunk_size))
@@ -199,7 +203,7 @@ def _term(objective: Objective, params: Tree, rows: Any, reading: Reading) -> Te
 
     # What its values show.
     epsilon = float(jnp.finfo(dtypes.coarsest([loss_dtype, own_dtype])).eps)
-    pools = pools_of(data, itertools.chain([first], batches))
+    pools = pools_of(data, itertools.chain([first], batches), chunk_size)
     most_rows = most_rows_in_a_part(objective.is_random, fewest_rows, given_size)
     finding = probe(objective, params, profile, epsilon, pools, most_rows)
     for _ in batches:  # The probe reads only a stream in this way, and may stop early.

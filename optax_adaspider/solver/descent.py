@@ -31,7 +31,7 @@ _SHARES = _BACKTRACK ** -np.arange(30)
 # The preconditioner is measured again once the steps have grown by this factor, or the loss has
 # fallen by this share of a row's variance.
 _GROWTH, _STALE_FALL = 5, 0.01
-_GROWTH_OF_FACES = 1.5
+_GROWTH_OF_FACES, _SAMPLE_STEPS = 1.5, 40
 # That would not pay if the bound, at its rate so far, meets the goal within so many steps.
 _LAST_STEPS = 4 * SWEEP_PASSES
 # So many steps that lower neither the loss nor the bound are a stall, or a third of a longer run.
@@ -54,7 +54,7 @@ class _Budget:
     def __init__(self) -> None:
         self.passes, self.most = 0, math.inf
 
-    def spend(self, passes: int = SWEEP_PASSES) -> None:
+    def spend(self, passes: int) -> None:
         if self.passes + passes > self.most:
             raise _OutOfPassesError
         self.passes += passes
@@ -164,11 +164,14 @@ class Descent:
             self.now, self._base = self._exact(), None
             self._in_float32, self._idle_since = None, self.steps
 
-    def _measure(self, is_last: bool = False) -> Preconditioner:
+    def _measure(self, is_last: bool = False, needs_all_rows: bool = False) -> Preconditioner:
+        """A sample of tall data will do for a short run in which nothing goes wrong."""
         problem, now, earlier = self._wide, self._exact(), self.metric
         has_basis = self._has_basis = self._geometry.has_basis(now)
+        if earlier and self._survey.is_of_sample and (needs_all_rows or self.steps > _SAMPLE_STEPS):
+            earlier = None
         if earlier is None:
-            self._survey = Survey(problem, now.point, self._budget.spend)
+            self._survey = Survey(problem, now.point, self._budget.spend, self.metric is None)
         if earlier is None or has_basis is not None:
             self._layout = Layout(problem.like, problem.dense_columns, has_basis)
         without_ridge = np.count_nonzero(self._survey.ridge == 0)
@@ -188,7 +191,8 @@ class Descent:
         now, rise = self.now, trial.value - self.now.value
         by_slopes = self._geometry.rise_by_slopes(now, trial)
         return bool(
-            np.isfinite(by_slopes) and (rise < 0 or (rise <= self._rounding_of_step and by_slopes < 0))
+            np.isfinite(by_slopes)
+            and (rise < 0 or (rise <= self._rounding_of_step and by_slopes < 0))
         )
 
     @property
@@ -261,6 +265,9 @@ class Descent:
         if may_go_on and not self._goal.is_met_by(found) and found.distance < _ALMOST * target:
             return found  # The probes can wait for the last few steps.
         fault, blame = fault_at(problem, self._site(), metric, found.is_exact)
+        if self._survey.is_of_sample and (fault or found.is_exact):
+            self._measure(needs_all_rows=True)
+            return self._confirmed(may_go_on)
         if fault != Outcome.RUNS_OFF and not found.is_near(self._goal.epsilon):
             return found  # Further from a minimum, the loss may well curve down.
         return found._replace(fault=Outcome.numbered(fault), blame=blame)
@@ -312,6 +319,8 @@ class Descent:
                 self._layout.is_one_block and has_changed.any()
             ):
                 return True
+        if self._survey.is_of_sample and self.steps > _SAMPLE_STEPS:
+            return True
         is_old = self.steps > _GROWTH * max(self._measured_after, SWEEP_PASSES)
         return is_old and not self._is_nearly_done and self._is_stale()
 
@@ -351,7 +360,7 @@ class Descent:
             # One new start, with a new preconditioner, may help. A second in a row would not.
             self.is_finished = self._restarted_at <= self.now.value + self._rounding
             self._restarted_at, self._pairs.ages[:] = self.now.value, -1
-            self._measure()
+            self._measure(needs_all_rows=True)
         self.found, self.is_finished = found, self.is_finished or bool(found.fault)
 
     def _finish_unless_untried(self, found: Assessment) -> None:

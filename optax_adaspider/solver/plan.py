@@ -57,7 +57,7 @@ class Sizes(NamedTuple):
         can_measure: the distance to a minimum has a meaning.
         needs_all_rows: the loss is known not to be a mean.
         is_in_memory: compiled code may take any of the rows.
-        is_streamed: each pass reads the rows from a loader or a file.
+        has_loader: each pass runs the user's code, which is slow.
         has_penalty, has_pieces: there is a penalty; it is absent or made of L1 terms and bounds.
         epsilon: the rounding of the params.
     """
@@ -72,7 +72,7 @@ class Sizes(NamedTuple):
     can_measure: bool = True
     needs_all_rows: bool = False
     is_in_memory: bool = True
-    is_streamed: bool = False
+    has_loader: bool = False
     has_penalty: bool = False
     has_pieces: bool = True
     epsilon: float = 2.0**-23
@@ -91,7 +91,7 @@ class Sizes(NamedTuple):
             can_measure=not problem.obstacle,
             needs_all_rows=problem.objective.is_mean is False,
             is_in_memory=all(term.data.arrays is not None for term in terms),
-            is_streamed=any(term.data.is_streamed for term in terms),
+            has_loader=any(term.data.loader is not None for term in terms),
             has_penalty=penalty is not None,
             has_pieces=penalty is None or has_pieces(penalty, problem.like),
             epsilon=trees.coarsest_epsilon(problem.like),
@@ -170,7 +170,7 @@ def plan_for(sizes: Sizes, request: Request) -> Plan:
             passes_of_descent = int(np.clip(_DESCENT_BUDGET // work, *_DESCENT_PASSES))
             if request.tol == 0 and request.max_distance is None:  # It will spend them all.
                 passes_of_descent = PASSES_WITH_FULL_BATCH
-            has_batches = request.takes_batches or (sizes.is_streamed and not takes_all_rows)
+            has_batches = request.takes_batches or (sizes.has_loader and not takes_all_rows)
             kind = kind if has_batches and not request.is_after_batches else None
 
     goal, uses_hessian = (

@@ -42,7 +42,7 @@ _ROUNDINGS, _REPEATABLE, _NUDGE = 64, 6, 1.01
 # the differences between the parts.
 _SLACK = 1e-3
 # Up to this many computed values, compiling takes longer than running.
-_LITTLE_WORK = 2**23
+_LITTLE_WORK, _USUAL_CALLS = 2**23, 16
 
 
 class Flaw(enum.IntEnum):
@@ -244,9 +244,11 @@ class _Losses:
     ) -> None:
         self._objective, self._params, self._profile = objective, params, profile
         self._epsilon, self.rule = epsilon, lookups.NAN if profile.has_lookups else None
+        self._calls = 0
 
     def under(self, rule: Any, pool: Tree, pairs: np.ndarray, *trials: _Trial) -> list[Any]:
-        is_quick = pairs.size * self._profile.work_per_row <= _LITTLE_WORK
+        work, self._calls = pairs.size * self._profile.work_per_row, self._calls + 1
+        is_quick = work * max(self._calls / _USUAL_CALLS, 1) <= _LITTLE_WORK  # A stream has many.
         known = self._objective, self._params, rule, self._epsilon, pool, pairs
         run = functools.partial(_quickly_compiled if is_quick else _compiled, *known)
         settings = array_module(trials[0].move).asarray(trials, trees.real_dtype(self._params))

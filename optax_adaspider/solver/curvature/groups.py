@@ -4,6 +4,7 @@ No row's own gradient is needed, so a sweep costs three passes however many para
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.branching import finite_or_zero
+from optax_adaspider._core.branching import array_module, finite_or_zero
 from optax_adaspider._core.compile import (
     DENSE_ROWS,
     ONE_THREAD,
@@ -39,6 +40,7 @@ from optax_adaspider.solver.term import Term
 
 SWEEP_PASSES = 3
 _LEAST_COUPLED_ROWS = 16
+_SAMPLE_ROWS, _SAMPLE_ROWS_PER_PARAM = 2**19, 256
 _BLOCK_BYTES, _BLOCKS_FOR_THREADS = 2**23, 8
 
 
@@ -54,6 +56,11 @@ class Sweep(NamedTuple):
     products: Any
 
 
+def _by_leaf(vector: jax.Array, like: Tree) -> list[jax.Array]:
+    """XLA is slow to join large leaves, and sees that it need not if they are split again."""
+    return jnp.split(vector, np.cumsum(list(map(real_size, jax.tree.leaves(like))))[:-1])
+
+
 def _of_groups(
     objective: Objective, like: Tree, point: Any, ridge: Any, probes: Any, data: Tree, groups: Tree
 ) -> Tree:
@@ -63,18 +70,13 @@ def _of_groups(
     without `data` the rows themselves.
     """
 
-    ends = np.cumsum(list(map(real_size, jax.tree.leaves(like))))[:-1]
-
     def of_chunk(probe: jax.Array, chunk: Tree) -> Tree:
         rows = chunk if data is None else sharding.take_batch(data, chunk)
         gradient, product = gradient_and_product(
             lambda x: evaluate(objective, like, x, rows)[:-2], point, probe
         )
-        # XLA is slow to join the leaves, and sees that it need not if they are split again.
-        gradient, product, of_ridge = (
-            jnp.split(x, ends) for x in (gradient, product, ridge * probe)
-        )
-        return gradient, trees.subtract(product, objective.weigh(of_ridge, rows))
+        of_ridge = objective.weigh(_by_leaf(ridge * probe, like), rows)
+        return _by_leaf(gradient, like), trees.subtract(_by_leaf(product, like), of_ridge)
 
     def of_group(probe: jax.Array, chunks: Tree) -> Tree:
         if (count := len(jax.tree.leaves(chunks)[0])) == 1:
@@ -83,7 +85,7 @@ def _of_groups(
         def add(total: Tree, chunk: Tree) -> tuple[Tree, None]:
             return trees.add(total, trees.scale(1 / count, of_chunk(probe, chunk))), None
 
-        return jax.lax.scan(add, (jnp.split(0 * point, ends),) * 2, chunks)[0]
+        return jax.lax.scan(add, (_by_leaf(0 * point, like),) * 2, chunks)[0]
 
     return jax.lax.map(lambda group: of_group(*group), (probes, groups))
 
@@ -133,9 +135,9 @@ def _in_blocks(term: Term, like: Tree, point: Any, ridge: Any, *by_group: Any) -
 def _of_batch(
     term: Term, like: Tree, point: Any, ridge: Any, probes: Any, batch: Tree, order: np.ndarray
 ) -> Sweep:
-    """`order` is a random permutation of the batch's rows."""
-    count, rows = len(probes), len(order)
-    width, chunks = -(-rows // count), 1
+    """`order` holds the batch's rows, or a sample of them, in a random order."""
+    count, rows = len(probes), count_rows(batch, "batch")
+    width, chunks = -(-len(order) // count), 1
     if term.objective.is_mean is True and term.compressed is None:
         chunks = -(-width // max(term.on_cores or term.chunk_size, DEFAULT_CHUNK_SIZE))
     # Some rows are taken twice, so that none is left out.
@@ -160,7 +162,7 @@ def _of_batch(
 
 
 def _batches_of(term: Term) -> Iterator[Tree]:
-    return term.batches() if term.data.is_streamed else iter([term.data.rows])
+    return term.data.sweep(term.chunk_size) if term.data.is_streamed else iter([term.data.rows])
 
 
 def _sweep_of(
@@ -184,15 +186,15 @@ def _sweep_of(
 
 
 @functools.partial(filtered_jit, cpu_options=QUICK_BUILD)
-def _gradient_on_no_rows(objective: Objective, like: Tree, point: Any, batch: Tree) -> jax.Array:
+def _gradient_on_no_rows(objective: Objective, like: Tree, point: Any, batch: Tree) -> Tree:
     def gradient() -> jax.Array:
         found = objective.value_and_grad(from_vector(point, like), without_rows(batch))[1]
         return to_vector(found, point.dtype)
 
     try:
-        return if_it_lowers(gradient)
+        return _by_leaf(if_it_lowers(gradient), like)
     except Exception:  # A loss may refuse an empty batch in any way.
-        return jnp.zeros_like(point)
+        return [jnp.zeros_like(point)]
 
 
 def _ridge_of(term: Term, problem: Problem, point: Any) -> Any:
@@ -200,10 +202,11 @@ def _ridge_of(term: Term, problem: Problem, point: Any) -> Any:
     batch, generator = next(_batches_of(term)), np.random.default_rng(0)
     shares = generator.uniform(1, 2, (2, len(point))).astype(point.dtype)
     moves = [0 * point, (1 + abs(point)) * shares[0], -(1 + abs(point)) * shares[1]]
-    here, ahead, behind = (
+    found = (
         on_host(_gradient_on_no_rows(term.objective, problem.like, problem.cast(point + x), batch))
         for x in moves
     )
+    here, ahead, behind = (array_module(*leaves).concatenate(leaves) for leaves in found)
     first, second = (ahead - here) / moves[1], (behind - here) / moves[2]
     return finite_or_zero(first * (abs(first - second) < problem.epsilon**0.5 * first))
 
@@ -213,9 +216,13 @@ class Groups:
 
     Attributes:
         ridge: each entry's curvature from a ridge term, which is what a batch of no rows leaves.
+        share: that of the rows which a sweep takes. It is less than 1 only for very tall data.
     """
 
-    def __init__(self, problem: Problem, point: Any) -> None:
+    def __init__(self, problem: Problem, point: Any, may_sample: bool = False) -> None:
+        enough = max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_PARAM * len(point))
+        share = enough / min(term.num_samples for term in problem.terms)
+        self.share = share if may_sample and problem.objective.is_mean and share < 0.5 else 1.0
         self._problem, self._generator = problem, np.random.default_rng(0)
         self._ridges = [_ridge_of(term, problem, point) for term in problem.terms]
         self.ridge: Any = sum(self._ridges)
@@ -223,6 +230,10 @@ class Groups:
 
     def _shuffled(self, rows: int) -> np.ndarray:
         """A random shift of the last order gives new groups, much faster than a new shuffle."""
+        if self.share < 1:
+            return self._generator.integers(
+                rows, size=math.ceil(self.share * rows), dtype=np.uint32
+            )
         if len(self._order) != rows:
             self._order = self._generator.permutation(np.arange(rows, dtype=np.uint32))
         shifted = self._order + self._generator.integers(rows, dtype=np.uint32)

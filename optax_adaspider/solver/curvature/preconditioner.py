@@ -22,7 +22,7 @@ from optax_adaspider.solver.curvature.distance import (
     noise_ratios,
 )
 from optax_adaspider.solver.curvature.frame import SHORT_AXIS, Frame, Layout
-from optax_adaspider.solver.curvature.groups import Groups, Sweep
+from optax_adaspider.solver.curvature.groups import SWEEP_PASSES, Groups, Sweep
 from optax_adaspider.solver.problem import Problem
 
 # A point that cannot be improved counts as converged within this many standard errors.
@@ -212,15 +212,22 @@ def _noise_ratios(like: Tree, noise: Any, curvatures: Any) -> tuple[Any, Any]:
 class Survey:
     """Measures preconditioners of one problem, each with probes that the one before has scaled."""
 
-    def __init__(self, problem: Problem, point: Any, before_sweep: Any = lambda: None) -> None:
-        self._problem, self._groups = problem, Groups(problem, point)
-        self._generator, self._before_sweep = np.random.default_rng(0), before_sweep
-        self.ridge = self._groups.ridge
+    def __init__(
+        self,
+        problem: Problem,
+        point: Any,
+        spend: Any = lambda passes: None,
+        may_sample: bool = False,
+    ) -> None:
+        """`spend` is told the passes of each sweep, before it begins."""
+        self._problem, self._groups = problem, Groups(problem, point, may_sample)
+        self._generator, self._spend = np.random.default_rng(0), spend
+        self.ridge, self.is_of_sample = self._groups.ridge, self._groups.share < 1
         # Below its least size, an entry has lost the curvature that it once had.
         self._least_sizes, self._has_faded = 0 * point, point != point
 
     def _sweep(self, point: Any, probes: Any, loss: Any) -> tuple[Sweep, Any, Any]:
-        self._before_sweep()
+        self._spend(math.ceil(SWEEP_PASSES * self._groups.share))
         sweep = self._groups.sweep(point, probes)
         if not (array_module(sweep.noise) is np and np.isfinite(sum(x.sum() for x in sweep))):
             sweep = Sweep(*map(finite_or_zero, sweep))
@@ -256,7 +263,8 @@ class Survey:
         # A gradient that is all rounding looks the same, and goes on having far too little noise.
         self._has_faded &= _squares(sweep.noise) < _MARGIN * variance * sizes
         self._has_faded |= sizes < xp.maximum(_MARGIN * by_probes, self._least_sizes)
-        samples, sizes = samples * ~self._has_faded[None], sizes * ~self._has_faded
+        samples *= ~self._has_faded[None]
+        sizes *= ~self._has_faded
         is_kept = earlier is not None and keeps_long_bases and earlier.frame.layout is layout
         kept = earlier.frame if earlier and is_kept else None
         frame = Frame.fitted(layout, samples, sizes, ridge, kept)
@@ -273,6 +281,7 @@ class Survey:
         rough = xp.where(is_flat, xp.where(unit > 0, unit, xp.inf), rough)
 
         for _ in range(_MOST_DRAWS):
+            del probes, sweep, samples  # Each is as large as several copies of the params.
             coordinates, probes = self._probes(frame, 1 / rough)
             sweep, samples, variance = self._sweep(point, probes, loss)
             # Hutchinson's estimate of the diagonal. With its own error added, it errs upwards.
@@ -282,6 +291,7 @@ class Survey:
                 finite_or_zero(rough * x) for x in (terms.sum(0), _squares(terms) ** 0.5)
             )
             curvatures = xp.hypot(signed, error)
+            del coordinates, terms
             if xp is not np or not (curvatures > _MOST_SURPRISE * rough).any():
                 break
             rough = xp.where(curvatures > _MOST_SURPRISE * rough, curvatures, rough)
