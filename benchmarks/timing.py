@@ -1,7 +1,11 @@
 """Times solvers to one gap. Each is told the least effort that reaches it, found beforehand."""
 
+import json
 import math
+import os
 import statistics
+import subprocess
+import sys
 import time
 
 import jax
@@ -13,6 +17,14 @@ def timed(function, *args):
     start = time.perf_counter()
     value = jax.block_until_ready(function(*args))
     return time.perf_counter() - start, value
+
+
+def output_of(module, *arguments, package=None):
+    """The JSON that a module prints last, in a new process. `package` holds another version."""
+    path = os.pathsep.join(filter(None, [package, os.getcwd()]))
+    command = [sys.executable, "-P", "-m", module, *arguments]
+    output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path})
+    return json.loads(output.splitlines()[-1])
 
 
 def curve(fit, efforts, gap_of, patience=PATIENCE):

@@ -10,10 +10,7 @@ errors, which it could not tell by itself. `fit` stops by itself. Both times inc
 import argparse
 import json
 import math
-import os
 import statistics
-import subprocess
-import sys
 import time
 import warnings
 
@@ -23,7 +20,7 @@ import numpy as np
 import optax_adaspider as oa
 from benchmarks.large import other_losses, problems, thresholds
 from benchmarks.large.objective import Objective
-from benchmarks.timing import timed
+from benchmarks.timing import output_of, timed
 from optax_adaspider.experiments.commands import print_table
 from optax_adaspider.experiments.store import stored_run
 
@@ -68,10 +65,7 @@ def with_scipy(name):
 
 def in_new_process(solver, name, repeat, package=None):
     def compute():
-        command = [sys.executable, "-P", "-m", __spec__.name, "--run", solver, "--problems", name]
-        path = os.pathsep.join(filter(None, [package, os.getcwd()]))
-        output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path})
-        return json.loads(output.splitlines()[-1])
+        return output_of(__spec__.name, "--run", solver, "--problems", name, package=package)
 
     settings = {"method": "baseline" if package else solver, "name": name, "repeat": repeat}
     settings |= {"package": package} if package else {}

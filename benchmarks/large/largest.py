@@ -1,5 +1,7 @@
 """The largest problems: the most params, the most sparse rows and the most dense ones."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import scipy.sparse
@@ -7,7 +9,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 from benchmarks.large import data as sources
 from benchmarks.large.data import levels, word_weights
-from benchmarks.large.problems import by_name, linear, signs
+from benchmarks.large.problems import FOLDER, by_name, linear, signs
 
 _ROWS_AT_ONCE = 100_000
 
@@ -32,7 +34,7 @@ def all_pixels():
     return linear("softmax", *sources.images("mnist", 60_000), ridge=1.0)
 
 
-def tall(rows=10_000_000, columns=50, correlation=0.9):
+def tall(rows=10_000_000, columns=50, correlation=0.9, is_mapped=False):
     """Simulated in float32. Each column has this correlation with the one before."""
     generator, lags = np.random.default_rng(0), abs(np.arange(columns) - np.c_[:columns])
     mixing = np.linalg.cholesky(correlation**lags).T.astype(np.float32)
@@ -41,7 +43,12 @@ def tall(rows=10_000_000, columns=50, correlation=0.9):
         part[:] = generator.standard_normal(part.shape, np.float32) @ mixing
     scores = features @ generator.standard_normal(columns, np.float32) / columns**0.5
     targets = signs(scores + generator.logistic(size=rows) > 1).astype(np.float32)
+    if is_mapped:
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        np.save(path := FOLDER / "mapped.npy", features)
+        features = np.load(path, mmap_mode="r")
     return linear("logistic", features, targets, ridge=1.0)
 
 
 PROBLEMS = by_name(many_intents, late_routes, all_pixels, tall)
+PROBLEMS["tall_mapped"] = functools.partial(tall, is_mapped=True)

@@ -5,7 +5,7 @@ JAX has a fast kernel for a BCSR times a dense matrix, but differentiates it thr
 
 import dataclasses
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -107,7 +107,7 @@ def _compressed(*nodes: Any) -> list[Any]:
     return [CompressedRows(buffers_of(x), buffers_of(x.tocsc())) for x in matrices]
 
 
-def compressed_batches(data: Tree, rows_of_each: Sequence[Any]) -> list[Tree]:
+def compressed_batches(data: Tree, rows_of_each: Iterable[Any]) -> list[Tree]:
     """For each slice or array of indices, those rows on the host, with sparse leaves compressed."""
     data = map_rows(np.asarray, data)
     taken = (map_rows(operator.itemgetter(rows), data) for rows in rows_of_each)

@@ -22,12 +22,16 @@ from optax_adaspider.gradients.parallel import is_on_one_cpu
 # Each chunk costs some passes over the params. So it may compute this many bytes, or this many
 # copies of the params if that is more.
 _CHUNK_BYTES, _COPIES_OF_PARAMS = 2**28, 64
+_LARGE_MATRIX = 1024
+
+
+def has_large_matrix(params: Tree) -> bool:
+    return any(np.ndim(x) > 1 and np.size(x) > _LARGE_MATRIX for x in jax.tree.leaves(params))
 
 
 def _gains(nodes: list[Any], params: Tree) -> bool:
     """Times a vector, rows with little padding are as fast as they are."""
-    has_matrices = any(np.ndim(leaf) > 1 for leaf in jax.tree.leaves(params))
-    return has_matrices or any(
+    return has_large_matrix(params) or any(
         not isinstance(x, PaddedRows) or without_padding(x) is not x for x in nodes
     )
 

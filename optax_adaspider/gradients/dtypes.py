@@ -101,10 +101,11 @@ def narrowest_dtype(objective: Objective, params: Tree, batch: Tree) -> np.dtype
         return own
     try:
         with enable_x64(True):
-            program = trace(_loss, to_float64(params), in_float64(objective), batch).jaxpr
+            wide = jax.eval_shape(to_float64, params)
+            program = trace(_loss, wide, in_float64(objective), batch).jaxpr
             names = operation_names(program)
             if any(name.startswith("custom_vjp") for name in names):  # Its rule is traced later.
-                trace(jax.grad(_loss), to_float64(params), in_float64(objective), batch)
+                trace(jax.grad(_loss), wide, in_float64(objective), batch)
     except Exception:  # Such as a loop whose carry is float32. A real fault shows in the run.
         return own
     found = _narrowest_in(program, len(jax.tree.leaves(params)))

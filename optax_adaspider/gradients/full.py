@@ -18,7 +18,7 @@ from optax_adaspider._core.validation import check_count, check_params, has_trac
 from optax_adaspider.data.dataset import Data, as_data
 from optax_adaspider.data.placement import on_device
 from optax_adaspider.data.rows import count_rows, is_indivisible, slice_rows
-from optax_adaspider.gradients import nnx_models, parallel, sharding
+from optax_adaspider.gradients import compressed, nnx_models, parallel, sharding
 from optax_adaspider.gradients.chunks import (
     check_mean_weight,
     loss_and_gradient,
@@ -148,6 +148,12 @@ def exact_mean(
     if dataset.arrays is not None and has_tracers((params, data)):
         mean = mean_over_arrays(objective, params, dataset.arrays, chunk_size)
         return sharding.mean_over(mean, objective.axes)
+    may_gain = is_traced_anew and not dataset.is_streamed and compressed.has_large_matrix(params)
+    if may_gain and (
+        found := compressed.compressed_chunks(objective, params, dataset.rows, chunk_size)
+    ):
+        objective = objective.as_it_stands(means_of_chunk, params, found[0])
+        return compressed.mean_over_chunks(objective, params, found)
     if dataset.arrays is not None:
         mean = _mean_in_memory(objective, params, dataset.arrays, chunk_size, is_traced_anew)
         return sharding.mean_over(mean, objective.axes)

@@ -29,7 +29,7 @@ from optax_adaspider.gradients.reduction import reduce_rows
 
 # A segment must hold enough data to be worth the overhead of a call.
 _SEGMENT_BYTES, _MOST_SEGMENTS = 2**22, 8
-_CACHE_BYTES, _FEWEST_ROWS = 2**18, 256
+_CACHE_BYTES, _FEWEST_ROWS = 2**18, 64
 # Each thread holds a chunk's intermediate values. XLA itself spreads a heavier one over the cores.
 _MOST_CHUNK_BYTES = 2**24
 _contexts = itertools.count()
@@ -105,14 +105,14 @@ def in_threads(compiled: Callable[[Any], Any], items: Sequence[Any]) -> list[Any
     """`compiled(item)` for each item, side by side. The caller's thread must have compiled it."""
     uses_x64, context = jax.dtypes.canonicalize_dtype(float) == np.float64, int(_context_number())
 
-    def in_thread(item: Any) -> list[Any]:
+    def in_thread(item: Any) -> Any:
         # A thread lacks the caller's contexts. If any of them matters, the caller does the work.
         with enable_x64(uses_x64):
             is_alike = int(_context_number()) == context
-            return [jax.block_until_ready(compiled(item))] if is_alike else []
+            return jax.block_until_ready(compiled(item)) if is_alike else None
 
     found = zip(items, map_on_cores(in_thread, items), strict=True)
-    return [own[0] if own else compiled(item) for item, own in found]
+    return [compiled(item) if own is None else own for item, own in found]
 
 
 def mean_on_cores(

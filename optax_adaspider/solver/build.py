@@ -30,12 +30,13 @@ from optax_adaspider.optimizers import MAX_FACTOR_SIZE
 from optax_adaspider.solver.checks.finite import check_finite_data
 from optax_adaspider.solver.checks.parts import most_rows_in_a_part, pools_of
 from optax_adaspider.solver.checks.probe import EXPLANATIONS, Flaw, probe
+from optax_adaspider.solver.memory import refuse_large_descent
 from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.term import UNCHUNKED_BYTES, Term, check_total
 
 _LIGHT_BYTES = 2**22
-# A memory map is read in chunks of this size, so that few calls are needed.
-_MAPPED_BYTES = 2**21
+# A chunk of a memory map holds up to so many bytes, and computes up to so many values.
+_MAPPED_BYTES, _MAPPED_WORK = 2**21, 2**19
 # A chunk's rows should compute at least this many values for each param.
 _WORK_PER_PARAM = 4
 
@@ -47,6 +48,7 @@ class Reading(NamedTuple):
         has_batch_norm: as in `Problem`.
         is_compiled: the data goes into one compiled function, as for `solve`.
         warns_of_broadcast: warn of a loss that pairs every row with every other.
+        has_open_method: `fit` will choose the method.
     """
 
     chunk_size: int | None = None
@@ -55,6 +57,7 @@ class Reading(NamedTuple):
     has_batch_norm: bool = False
     is_compiled: bool = False
     warns_of_broadcast: bool = True
+    has_open_method: bool = False
 
 
 def prepare_params(params: Tree) -> Tree:
@@ -169,6 +172,14 @@ class _CheckedSweep:
         return rows, self._weight / rows
 
 
+def _rows_of_a_mapped_chunk(objective: Objective, params: Tree, data: Data) -> int:
+    """Each chunk is one call from the host, which takes longer than a few narrow rows do."""
+    first = next(data.sweep(full.DEFAULT_CHUNK_SIZE))
+    work = profile_of(objective, params, first, count_rows(first)).work_per_row
+    by_size = _MAPPED_BYTES * count_rows(data.rows) / max(bytes_of(data.rows), 1)
+    return int(min(by_size, _MAPPED_WORK / work))
+
+
 def _term(objective: Objective, params: Tree, rows: Any, reading: Reading) -> Term:
     if reading.is_compiled:
         given = Data(whole_arrays(rows, functools.partial(objective.value, params)))
@@ -178,7 +189,7 @@ def _term(objective: Objective, params: Tree, rows: Any, reading: Reading) -> Te
     sparse_rows = int(size / data.sparse_entries) if data.sparse_entries else 0
     chunk_size = given_size or max(full.DEFAULT_CHUNK_SIZE, sparse_rows)
     if data.is_mapped and given_size is None:
-        chunk_size = max(chunk_size, _MAPPED_BYTES * count_rows(data.rows) // bytes_of(data.rows))
+        chunk_size = max(chunk_size, _rows_of_a_mapped_chunk(objective, params, data))
     may_join = given_size is None and data.arrays is not None
     sweep = _CheckedSweep(objective, given, reading)
     batches = map(sweep.passed, data.sweep(chunk_size))
@@ -200,6 +211,11 @@ def _term(objective: Objective, params: Tree, rows: Any, reading: Reading) -> Te
     is_eager = not (is_under_jit() or has_tracers((objective, params, first, program.constants)))
     own_dtype = dtypes.coarsest_dtype(params)  # A traced call cannot change to float64.
     loss_dtype = dtypes.narrowest_dtype(objective, params, first) if is_eager else own_dtype
+
+    # The plan is known only after the probe, which takes long on so many params.
+    is_steady = not (objective.is_random or reading.has_batch_norm or loss_dtype.itemsize < 4)
+    if reading.has_open_method and is_steady and not profile.has_hidden_layers:
+        refuse_large_descent(size)
 
     # What its values show.
     epsilon = float(jnp.finfo(dtypes.coarsest([loss_dtype, own_dtype])).eps)

@@ -15,6 +15,7 @@ from optax_adaspider.solver.curvature.groups import SWEEP_PASSES
 from optax_adaspider.solver.curvature.preconditioner import Preconditioner, Survey
 from optax_adaspider.solver.curvature.probes import Site, fault_at, keeps_falling
 from optax_adaspider.solver.geometry import Evaluate, Iterate, geometry_of
+from optax_adaspider.solver.memory import refuse_large_descent
 from optax_adaspider.solver.outcomes import Outcome
 from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.verdict import Goal
@@ -117,6 +118,8 @@ class Descent:
         is_finished: it has met the goal, found a fault, or stalled.
     """
 
+    _survey: Survey
+
     def __init__(
         self,
         wide: Problem,
@@ -126,6 +129,7 @@ class Descent:
         in_float32: Evaluate | None = None,
     ) -> None:
         """`in_float32` is a faster `wide.evaluate`, which steps use until its rounding matters."""
+        refuse_large_descent(len(point))
         self._in_float32, self._least_fall_in_float32 = in_float32, 0.0
         self._wide, self._goal, self._budget = wide, goal, _Budget()
         self.steps, self.step_size = 0, 0.0

@@ -62,6 +62,8 @@ class Examiner:
             # The last is a lack of memory, or an error in a callback.
             cause = str(error).splitlines()[0]
             self.obstacle, self.last = f"the Hessian could not be computed ({cause})", None
+        except MemoryError:
+            self.obstacle, self.last = "this machine has too little memory for that", None
         self._point = point
         return self.last
 

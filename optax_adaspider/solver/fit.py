@@ -19,6 +19,7 @@ from optax_adaspider.solver.build import Reading, build_problem, prepare_params,
 from optax_adaspider.solver.conclusion import Conclusion, conclude
 from optax_adaspider.solver.early_stopping import EarlyStopping, held_out_loss
 from optax_adaspider.solver.examiner import Examiner
+from optax_adaspider.solver.memory import blaming_whole_data, refuse_large_inputs
 from optax_adaspider.solver.method import Kind, Method, check_method
 from optax_adaspider.solver.monitor import Monitor
 from optax_adaspider.solver.options import Options, built_for
@@ -252,7 +253,10 @@ def _solved(
 
     budget, given = options.max_passes or plan.passes_of_descent or 0, options.callback
     callback = given and (lambda result: given(for_user(result)))
-    with progress_bar(budget, options.progress, unit="passes") as bar:
+    with (
+        progress_bar(budget, options.progress, unit="passes") as bar,
+        blaming_whole_data(problem.objective.is_mean is False),
+    ):
         examiner = Examiner(problem, plan.goal, plan.uses_hessian)
         monitor = Monitor(problem, examiner, early, callback, bar, resume and first)
         if has_state:
@@ -281,6 +285,7 @@ def _set_up(
     """The checked problem, its plan, the method built for that, and where the batches start."""
     if model is not None:
         objective, params = model.objective, model.params
+    refuse_large_inputs(params, data)
     params, resume = prepare_params(params), options.resume
     built_samples, built_size = built_for(options.method, params)
     reading = Reading(
@@ -291,6 +296,7 @@ def _set_up(
             "num_samples", options.num_samples, transformation=built_samples
         ),
         has_batch_norm=model is not None and model.has_statistics,
+        has_open_method=options.method is None,
     )
     problem = build_problem(objective, params, data, reading)
     refuse_parts(problem)

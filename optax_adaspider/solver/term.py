@@ -26,6 +26,8 @@ from optax_adaspider.solver.checks.probe import Finding, Flaw
 UNCHUNKED_BYTES, _WIDE_UNCHUNKED_BYTES = 2**25, 2**27
 # This limits the memory of a Hessian's pass, in which each row of a chunk has its own gradient.
 _MOST_HESSIAN_ROWS = 4096
+# A product of matrices is slower on fewer rows.
+_LEAST_MATRIX_ROWS = 256
 
 
 def _loss_and_gradient(
@@ -119,7 +121,7 @@ class Term:
         if self.data.is_streamed or not self.objective.is_mean:
             return self
         is_free = not (self.has_given_chunks or self.finding.flaw)
-        if self.sparse_rows and real_size(params) > MAX_FACTOR_SIZE:
+        if self.data.sparse_entries and (arrays is None or real_size(params) > MAX_FACTOR_SIZE):
             found = compressed_chunks(
                 self.objective, params, self.data.rows, None if is_free else size
             )
@@ -129,7 +131,10 @@ class Term:
             return self
         has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(params))
         if is_free and (not has_matrices or bytes_of(arrays) > UNCHUNKED_BYTES):
-            size = max(parallel.rows_that_fit_the_cache(arrays), self.fewest_rows)
+            fewest = max(self.fewest_rows, _LEAST_MATRIX_ROWS * has_matrices)
+            size = max(
+                min(parallel.rows_that_fit_the_cache(arrays), full.DEFAULT_CHUNK_SIZE), fewest
+            )
         if parallel.prepared(self.objective, params, arrays, size) is None:
             return self
         return dataclasses.replace(self, on_cores=size)
@@ -154,18 +159,18 @@ class Term:
     def in_float64(self) -> "Term":
         """Only small data is widened in advance. Other data is widened a chunk at a time."""
         data, size, on_cores = self.data, self.chunk_size, self.on_cores
-        if (
-            self.compressed is None
-            and data.arrays is not None
-            and bytes_of(data.arrays) <= UNCHUNKED_BYTES
-        ):
+        arrays = data.arrays if self.compressed is None else None
+        if arrays is not None and bytes_of(arrays) > UNCHUNKED_BYTES:
+            if not (self.has_given_chunks or self.finding.flaw):
+                size = min(size, max(full.DEFAULT_CHUNK_SIZE, self.fewest_rows))
+        elif arrays is not None:
             if data.sparse_entries:
                 on_cores = None  # For so little work on each entry, threads cost more than padding.
             # Float64 needs no chunks for accuracy, and a loop over them takes long to compile.
             if on_cores is None and self.bytes_at_once <= _WIDE_UNCHUNKED_BYTES:
                 size = self.num_samples
             if on_cores is not None or size >= self.num_samples:
-                data = Data(dtypes.to_float64(data.arrays))
+                data = Data(dtypes.to_float64(arrays))
         return dataclasses.replace(
             self,
             objective=dtypes.in_float64(self.objective),

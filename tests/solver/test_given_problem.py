@@ -145,9 +145,10 @@ def test_only_a_default_minimize_that_ends_far_off_points_to_fit():
     [
         (Sizes(1000, 10), Kind.NEWTON, False),
         (Sizes(1000, 10, is_random=True), Kind.DENSE, False),
-        (Sizes(1000, 10, is_in_memory=False, is_streamed=True), Kind.DENSE, False),
+        (Sizes(1000, 10, is_in_memory=False, has_loader=True), Kind.DENSE, False),
         (Sizes(10**5, 5000), None, True),
-        (Sizes(10**5, 5000, is_in_memory=False, is_streamed=True), Kind.EIGENBASIS, True),
+        (Sizes(10**5, 5000, is_in_memory=False), None, True),
+        (Sizes(10**5, 5000, is_in_memory=False, has_loader=True), Kind.EIGENBASIS, True),
         (Sizes(10**5, 5000, has_hidden_layers=True), Kind.EIGENBASIS, False),
         (Sizes(10**5, 5000, has_hidden_layers=True, needs_all_rows=True), None, True),
     ],

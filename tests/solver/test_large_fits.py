@@ -16,11 +16,10 @@ from support.problem import assert_close
 
 import optax_adaspider as oa
 from optax_adaspider.data.conversion import converted
-from optax_adaspider.data.rows import is_ragged
-from optax_adaspider.gradients import parallel
+from optax_adaspider.gradients import compressed
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.unpadded import unpadded
-from optax_adaspider.solver import stretches
+from optax_adaspider.solver import stretches, term
 from optax_adaspider.solver.problem import Problem
 from optax_adaspider.steps.full_batch import rings_of
 
@@ -191,14 +190,13 @@ def uneven_rows(longest):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("longest", [60, COLUMNS], ids=["padded", "ragged"])
-def test_sparse_rows_of_uneven_length_are_summed_exactly_on_all_cores(longest, monkeypatch):
-    monkeypatch.setattr(parallel, "_RAGGED_SEGMENT_BYTES", 2**10)
-    monkeypatch.setattr(parallel, "_CACHE_BYTES", 2**14)
-    monkeypatch.setattr("optax_adaspider.solver.build.UNCHUNKED_BYTES", 0)
-    data, seen, on_cores = uneven_rows(longest), [], parallel.mean_on_cores
-    monkeypatch.setattr(parallel, "mean_on_cores", lambda *x: seen.append(x[2]) or on_cores(*x))
+def test_sparse_rows_of_uneven_length_are_summed_exactly_in_chunks(longest, monkeypatch):
+    monkeypatch.setattr(compressed, "_CHUNK_BYTES", 2**17)
+    monkeypatch.setattr(compressed, "_COPIES_OF_PARAMS", 0)
+    data, seen, mean = uneven_rows(longest), [], compressed.mean_over_chunks
+    monkeypatch.setattr(term, "mean_over_chunks", lambda *x: seen.append(x[2]) or mean(*x))
     result = oa.fit(ridge, START, data, method=oa.preconditioned_spider, max_passes=60, tol=0)
-    assert is_ragged(seen[0]) and gap_of(result.params, data) < 1e-8
+    assert len(seen[0]) > 1 and gap_of(result.params, data) < 1e-8
     assert_close(result.loss, ridge(result.params, (data[0].toarray(), data[1])))
     assert gap_of(oa.fit(ridge, START, data, max_passes=60, tol=0).params, data) < 1e-8
 

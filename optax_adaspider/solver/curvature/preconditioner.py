@@ -22,7 +22,8 @@ from optax_adaspider.solver.curvature.distance import (
     noise_ratios,
 )
 from optax_adaspider.solver.curvature.frame import SHORT_AXIS, Frame, Layout
-from optax_adaspider.solver.curvature.groups import SWEEP_PASSES, Groups, Sweep
+from optax_adaspider.solver.curvature.groups import SWEEP_PASSES, Groups
+from optax_adaspider.solver.curvature.sweep import Sweep
 from optax_adaspider.solver.problem import Problem
 
 # A point that cannot be improved counts as converged within this many standard errors.
