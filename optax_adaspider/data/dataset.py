@@ -14,6 +14,7 @@ from optax_adaspider.data.conversion import as_batch, converted, is_foreign
 from optax_adaspider.data.loaders import rewinds_itself, sweep_beside_other_readers
 from optax_adaspider.data.placement import on_device, with_own_memory
 from optax_adaspider.data.rows import (
+    bytes_of,
     count_rows,
     is_array,
     is_ragged,
@@ -29,6 +30,8 @@ from optax_adaspider.data.sources import (
     Source,
 )
 from optax_adaspider.data.sparse import RaggedRows, entries_per_row, is_sparse
+
+_MAPPED_BYTES = 2**22
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +73,13 @@ class Data:
         if self.arrays is not None:
             return Data(jax.tree.map(on_device, self.arrays))
         return dataclasses.replace(self, rows=map_ragged(place_pool, self.rows))
+
+    def rows_per_read(self, chunk_size: int) -> int:
+        """Whole chunks. A call from the host takes longer than one chunk of narrow rows does."""
+        if not self.is_mapped or is_ragged(self.rows):
+            return chunk_size
+        rows = _MAPPED_BYTES * count_rows(self.rows) // max(bytes_of(self.rows), 1)
+        return chunk_size * max(rows // chunk_size, 1)
 
     def sweep(self, rows_per_read: int) -> Iterator[Tree]:
         """Every row once: in a loader's own batches, in slices on the host, or else all at once."""

@@ -83,24 +83,33 @@ _compiled_mean_over_arrays = filtered_jit(mean_over_arrays)
 
 @filtered_jit
 def _add_to_mean(
-    objective: Objective, params: Tree, chunk: Tree, index: jax.Array, mean: Tree, weight: float
+    objective: Objective, params: Tree, rows: Tree, size: int, first: Any, mean: Tree, weight: float
 ) -> Tree:
-    share = share_of_chunk(objective, params, chunk, index, weight)
-    return trees.add(trees.scale(1 - weight, mean), share)
+    """`rows` has chunks of this size, whose numbers start at `first`."""
+
+    def share(chunk: Tree, index: Any) -> Tree:
+        fraction, number = count_rows(chunk) / count_rows(rows), first + jnp.uint32(index)
+        return share_of_chunk(objective, params, chunk, number, weight * fraction)
+
+    is_whole = count_rows(rows) <= size
+    own = share(rows, 0) if is_whole else reduce_rows(share, rows, size, zero_means(params))
+    return trees.add(trees.scale(1 - weight, mean), own)
 
 
 def mean_over_stream(
-    objective: Objective, params: Tree, batches: Iterator[Tree], chunk_size: int
+    objective: Objective,
+    params: Tree,
+    batches: Iterator[Tree],
+    chunk_size: int,
+    rows_per_call: int | None = None,
 ) -> tuple[tuple[jax.Array, Tree], int]:
     """The mean loss and gradient over batches on the host, and the rows that they held."""
-    mean, rows = zero_means(params), 0
-    chunks = (chunk for batch in batches for chunk in slice_rows(batch, chunk_size))
-    for index, chunk in enumerate(chunks):
-        size = count_rows(chunk)
-        rows += size
-        earlier = mean
-        mean = _add_to_mean(objective, params, chunk, np.uint32(index), mean, size / rows)
-        # The next chunk is fetched while this one computes. With no wait, chunks would pile up.
+    mean, rows, chunks = zero_means(params), 0, 0
+    for part in (x for batch in batches for x in slice_rows(batch, rows_per_call or chunk_size)):
+        size, earlier = count_rows(part), mean
+        first, rows, chunks = np.uint32(chunks), rows + size, chunks + -(-size // chunk_size)
+        mean = _add_to_mean(objective, params, part, chunk_size, first, mean, size / rows)
+        # The next part is fetched while this one computes. With no wait, parts would pile up.
         jax.block_until_ready(earlier)
     return loss_and_gradient(objective, mean), rows
 

@@ -35,8 +35,6 @@ from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.term import UNCHUNKED_BYTES, Term, check_total
 
 _LIGHT_BYTES = 2**22
-# A chunk of a memory map holds up to so many bytes, and computes up to so many values.
-_MAPPED_BYTES, _MAPPED_WORK = 2**21, 2**19
 # A chunk's rows should compute at least this many values for each param.
 _WORK_PER_PARAM = 4
 
@@ -172,14 +170,6 @@ class _CheckedSweep:
         return rows, self._weight / rows
 
 
-def _rows_of_a_mapped_chunk(objective: Objective, params: Tree, data: Data) -> int:
-    """Each chunk is one call from the host, which takes longer than a few narrow rows do."""
-    first = next(data.sweep(full.DEFAULT_CHUNK_SIZE))
-    work = profile_of(objective, params, first, count_rows(first)).work_per_row
-    by_size = _MAPPED_BYTES * count_rows(data.rows) / max(bytes_of(data.rows), 1)
-    return int(min(by_size, _MAPPED_WORK / work))
-
-
 def _term(objective: Objective, params: Tree, rows: Any, reading: Reading) -> Term:
     if reading.is_compiled:
         given = Data(whole_arrays(rows, functools.partial(objective.value, params)))
@@ -188,11 +178,10 @@ def _term(objective: Objective, params: Tree, rows: Any, reading: Reading) -> Te
     data, size, given_size = given.for_many_sweeps(), real_size(params), reading.chunk_size
     sparse_rows = int(size / data.sparse_entries) if data.sparse_entries else 0
     chunk_size = given_size or max(full.DEFAULT_CHUNK_SIZE, sparse_rows)
-    if data.is_mapped and given_size is None:
-        chunk_size = max(chunk_size, _rows_of_a_mapped_chunk(objective, params, data))
+    rows_per_read = given_size or data.rows_per_read(chunk_size)
     may_join = given_size is None and data.arrays is not None
     sweep = _CheckedSweep(objective, given, reading)
-    batches = map(sweep.passed, data.sweep(chunk_size))
+    batches = map(sweep.passed, data.sweep(rows_per_read))
     first = next(batches)
 
     # What the loss's program shows.
@@ -219,7 +208,7 @@ def _term(objective: Objective, params: Tree, rows: Any, reading: Reading) -> Te
 
     # What its values show.
     epsilon = float(jnp.finfo(dtypes.coarsest([loss_dtype, own_dtype])).eps)
-    pools = pools_of(data, itertools.chain([first], batches), chunk_size)
+    pools = pools_of(data, itertools.chain([first], batches), rows_per_read)
     most_rows = most_rows_in_a_part(objective.is_random, fewest_rows, given_size)
     finding = probe(objective, params, profile, epsilon, pools, most_rows)
     for _ in batches:  # The probe reads only a stream in this way, and may stop early.

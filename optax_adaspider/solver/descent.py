@@ -4,7 +4,6 @@ Only the loss is compiled, so a first call takes little longer than a second.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -17,13 +16,10 @@ from optax_adaspider.solver.curvature.probes import Site, fault_at, keeps_fallin
 from optax_adaspider.solver.geometry import Evaluate, Iterate, geometry_of
 from optax_adaspider.solver.memory import refuse_large_descent
 from optax_adaspider.solver.outcomes import Outcome
+from optax_adaspider.solver.pairs import Pairs
 from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.verdict import Goal
-from optax_adaspider.steps import lbfgs
 
-# It keeps as many pairs as fit in `_PAIR_NUMBERS` numbers, within these limits.
-_PAIRS, _PAIR_NUMBERS = (5, 60), 2**19
-_RECENT_STEPS = 5
 # A loss is trusted to this power of its dtype's epsilon.
 _ROUNDING_POWER = 0.6
 # A step that fails shrinks by this factor.
@@ -32,15 +28,19 @@ _SHARES = _BACKTRACK ** -np.arange(30)
 # The preconditioner is measured again once the steps have grown by this factor, or the loss has
 # fallen by this share of a row's variance.
 _GROWTH, _STALE_FALL = 5, 0.01
-_GROWTH_OF_FACES, _SAMPLE_STEPS = 1.5, 40
+_GROWTH_OF_FACES = 1.5
 # That would not pay if the bound, at its rate so far, meets the goal within so many steps.
 _LAST_STEPS = 4 * SWEEP_PASSES
+# After so many steps, a sweep over all the rows adds little to a run.
+_SAMPLE_STEPS = 40
 # So many steps that lower neither the loss nor the bound are a stall, or a third of a longer run.
 _IDLE_STEPS = 40
 # The minimum along a step is interpolated if the loss is quadratic to this share, and it lies
 # within so many steps.
 _QUADRATIC, _LONGEST_STEP = 0.01, 100
-_RAY_STEPS, _MOST_WAIT, _ALMOST = 100, 5, 3
+_RAY_STEPS, _MOST_WAIT = 100, 5
+# A bound within this factor of the goal will soon meet it.
+_ALMOST = 3
 # Float32 does until a step gains less than this many times its rounding, or must be cut this short.
 _FALL_OVER_ROUNDING, _LEAST_SHARE_IN_FLOAT32 = 1e4, 0.01
 # A step that meets less than this share of the ridge's curvature shows that the loss is not convex.
@@ -59,51 +59,6 @@ class _Budget:
         if self.passes + passes > self.most:
             raise _OutOfPassesError
         self.passes += passes
-
-
-class _Pairs:
-    """The last secant pairs, in a ring."""
-
-    def __init__(self, size: int) -> None:
-        slots = int(np.clip(_PAIR_NUMBERS // size, *_PAIRS))
-        self._s, self._y = np.zeros((2, slots, size))
-        self._s_dot_y, self.ages = np.zeros((slots, slots)), np.full(slots, -1)
-
-    def add(self, s: np.ndarray, y: np.ndarray) -> None:
-        slot = np.argmin(self.ages) if self.ages.min() < 0 else np.argmax(self.ages)
-        self.ages += self.ages >= 0
-        self._s[slot], self._y[slot], self.ages[slot] = s, y, 0
-        self._s_dot_y[:, slot] = self._s @ y  # The recursion reads only the older steps' products.
-
-    def recent(self) -> np.ndarray:
-        return ((self.ages >= 0) & (self.ages < _RECENT_STEPS)) @ self._s
-
-    def times_inverse_hessian(
-        self, slope: np.ndarray, is_free: Any, metric: Any, precondition: Any
-    ) -> np.ndarray:
-        s, y, s_dot_y = self._s, self._y, self._s_dot_y
-        free = slice(None) if is_free is None or is_free.all() else np.flatnonzero(is_free)
-        if not isinstance(free, slice):
-            s, y = s.take(free, 1), y.take(free, 1)
-            s_dot_y = lbfgs.products(s, y)
-
-        def whole(vector: np.ndarray) -> np.ndarray:
-            if isinstance(free, slice):
-                return vector
-            filled = np.zeros_like(slope)
-            filled[free] = vector
-            return filled
-
-        scale, usable = 1.0, np.flatnonzero((self.ages >= 0) & (s_dot_y.diagonal() > 0))
-        if len(usable):
-            newest = usable[np.argmin(self.ages[usable])]
-            change = whole(y[newest])
-            bend = metric.decrement(change) if is_free is None else change @ precondition(change)
-            scale = s_dot_y[newest, newest] / bend
-        arguments = slope[free], s, y, s_dot_y, self.ages
-        return whole(
-            lbfgs.times_inverse_hessian(*arguments, lambda x: scale * precondition(whole(x))[free])
-        )
 
 
 class Descent:
@@ -138,11 +93,11 @@ class Descent:
         self.now = self._geometry.first(point, self._evaluate)
         self._budget.most, self._first_value = most_passes, self.now.value
         self.metric: Preconditioner | None = None
-        self._pairs, self._reach = _Pairs(len(point)), 1.0
+        self._pairs, self._reach = Pairs(len(point)), 1.0
         self._measured_after, self._next_bound, self._restarted_at = 0, 0.0, math.inf
         self._base: Iterate | None = None
         self._has_been_near = self._has_been_kicked = False
-        self._first_gap, self._is_nearly_done = 0.0, False
+        self._gaps = math.inf, math.inf  # The first finite bound and the last, over the goal.
         self._is_ridge_least = wide.penalty is None
 
     @property
@@ -326,7 +281,9 @@ class Descent:
         if self._survey.is_of_sample and self.steps > _SAMPLE_STEPS:
             return True
         is_old = self.steps > _GROWTH * max(self._measured_after, SWEEP_PASSES)
-        return is_old and not self._is_nearly_done and self._is_stale()
+        first, last = np.log(self._gaps)
+        is_nearly_done = 0 < last * self.steps < _LAST_STEPS * (first - last)
+        return is_old and not is_nearly_done and self._is_stale()
 
     def _iterate(self) -> None:
         metric = self._measure() if self.metric is None or self._is_due() else self.metric
@@ -341,11 +298,9 @@ class Descent:
             self._least_fall_in_float32 = _FALL_OVER_ROUNDING * rounding
         gap = found.distance / (self._goal.max_distance or found.near)
         self._next_bound = self.steps + (min(2 * math.log10(gap), _MOST_WAIT) if gap > 1 else 0)
-        self._first_gap = self._first_gap or gap
-        rate = np.log(self._first_gap / gap) / self.steps
-        self._is_nearly_done = 0 < np.log(gap) < _LAST_STEPS * rate
+        self._gaps = self._gaps[0] if self._gaps[0] < math.inf else gap, gap
         is_stuck = not has_moved or self._is_idle(found)
-        if is_stuck and self._in_float32:
+        if is_stuck and self._in_float32 is not None:
             return self._leave_float32()
 
         def is_enough(found: Assessment) -> bool:

@@ -88,6 +88,11 @@ class Term:
         is_kept = may_be_whole or self.objective.is_mean is False
         return self.chunk_size if is_kept else min(self.chunk_size, _MOST_HESSIAN_ROWS)
 
+    @property
+    def rows_per_read(self) -> int:
+        size = self.chunk_size
+        return size if self.has_given_chunks else self.data.rows_per_read(size)
+
     def batches(self) -> Iterator[Tree]:
         """Every row once, for a pass that measures curvature."""
         yield from self.data.sweep(self.hessian_chunk_size)
@@ -111,7 +116,8 @@ class Term:
             is_wide = isinstance(self.objective.loss_fn, dtypes.InFloat64)
             compiled = in_float64 if is_wide else _on_arrays
             return compiled(self.objective, params, self.data.arrays, size, index)
-        mean, rows = full.mean_over_stream(objective, params, self.data.sweep(size), size)
+        read = size if self.newton_chunk_size else self.rows_per_read
+        mean, rows = full.mean_over_stream(objective, params, self.data.sweep(read), size, read)
         check_total(f"changed to {rows}", rows, self.num_samples, self.data.loader is not None)
         return mean
 

@@ -114,3 +114,16 @@ def test_a_memory_map_gets_the_same_fit(tmp_path):
     np.save(tmp_path / "x.npy", X)
     result = oa.fit(squares, START, (np.load(tmp_path / "x.npy", mmap_mode="r"), targets))
     assert result.converged and result.passes < 50 and errors_off(result.params, X, targets) < 1e-3
+
+
+def test_a_memory_map_is_still_summed_in_chunks_that_each_have_their_own_key(tmp_path):
+    def noisy(w, batch, key):
+        return jnp.mean((batch @ w + jax.random.normal(key, batch.shape[:1])) ** 2)
+
+    np.save(tmp_path / "x.npy", X)
+    mapped, options = np.load(tmp_path / "x.npy", mmap_mode="r"), {"max_passes": 1, "tol": 0}
+    by_default, by_chunk = (
+        oa.minimize(noisy, START, mapped, args=(jax.random.key(0),), chunk_size=size, **options)
+        for size in (None, 1024)
+    )
+    assert by_default.gradient_norm == pytest.approx(by_chunk.gradient_norm, rel=1e-4)

@@ -22,13 +22,13 @@ def most_rows_in_a_part(is_random: bool, fewest_in_chunk: int, given_chunk_size:
     return rows if given_chunk_size is None else min(rows, given_chunk_size // 2)
 
 
-def pools_of(data: Data, batches: Iterator[Tree], chunk_size: int) -> Iterator[Tree]:
+def pools_of(data: Data, batches: Iterator[Tree], rows_per_read: int) -> Iterator[Tree]:
     """All the rows. Of a stream, each chunk is joined to the first that has its layout."""
     if not data.is_streamed:
         yield data.rows
         return
     firsts: dict[object, Tree] = {}  # Batches padded to different lengths cannot be joined.
-    size_of_first = max(chunk_size * data.is_mapped, full.DEFAULT_CHUNK_SIZE)
+    size_of_first = max(rows_per_read * data.is_mapped, full.DEFAULT_CHUNK_SIZE)
     for batch in batches:
         batch, layout = map_rows(np.asarray, batch), row_layout(batch)
         if layout not in firsts:  # Only this chunk outlives its batch, so only it is copied.

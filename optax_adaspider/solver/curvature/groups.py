@@ -30,7 +30,7 @@ _SAMPLE_ROWS, _SAMPLE_ROWS_PER_PARAM = 2**19, 256
 
 
 def _batches_of(term: Term) -> Iterator[Tree]:
-    return term.data.sweep(term.chunk_size) if term.data.is_streamed else iter([term.data.rows])
+    return term.data.sweep(term.rows_per_read) if term.data.is_streamed else iter([term.data.rows])
 
 
 def _sweep_of(
