@@ -315,3 +315,9 @@ def test_a_factorisation_converges_but_not_at_its_saddle():
     assert result.converged and result.loss < loss_fn([left, right], data)
     at_zero = oa.fit(loss_fn, [0 * left, 0 * right], data)
     assert not at_zero.converged and "saddle" in at_zero.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "size"), [(396, 1100), (348, 300)])
+def test_a_run_that_starts_in_a_tail_of_mixed_columns_does_not_converge(seed, size):
+    assert no_minimum.outcome(seed, size)[1:] == ("raw or mixed", "runs off", False)

@@ -103,10 +103,11 @@ class Preconditioner(NamedTuple):
     def _open_inverses(self, is_closed: Any) -> Any:
         """Zero along the directions that a ridge or these entries have a share in."""
         sizes = array_module(self.diagonal).where(self.diagonal > 0, self.diagonal, 1e-30)
-        ridge, closed, whole = map(self.frame.of_diagonal, (self.ridge, is_closed * sizes, sizes))
-        return (
-            self.inverses * (ridge * self.inverses < _OPEN_SHARE) * (closed < _OPEN_SHARE * whole)
-        )
+        parts = self.ridge, (self.ridge > 0) * sizes, is_closed * sizes, sizes
+        ridge, with_ridge, closed, whole = map(self.frame.of_diagonal, parts)
+        # A tail has so little curvature that its direction's error may give the ridge a share in it.
+        has_no_ridge = (ridge * self.inverses < _OPEN_SHARE) | (with_ridge < _OPEN_SHARE * whole)
+        return self.inverses * has_no_ridge * (closed < _OPEN_SHARE * whole)
 
     def weakest_move(self, is_closed: Any) -> Any:
         """One standard error along the open direction that has the least curvature."""

@@ -103,13 +103,28 @@ def _entries_in_a_tail(site: Site, move: Any, wall: Any, level: Any) -> Any:
     return repeat_while(lambda now: now[1], thinned, (move, move.any()))[0]
 
 
+def _began_beside_a_wall(site: Site, metric: Preconditioner, path: Any, gain: float) -> bool:
+    """A run that starts in a tail may end in the slight bowl that the data's rounding gives it.
+
+    Its entries then cancel along the path, which lowers the loss by only `gain` variances.
+    """
+    variance = metric.variance
+    if not (LEAST_VARIANCE < gain < 2 and metric.diagonal @ path**2 > _FAR**2 * variance):
+        return False
+    behind, beyond = site.rises(path * (2 / gain) ** 0.5)
+    return bool(behind > _MOST_RISE * max(variance, beyond / 2))
+
+
 def keeps_falling(problem: Problem, site: Site, metric: Preconditioner, is_tried: Any) -> Any:
-    """These entries' part of the path, if the loss is lower far beyond it; or else zero."""
+    """These entries' part of the path, if it leads down a tail; or else zero."""
     path = site.point - site.start
     path = path * problem.is_open(site.point, path) * is_tried
     back, ahead = site.rises(path, _FAR, over_tangent=False)
     rounding = _FAR * problem.epsilon * finite_or_zero(back)
-    return path * ((ahead <= rounding) & (_FAR * back > metric.variance))
+    is_falling = (ahead <= rounding) & (_FAR * back > metric.variance)
+    if site.recent is not None and not is_falling:
+        is_falling = _began_beside_a_wall(site, metric, path, back / metric.variance)
+    return path * is_falling
 
 
 @np.errstate(all="ignore")
