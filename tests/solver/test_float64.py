@@ -275,7 +275,7 @@ def test_a_slope_counts_where_the_whole_hessian_is_rounding():
 
 
 # Each kind of the benchmark with 8 and with 280 params, some with 1080, and its hardest fits.
-_SEEDS = 51, *range(6), 9, 50, 52, 53, 54, 57, 58, 59, 91, 95
+_SEEDS = 51, *range(6), 9, 50, 52, 53, 54, 57, 58, 59, 91, 95, 2663
 _HARDEST = {
     (4000, 480): (58, 1255, 1558),
     (3500, 480): (3365,),

@@ -275,7 +275,9 @@ class Survey:
         # A direction is flat if its entries' curvatures cancel, up to the params' own rounding.
         unit = frame.of_diagonal(sizes)
         is_flat = rough <= problem.finest_curvature * unit
-        is_flat &= (of_ridge <= rough) & (pull <= INSIGNIFICANT**2 * rough)
+        # Far from a minimum, its error gives it a share of the other directions' slopes.
+        of_others = finite_or_zero(~is_flat * pull / (rough + of_ridge)).sum()
+        is_flat &= (of_ridge <= rough) & (pull <= xp.maximum(INSIGNIFICANT**2, of_others) * rough)
         unit += of_ridge + pull
         is_flat |= rough + of_ridge + pull <= problem.epsilon**1.3 * unit
         rough = xp.maximum(rough + of_ridge, _LEAST_CURVATURE * pull)
