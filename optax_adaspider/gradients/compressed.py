@@ -11,7 +11,7 @@ from optax_adaspider._core import trees
 from optax_adaspider._core.compile import DENSE_ROWS, filtered_jit, trace
 from optax_adaspider._core.programs import intermediate_bytes
 from optax_adaspider._core.trees import Tree
-from optax_adaspider._core.validation import is_under_jit
+from optax_adaspider._core.validation import has_tracers, is_under_jit
 from optax_adaspider.data.compressed import can_be_compressed, compressed_batches
 from optax_adaspider.data.rows import bytes_of, count_rows
 from optax_adaspider.data.sparse import PaddedRows, is_sparse, without_padding
@@ -55,11 +55,13 @@ def compressed_chunks(
 
     found = in_chunks(size)
     try:
-        program = trace(chunks.means_of_chunk, objective, params, found[0]).jaxpr
+        program = trace(chunks.means_of_chunk, objective, params, found[0])
     except Exception:  # The loss does more than multiply by the rows, and so needs a BCOO.
         return None
-    count = intermediate_bytes(program) / max(_CHUNK_BYTES, _COPIES_OF_PARAMS * bytes_of(params))
-    if chunk_size is None and count > 1:
+    if has_tracers(program.consts):  # An enclosing `vmap` could not map these products.
+        return None
+    most_bytes = max(_CHUNK_BYTES, _COPIES_OF_PARAMS * bytes_of(params))
+    if chunk_size is None and (count := intermediate_bytes(program.jaxpr) / most_bytes) > 1:
         found = in_chunks(math.ceil(rows / math.ceil(count)))
     return jax.device_put(found)
 

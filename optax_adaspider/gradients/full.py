@@ -28,7 +28,7 @@ from optax_adaspider.gradients.chunks import (
     zero_means,
 )
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
-from optax_adaspider.gradients.reduction import reduce_rows
+from optax_adaspider.gradients.reduction import is_long_sum, reduce_rows
 from optax_adaspider.gradients.terms import has_terms, make_objective, summed
 
 DEFAULT_CHUNK_SIZE = 1024
@@ -157,10 +157,7 @@ def exact_mean(
     if dataset.arrays is not None and has_tracers((params, data)):
         mean = mean_over_arrays(objective, params, dataset.arrays, chunk_size)
         return sharding.mean_over(mean, objective.axes)
-    may_gain = is_traced_anew and not dataset.is_streamed and compressed.has_large_matrix(params)
-    if may_gain and (
-        found := compressed.compressed_chunks(objective, params, dataset.rows, chunk_size)
-    ):
+    if is_traced_anew and (found := _compressed_chunks(objective, params, dataset, chunk_size)):
         objective = objective.as_it_stands(means_of_chunk, params, found[0])
         return compressed.mean_over_chunks(objective, params, found)
     if dataset.arrays is not None:
@@ -173,6 +170,17 @@ def exact_mean(
         objective = as_it_stands(objective, params, first, chunk_size)
     mean, _ = mean_over_stream(objective, params, itertools.chain([first], batches), chunk_size)
     return sharding.mean_over(mean, objective.axes)
+
+
+def _compressed_chunks(
+    objective: Objective, params: Tree, dataset: Data, chunk_size: int
+) -> list[Tree] | None:
+    """For a single pass, compressing the rows pays only if they multiply a large matrix."""
+    if dataset.is_streamed or not compressed.has_large_matrix(params):
+        return None
+    if is_long_sum(count_rows(dataset.rows), params):
+        return None
+    return compressed.compressed_chunks(objective, params, dataset.rows, chunk_size)
 
 
 def _mean_in_memory(

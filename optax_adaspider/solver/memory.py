@@ -36,12 +36,11 @@ def refuse_large_inputs(params: Tree, data: Any) -> None:
     """It reads only their sizes. An accelerator reports by itself what it cannot hold."""
     if jax.default_backend() != "cpu":
         return
-    arrays = [] if is_memory_mapped(data) else jax.tree.leaves(data)
-    of_data = sum(
-        x.nbytes + x.size * jax.dtypes.canonicalize_dtype(x.dtype).itemsize
-        for x in arrays
-        if isinstance(x, np.ndarray) and x.dtype.kind in "biufc"
-    )
+    # A list may be a loader of batches, which is not copied.
+    leaves = [] if is_memory_mapped(data) else jax.tree.leaves(data, lambda x: isinstance(x, list))
+    widest = jax.dtypes.canonicalize_dtype(float).itemsize
+    arrays = [leaf for leaf in leaves if isinstance(leaf, np.ndarray)]
+    of_data = sum(x.nbytes + x.size * min(x.itemsize, widest) for x in arrays)
     cure = 'Save the arrays with np.save, and pass np.load(path, mmap_mode="r") in their place.'
     _refuse_beyond_machine(of_data, "The data and JAX's copy of it", cure)
     of_params = _LEAST_COPIES * sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(params))

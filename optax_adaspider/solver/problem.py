@@ -223,6 +223,8 @@ class Problem:
         is_float32 = trees.coarsest_epsilon(self.like) == np.finfo(np.float32).eps
         if not (is_float32 and self.wide.is_widened and traffic > UNCHUNKED_BYTES):
             return None
+        if any(term.compressed and not term.is_compressed_for(self.like) for term in self.terms):
+            return None
         uses_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:

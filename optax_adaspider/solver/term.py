@@ -17,7 +17,7 @@ from optax_adaspider.gradients import dtypes, full, parallel
 from optax_adaspider.gradients.compressed import compressed_chunks, mean_over_chunks
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.profile import Profile
-from optax_adaspider.gradients.reduction import NEWTON_CHUNK_SIZE
+from optax_adaspider.gradients.reduction import NEWTON_CHUNK_SIZE, is_long_sum
 from optax_adaspider.gradients.unpadded import unpadded
 from optax_adaspider.optimizers import MAX_FACTOR_SIZE
 from optax_adaspider.solver.checks.probe import Finding, Flaw
@@ -93,6 +93,10 @@ class Term:
         size = self.chunk_size
         return size if self.has_given_chunks else self.data.rows_per_read(size)
 
+    def is_compressed_for(self, params: Tree) -> bool:
+        """Compressed rows make one long sum of each column, which float32 may not bear."""
+        return self.compressed is not None and not is_long_sum(self.num_samples, params)
+
     def batches(self) -> Iterator[Tree]:
         """Every row once, for a pass that measures curvature."""
         yield from self.data.sweep(self.hessian_chunk_size)
@@ -107,7 +111,7 @@ class Term:
         if has_tracers(params):
             size = self.num_samples if is_ragged(self.data.rows) else size
             return full.mean_over_arrays(objective, params, self.data.rows, size, recomputes=True)
-        if self.compressed is not None:
+        if self.compressed is not None and self.is_compressed_for(params):
             return mean_over_chunks(objective, params, self.compressed)
         if self.on_cores is not None:
             return parallel.mean_on_cores(objective, params, self.data.arrays, self.on_cores)
@@ -128,19 +132,15 @@ class Term:
             return self
         is_free = not (self.has_given_chunks or self.finding.flaw)
         if self.data.sparse_entries and (arrays is None or real_size(params) > MAX_FACTOR_SIZE):
-            found = compressed_chunks(
-                self.objective, params, self.data.rows, None if is_free else size
-            )
-            if found is not None:
+            given = None if is_free else size
+            if found := compressed_chunks(self.objective, params, self.data.rows, given):
                 return dataclasses.replace(self, compressed=found)
         if arrays is None:
             return self
         has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(params))
         if is_free and (not has_matrices or bytes_of(arrays) > UNCHUNKED_BYTES):
-            fewest = max(self.fewest_rows, _LEAST_MATRIX_ROWS * has_matrices)
-            size = max(
-                min(parallel.rows_that_fit_the_cache(arrays), full.DEFAULT_CHUNK_SIZE), fewest
-            )
+            size = min(parallel.rows_that_fit_the_cache(arrays), full.DEFAULT_CHUNK_SIZE)
+            size = max(size, self.fewest_rows, _LEAST_MATRIX_ROWS * has_matrices)
         if parallel.prepared(self.objective, params, arrays, size) is None:
             return self
         return dataclasses.replace(self, on_cores=size)

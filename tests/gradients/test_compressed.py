@@ -119,3 +119,21 @@ def test_fit_takes_its_gradients_from_compressed_rows(monkeypatch):
     best = np.linalg.solve(DENSE.T @ DENSE + Y.size / 100 * np.eye(COLUMNS), DENSE.T @ Y)
     assert result.converged and len(calls) > result.steps
     np.testing.assert_allclose(result.params, best, atol=1e-4)
+
+
+def test_a_full_gradient_under_vmap_of_a_value_that_the_loss_closes_over():
+    def gradient(scale):
+        return oa.full_gradient(loss_with(lambda x, w: x @ (scale * w)), W, (SPARSE, Y))
+
+    np.testing.assert_allclose(jax.vmap(gradient)(jnp.ones(2))[1], exact_gradient(W), atol=1e-12)
+
+
+def test_a_long_sum_of_sorted_rows_keeps_its_accuracy_in_float32():
+    rows = 300_000
+    lengths = np.r_[40, np.ones(rows - 1, int)]  # The rows are ragged.
+    buffers = np.ones(rows + 39, np.float32), np.r_[:40, np.zeros(rows - 1, int)]
+    features = scipy.sparse.csr_array((*buffers, np.r_[0, np.cumsum(lengths)]))
+    targets = np.where(np.arange(rows) < rows / 3, 2.2, -1.1).astype(np.float32)
+    loss_fn, start = lambda w, b: jnp.mean((b[0] @ w - b[1]) ** 2), np.zeros(40, np.float32)
+    result = oa.minimize(loss_fn, start, (features, targets), max_passes=1, tol=0)
+    assert result.gradient_norm == pytest.approx(4.4 * 39**0.5 / rows, rel=0.02)

@@ -26,7 +26,7 @@ SHORT_AXIS, _LONGEST_AXIS = 256, 2048
 # Without such columns, a basis that takes more products than this would cost more than a gradient.
 _MOST_PRODUCTS = 2**26
 # A sweep has as many groups as hold the first count of numbers, within these limits. For a basis
-# it has more, up to the second count.
+# it has more, up to the second count. Above a million params, it has fewer, to save memory.
 _GROUPS, _NUMBERS, _MOST_NUMBERS, _SAMPLES_PER_ENTRY = (8, 128), 2**19, 2**24, 3
 _FEWEST_GROUPS, _MOST_TABLE_COLUMNS = 4, 8
 
@@ -227,9 +227,8 @@ class Frame(NamedTuple):
             for axis, basis in bases.items():
                 if basis is not None:
                     entries = _along(entries, matrix_of(basis), extended.ndim - 1 + axis)
-            extended = _with_entries(
-                extended, piece.place, entries.reshape(*extended.shape[:-1], -1)
-            )
+            entries = entries.reshape(*extended.shape[:-1], -1)
+            extended = _with_entries(extended, piece.place, entries)
         return extended
 
     def of_gradients(self, gradients: Any) -> Any:
@@ -237,9 +236,8 @@ class Frame(NamedTuple):
         return self._times(self.layout.extended(gradients), lambda basis: basis.columns)
 
     def steps_from(self, coordinates: Any) -> Any:
-        return self.layout.contracted(
-            self._times(coordinates.copy(), lambda basis: basis.columns.T)
-        )
+        extended = self._times(coordinates.copy(), lambda basis: basis.columns.T)
+        return self.layout.contracted(extended)
 
     def of_step(self, step: Any) -> Any:
         return self._times(self.layout.extended(step), lambda basis: basis.inverse.T)

@@ -88,9 +88,8 @@ class Preconditioner(NamedTuple):
         """
         layout, of_ridge = self.frame.layout, _DAMPED_RIDGES * self.frame.of_diagonal(self.ridge)
         of_ridge[layout.block], of_ridge[layout.size :] = 0, 0
-        return self._replace(
-            inverses=self.inverses / np.maximum(of_ridge * self.inverses, 1) ** 0.5
-        )
+        factors = np.maximum(of_ridge * self.inverses, 1) ** 0.5
+        return self._replace(inverses=self.inverses / factors)
 
     def inverse_on_block(self) -> np.ndarray:
         """M⁻¹ on the entries of the dense block."""
@@ -105,7 +104,7 @@ class Preconditioner(NamedTuple):
         sizes = array_module(self.diagonal).where(self.diagonal > 0, self.diagonal, 1e-30)
         parts = self.ridge, (self.ridge > 0) * sizes, is_closed * sizes, sizes
         ridge, with_ridge, closed, whole = map(self.frame.of_diagonal, parts)
-        # A tail has so little curvature that its direction's error may give the ridge a share in it.
+        # A tail is so flat that an error in its direction may give the ridge a share in it.
         has_no_ridge = (ridge * self.inverses < _OPEN_SHARE) | (with_ridge < _OPEN_SHARE * whole)
         return self.inverses * has_no_ridge * (closed < _OPEN_SHARE * whole)
 
