@@ -27,8 +27,7 @@ from optax_adaspider.experiments.commands import print_table
 from optax_adaspider.experiments.store import stored_run
 
 PROBLEMS = largest.PROBLEMS | problems.by_name(problems.intents, other_losses.fixed_effects)
-# No constant was chosen on these two.
-PROBLEMS |= problems.by_name(problems.clothes, problems.transfer_spelling)
+PROBLEMS |= problems.by_name(problems.transfer_spelling)  # No constant was chosen on this one.
 NEAR, _ROWS_AT_ONCE, _MOST_CHOLESKY_PARAMS = 0.01, 2**18, 4096
 
 
