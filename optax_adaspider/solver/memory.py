@@ -3,7 +3,7 @@
 import contextlib
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, MappingView
 from typing import Any
 
 import jax
@@ -37,9 +37,10 @@ def refuse_large_inputs(params: Tree, data: Any) -> None:
     if jax.default_backend() != "cpu":
         return
     # A list may be a loader of batches, which is not copied.
-    leaves = [] if is_memory_mapped(data) else jax.tree.leaves(data, lambda x: isinstance(x, list))
-    widest = jax.dtypes.canonicalize_dtype(float).itemsize
+    leaves = jax.tree.leaves(data, lambda node: isinstance(node, list | Iterator | MappingView))
     arrays = [leaf for leaf in leaves if isinstance(leaf, np.ndarray)]
+    arrays = [] if is_memory_mapped(arrays) else arrays
+    widest = jax.dtypes.canonicalize_dtype(float).itemsize
     of_data = sum(x.nbytes + x.size * min(x.itemsize, widest) for x in arrays)
     cure = 'Save the arrays with np.save, and pass np.load(path, mmap_mode="r") in their place.'
     _refuse_beyond_machine(of_data, "The data and JAX's copy of it", cure)
