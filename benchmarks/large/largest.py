@@ -9,7 +9,8 @@ from sklearn.preprocessing import OneHotEncoder
 
 from benchmarks.large import data as sources
 from benchmarks.large.data import levels, word_weights
-from benchmarks.large.problems import FOLDER, by_name, linear, signs
+from benchmarks.large.problems import FOLDER, by_name, linear
+from benchmarks.linear.raw_tables import signs
 
 _ROWS_AT_ONCE = 100_000
 

@@ -18,7 +18,7 @@ from sklearn.preprocessing import OneHotEncoder
 import optax_adaspider as oa
 from benchmarks.large import data as sources
 from benchmarks.large.data import levels, random_features, word_weights
-from benchmarks.linear.raw_tables import LOSSES, design
+from benchmarks.linear.raw_tables import LOSSES, design, signs
 
 FOLDER = Path("results/large")
 
@@ -100,10 +100,6 @@ def mixed(family, columns, groups, targets, ridges, rank=0, factor_ridge=0.0):
         start["factors"] = [generator.normal(0, 0.1, (size, rank)) for size in sizes[:2]]
     data = columns, tuple(groups), targets
     return Problem(loss_fn, scores, start, data, family=family, is_convex=not rank)
-
-
-def signs(condition):
-    return np.where(condition, 1.0, -1.0)
 
 
 def _diamond_features(rows, count):

@@ -121,7 +121,10 @@ def names_of(tree: Tree, sizes: np.ndarray, by_leaf: bool = False) -> str:
     return ", ".join(named[:_MOST_NAMED]) + (" and more" if len(named) > _MOST_NAMED else "")
 
 
+def split_by_leaf(vector: jax.Array, like: Tree) -> list[jax.Array]:
+    return jnp.split(vector, np.cumsum([real_size(leaf) for leaf in jax.tree.leaves(like)])[:-1])
+
+
 def from_vector(vector: jax.Array, like: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(like)
-    parts = jnp.split(vector, np.cumsum([real_size(leaf) for leaf in leaves])[:-1])
-    return jax.tree.unflatten(structure, map(from_real, parts, leaves))
+    return jax.tree.unflatten(structure, map(from_real, split_by_leaf(vector, like), leaves))

@@ -23,6 +23,7 @@ from optax_adaspider.data.sparse import is_sparse
 from optax_adaspider.gradients import dtypes, sharding
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.profile import Profile
+from optax_adaspider.gradients.reduction import is_long_sum
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.leafwise import as_it_stands
 from optax_adaspider.solver.curvature.faces import Face, face_at, is_open_at, subgradient_at
@@ -223,8 +224,8 @@ class Problem:
         is_float32 = trees.coarsest_epsilon(self.like) == np.finfo(np.float32).eps
         if not (is_float32 and self.wide.is_widened and traffic > UNCHUNKED_BYTES):
             return None
-        if any(term.compressed and not term.is_compressed_for(self.like) for term in self.terms):
-            return None
+        if any(term.compressed and is_long_sum(term.num_samples, self.like) for term in self.terms):
+            return None  # Only float64 could use the compressed rows.
         uses_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:

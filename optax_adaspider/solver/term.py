@@ -93,9 +93,9 @@ class Term:
         size = self.chunk_size
         return size if self.has_given_chunks else self.data.rows_per_read(size)
 
-    def is_compressed_for(self, params: Tree) -> bool:
-        """Compressed rows make one long sum of each column, which float32 may not bear."""
-        return self.compressed is not None and not is_long_sum(self.num_samples, params)
+    @property
+    def _may_choose_chunks(self) -> bool:
+        return not (self.has_given_chunks or self.finding.flaw)
 
     def batches(self) -> Iterator[Tree]:
         """Every row once, for a pass that measures curvature."""
@@ -111,7 +111,8 @@ class Term:
         if has_tracers(params):
             size = self.num_samples if is_ragged(self.data.rows) else size
             return full.mean_over_arrays(objective, params, self.data.rows, size, recomputes=True)
-        if self.compressed is not None and self.is_compressed_for(params):
+        # Compressed rows make one long sum of each column, which float32 may not bear.
+        if self.compressed is not None and not is_long_sum(self.num_samples, params):
             return mean_over_chunks(objective, params, self.compressed)
         if self.on_cores is not None:
             return parallel.mean_on_cores(objective, params, self.data.arrays, self.on_cores)
@@ -130,15 +131,14 @@ class Term:
         arrays, size = self.data.arrays, self.chunk_size
         if self.data.is_streamed or not self.objective.is_mean:
             return self
-        is_free = not (self.has_given_chunks or self.finding.flaw)
         if self.data.sparse_entries and (arrays is None or real_size(params) > MAX_FACTOR_SIZE):
-            given = None if is_free else size
+            given = None if self._may_choose_chunks else size
             if found := compressed_chunks(self.objective, params, self.data.rows, given):
                 return dataclasses.replace(self, compressed=found)
         if arrays is None:
             return self
         has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(params))
-        if is_free and (not has_matrices or bytes_of(arrays) > UNCHUNKED_BYTES):
+        if self._may_choose_chunks and (not has_matrices or bytes_of(arrays) > UNCHUNKED_BYTES):
             size = min(parallel.rows_that_fit_the_cache(arrays), full.DEFAULT_CHUNK_SIZE)
             size = max(size, self.fewest_rows, _LEAST_MATRIX_ROWS * has_matrices)
         if parallel.prepared(self.objective, params, arrays, size) is None:
@@ -167,7 +167,7 @@ class Term:
         data, size, on_cores = self.data, self.chunk_size, self.on_cores
         arrays = data.arrays if self.compressed is None else None
         if arrays is not None and bytes_of(arrays) > UNCHUNKED_BYTES:
-            if not (self.has_given_chunks or self.finding.flaw):
+            if self._may_choose_chunks:
                 size = min(size, max(full.DEFAULT_CHUNK_SIZE, self.fewest_rows))
         elif arrays is not None:
             if data.sparse_entries:

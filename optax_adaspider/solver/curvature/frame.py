@@ -20,7 +20,7 @@ from optax_adaspider._core.layout import real_shape
 from optax_adaspider._core.leaf_roles import roles_of
 from optax_adaspider._core.trees import Tree
 
-# Up to the first length, an axis may always have a basis. Up to the second, it may if the rows have
+# Up to the first length, an axis may have a basis. Up to the second, it may if the rows have
 # about as many dense columns.
 SHORT_AXIS, _LONGEST_AXIS = 256, 2048
 # Without such columns, a basis that takes more products than this would cost more than a gradient.

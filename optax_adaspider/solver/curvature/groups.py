@@ -14,13 +14,13 @@ import numpy as np
 
 from optax_adaspider._core.branching import array_module, finite_or_zero
 from optax_adaspider._core.compile import QUICK_BUILD, filtered_jit
-from optax_adaspider._core.layout import from_vector, to_vector
+from optax_adaspider._core.layout import from_vector, split_by_leaf, to_vector
 from optax_adaspider._core.programs import if_it_lowers
 from optax_adaspider._core.trees import Tree
 from optax_adaspider.data.rows import count_rows, without_rows
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.solver.curvature.moments import on_host
-from optax_adaspider.solver.curvature.sweep import Sweep, by_leaf, sweep_of_batch
+from optax_adaspider.solver.curvature.sweep import Sweep, sweep_of_batch
 from optax_adaspider.solver.problem import Problem
 from optax_adaspider.solver.term import Term
 
@@ -59,7 +59,7 @@ def _gradient_on_no_rows(objective: Objective, like: Tree, point: Any, batch: Tr
         return to_vector(found, point.dtype)
 
     try:
-        return by_leaf(if_it_lowers(gradient), like)
+        return split_by_leaf(if_it_lowers(gradient), like)  # XLA is slow to join large leaves.
     except Exception:  # A loss may refuse an empty batch in any way.
         return [jnp.zeros_like(point)]
 

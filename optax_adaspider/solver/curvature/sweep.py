@@ -7,14 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.compile import (
-    DENSE_ROWS,
-    ONE_THREAD,
-    SHORT_AXES,
-    filtered_jit,
-)
+from optax_adaspider._core.compile import DENSE_ROWS, ONE_THREAD, SHORT_AXES, filtered_jit
 from optax_adaspider._core.hessians import gradient_and_product
-from optax_adaspider._core.layout import real_size, to_host
+from optax_adaspider._core.layout import split_by_leaf, to_host
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import has_tracers
 from optax_adaspider.data.compressed import compressed_batches
@@ -47,11 +42,6 @@ class Sweep(NamedTuple):
     products: Any
 
 
-def by_leaf(vector: jax.Array, like: Tree) -> list[jax.Array]:
-    """XLA is slow to join large leaves, and sees that it need not if they are split again."""
-    return jnp.split(vector, np.cumsum(list(map(real_size, jax.tree.leaves(like))))[:-1])
-
-
 def _of_groups(
     objective: Objective, like: Tree, point: Any, ridge: Any, probes: Any, data: Tree, groups: Tree
 ) -> Tree:
@@ -63,11 +53,10 @@ def _of_groups(
 
     def of_chunk(probe: jax.Array, chunk: Tree) -> Tree:
         rows = chunk if data is None else sharding.take_batch(data, chunk)
-        gradient, product = gradient_and_product(
-            lambda x: evaluate(objective, like, x, rows)[:-2], point, probe
-        )
-        of_ridge = objective.weigh(by_leaf(ridge * probe, like), rows)
-        return by_leaf(gradient, like), trees.subtract(by_leaf(product, like), of_ridge)
+        both = gradient_and_product(lambda x: evaluate(objective, like, x, rows)[:-2], point, probe)
+        # XLA is slow to join large leaves, and sees that it need not if they are split again.
+        gradient, product, of_ridge = (split_by_leaf(x, like) for x in (*both, ridge * probe))
+        return gradient, trees.subtract(product, objective.weigh(of_ridge, rows))
 
     def of_group(probe: jax.Array, chunks: Tree) -> Tree:
         if (count := len(jax.tree.leaves(chunks)[0])) == 1:
@@ -76,7 +65,7 @@ def _of_groups(
         def add(total: Tree, chunk: Tree) -> tuple[Tree, None]:
             return trees.add(total, trees.scale(1 / count, of_chunk(probe, chunk))), None
 
-        return jax.lax.scan(add, (by_leaf(0 * point, like),) * 2, chunks)[0]
+        return jax.lax.scan(add, (split_by_leaf(0 * point, like),) * 2, chunks)[0]
 
     return jax.lax.map(lambda group: of_group(*group), (probes, groups))
 
