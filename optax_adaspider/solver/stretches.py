@@ -176,6 +176,8 @@ def run_stretch(
         loss, gradient, extra = _estimate(
             own, params, state, lambda: batch_at(index), exact, method.chunk_size
         )
+        if method.is_named and Kind.of(state).is_safeguarded:
+            extra["is_applied_as_it_is"] = True  # Watching for a projection takes time to compile.
         updates, state = transformation.update(gradient, state, params, value=loss, **extra)
         new = optax.apply_updates(params, updates), state, index + 1
         goes_on = is_running & (index + 1 < stretch.stop) & ~is_due(state)

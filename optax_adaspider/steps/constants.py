@@ -122,6 +122,13 @@ SLOW_SPIDER, SLOW_FULL_BATCH = 0.2, 0.5
 # L-BFGS keeps as many pairs as fit in `PAIR_BUDGET` numbers, within these limits.
 FEWEST_PAIRS, MOST_PAIRS, PAIR_BUDGET = 2, 20, 2**26
 
+# A projection by the caller
+
+# A move's length or slope is nothing beside that of its update if it is less than this share of it.
+NEGLIGIBLE = 1 / 16
+# An update of this share of its entry moves it even in bfloat16.
+CLEAR_UPDATE = 2.0**-7
+
 # Rounding
 
 # The rounding errors that one loss, estimate or update may hold.

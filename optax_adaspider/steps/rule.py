@@ -19,6 +19,7 @@ class StepContext(NamedTuple):
     `mapping` vanishes at a solution: it is the gradient mapping, or with no penalty the estimate.
     `full_value` is the exact loss if the caller gave it, and means something only at a refresh.
     `may_be_plain` is true if the estimate is not known to come from a gradient helper.
+    `may_be_projected` is true unless the update is known to reach the params as it is.
     """
 
     estimate: Tree
@@ -30,6 +31,7 @@ class StepContext(NamedTuple):
     mapping: Tree = None
     full_value: jax.Array | None = None
     may_be_plain: bool = False
+    may_be_projected: bool = True
 
 
 class AnchoredRule(NamedTuple):
@@ -63,6 +65,7 @@ def chain_with_anchor(
             mapping=mapping_under(estimator.penalty, params, estimate),
             full_value=extra_args.get("full_value"),
             may_be_plain=not was_read(anchor),
+            may_be_projected=not extra_args.get("is_applied_as_it_is", False),
         )
         step, rule_state, refresh_next = rule.step(context, rule_state)
         wait = jnp.where(refresh_next, 0, next_anchor.steps_until_refresh)

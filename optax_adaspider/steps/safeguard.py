@@ -18,6 +18,8 @@ from optax_adaspider.penalties.packed import PackedPenalty
 from optax_adaspider.steps import constants
 from optax_adaspider.steps.metrics.interface import Iterate, SecantPair
 
+_CONSTRAINT_UNIT = 256
+
 
 class AcceptanceState(NamedTuple):
     """The last accepted refresh, and what is known of the steps since.
@@ -30,7 +32,8 @@ class AcceptanceState(NamedTuple):
             rollback, which is a return all the way to the accepted point.
         follows_rollback: this epoch began with a refresh that was not tested.
         num_backtracks: how often this epoch's path has been shortened. After a rollback it is 1
-            for as long as a second attempt to reach the accepted point is allowed.
+            for as long as a second attempt to reach the accepted point is allowed. Between steps,
+            its high bits hold what `with_constraint` stores.
         slope_sum: Σ vᵀs over the epoch's steps.
     """
 
@@ -72,6 +75,16 @@ def init(packing: Packing) -> AcceptanceState:
     )
 
 
+def with_constraint(state: AcceptanceState, constraint: jax.Array) -> AcceptanceState:
+    """Stores the kind of the caller's projection. A new field would break saved checkpoints."""
+    return state._replace(num_backtracks=state.num_backtracks + _CONSTRAINT_UNIT * constraint)
+
+
+def without_constraint(state: AcceptanceState) -> tuple[AcceptanceState, jax.Array]:
+    constraint, num_backtracks = jnp.divmod(state.num_backtracks, _CONSTRAINT_UNIT)
+    return state._replace(num_backtracks=num_backtracks), constraint
+
+
 def acceptance_test(
     state: AcceptanceState,
     now: Iterate,
@@ -80,6 +93,7 @@ def acceptance_test(
     loss: jax.Array | None,
     penalty: PackedPenalty | None,
     epsilon: float,
+    allowed_rise: jax.Array | float,
 ) -> tuple[AcceptanceState, Outcome]:
     """Tests the epoch at a refresh. Before that, it is rolled back if the estimate has diverged."""
     state = state._replace(slope_sum=state.slope_sum + pair.slope + pair.s_dot_y)
@@ -91,7 +105,7 @@ def acceptance_test(
         slope_sum=jnp.where(rolls_back, 0, state.slope_sum),
     )
     untested = between, Outcome(jnp.array(False), rolls_back, zero, zero)
-    arguments = state, now, pair, has_diverged, loss, penalty, epsilon
+    arguments = state, now, pair, has_diverged, loss, penalty, epsilon, allowed_rise
     return only_if(now.is_refresh, lambda: _tested(*arguments), untested)
 
 
@@ -108,6 +122,7 @@ def _tested(
     loss: jax.Array | None,
     penalty: PackedPenalty | None,
     epsilon: float,
+    allowed_rise: jax.Array | float,
 ) -> tuple[AcceptanceState, Outcome]:
     path = trees.subtract(now.point, state.accepted_params)
     first_slope = trees.inner(state.accepted_gradient, path)
@@ -116,9 +131,10 @@ def _tested(
     if loss is not None:
         measured = _rise_from_losses(state, loss, epsilon, first_slope, last_slope)
         rise = jnp.where(state.has_loss, measured, rise)
+    chord = -allowed_rise
     if penalty is not None:  # It is convex, so its chord bounds it.
-        chord = penalty.change(state.accepted_params, now.point, now.estimate)
-        rise, first_slope, last_slope = rise + chord, first_slope + chord, last_slope + chord
+        chord += penalty.change(state.accepted_params, now.point, now.estimate)
+    rise, first_slope, last_slope = rise + chord, first_slope + chord, last_slope + chord
 
     # A convex loss can have risen by as much as its last slope, and slopes alone cannot tell.
     is_measured = state.has_loss & (loss is not None)

@@ -25,8 +25,16 @@ from optax_adaspider.penalties.leafwise import as_it_stands
 from optax_adaspider.penalties.packed import ROUNDINGS
 from optax_adaspider.steps import constants, full_batch, plain_gradients, safeguard, step_size
 from optax_adaspider.steps.full_batch import FullBatchState
+from optax_adaspider.steps.metrics import projected
 from optax_adaspider.steps.metrics.choice import Settings, Setup, set_up
-from optax_adaspider.steps.metrics.interface import Coefficients, Epoch, Iterate, Norms, SecantPair
+from optax_adaspider.steps.metrics.interface import (
+    Coefficients,
+    Epoch,
+    Iterate,
+    Metric,
+    Norms,
+    SecantPair,
+)
 from optax_adaspider.steps.proximal import update_to
 from optax_adaspider.steps.rule import AnchoredRule, StepContext
 
@@ -67,6 +75,7 @@ class Lesson(NamedTuple):
     """What parts 1 to 6 of a step have found. `state` does not yet hold the step's update."""
 
     state: TuningState
+    metric: Metric
     now: Iterate
     pair: SecantPair
     norms: Norms
@@ -85,19 +94,31 @@ def step(settings: Settings, context: StepContext, state: TuningState) -> StepRe
 def learn(setup: Setup, context: StepContext, state: TuningState, is_own: Any = True) -> Lesson:
     """Without `is_own`, another rule took the last step, and the metric stays as it is."""
     metric, packing, sizes, penalty = setup
-    control, old_guard, epsilon = state.step_control, state.safeguard, packing.epsilon
+    control, metric_state, epsilon = state.step_control, state.metric, packing.epsilon
+    old_guard, constraint = safeguard.without_constraint(state.safeguard)
     where, is_own = optax.tree.where, jnp.asarray(is_own)
 
     # 1. Form the secant pair, and measure it in the metric.
     now, pair = _iterate_and_pair(setup, context, state.step_in_epoch)
-    metric_state, norms = metric.measure(state.metric, now, pair)
+    allowed_rise: jax.Array | float = 0.0
+    if penalty is None and context.may_be_projected:
+        was_euclidean, went_back = constraint == projected.COUPLED, old_guard.num_backtracks > 0
+        metric, metric_state = projected.under_projection(
+            metric, metric_state, constraint, now, pair, went_back, is_own, epsilon
+        )
+        constraint, allowed_rise = metric.seen.constraint, metric.seen.loss_rounding
+        now = now._replace(mapping=metric.on_free_entries(now.estimate))
+        # A step size that was measured in one norm means nothing in the other.
+        control = trees.zero_unless(was_euclidean == (constraint == projected.COUPLED), control)
+    metric_state, norms = metric.measure(metric_state, now, pair)
 
     # 2. At a refresh, or if the estimate has diverged, accept or reject the epoch.
     is_bounded = norms.decrement <= constants.DIVERGENCE * control.decrement_at_refresh
+    is_bounded |= constraint != projected.NO_CONSTRAINT  # Freeing an entry raises it too.
     has_diverged = ~((now.is_refresh | is_bounded) & jnp.isfinite(norms.decrement))
     loss = _exact_loss(context, packing.dtype)
     guard, outcome = safeguard.acceptance_test(
-        old_guard, now, pair, has_diverged, loss, penalty, epsilon
+        old_guard, now, pair, has_diverged, loss, penalty, epsilon, allowed_rise
     )
 
     # 3. Set the step size from the pair. At a refresh, y also holds the last estimate's error, so
@@ -141,11 +162,14 @@ def learn(setup: Setup, context: StepContext, state: TuningState, is_own: Any = 
     shrinks = outcome.is_rejected & (is_own | ~guard.is_active)
     control = where(shrinks, step_size.after_rejection(control, outcome.step_fraction), control)
 
+    guard = safeguard.with_constraint(guard, constraint)
     state = state._replace(
         metric=metric_state, step_control=control, safeguard=guard, num_pairs=num_pairs
     )
     is_first = outcome.is_accepted & (num_pairs == 0) & ~old_guard.is_active
-    return Lesson(state, now, pair, norms, epoch, outcome, decrement, is_new_metric, is_first)
+    return Lesson(
+        state, metric, now, pair, norms, epoch, outcome, decrement, is_new_metric, is_first
+    )
 
 
 def move(
@@ -157,8 +181,8 @@ def move(
     replaced: Callable[[Any, Packed], Packed] = lambda metric_state, proposal: proposal,
 ) -> StepResult:
     """Without `is_own`, the step is the one that `replaced` gives, and it ends the epoch."""
-    metric, packing, _, penalty = setup
-    state, now, pair, norms, _, outcome, decrement, is_new_metric, is_first = lesson
+    _, packing, _, penalty = setup
+    state, metric, now, pair, norms, _, outcome, decrement, is_new_metric, is_first = lesson
     control, guard, num_pairs = state.step_control, state.safeguard, state.num_pairs
     where, is_replaced = optax.tree.where, ~jnp.asarray(is_own)
 
@@ -215,7 +239,11 @@ def step_or_lbfgs(settings: Settings, context: StepContext, state: TuningState) 
     assert history is not None
     lesson = learn(setup, context, state, is_own=~history.progress.is_active)
     history = full_batch.after_step(history, lesson.now, lesson.epoch, lesson.outcome, setup.sizes)
-    is_active, rate = history.progress.is_active, lesson.state.step_control.step_size
+    # L-BFGS knows nothing of a projection by the caller.
+    _, constraint = safeguard.without_constraint(lesson.state.safeguard)
+    is_active = history.progress.is_active & (constraint == projected.NO_CONSTRAINT)
+    history = history._replace(progress=history.progress._replace(is_active=is_active))
+    rate = lesson.state.step_control.step_size
 
     def replaced(metric_state: Any, proposal: Packed) -> Packed:
         is_due = is_active & lesson.outcome.is_accepted
@@ -224,7 +252,12 @@ def step_or_lbfgs(settings: Settings, context: StepContext, state: TuningState) 
         return chosen
 
     lesson = lesson._replace(state=lesson.state._replace(full_batch=history))
-    return move(setup, context, lesson, settings.penalty, ~is_active, replaced)
+    result = move(setup, context, lesson, settings.penalty, ~is_active, replaced)
+    if setup.penalty is not None or not context.may_be_projected:
+        return result
+    sent = setup.packing.pack(result.update)
+    metric_state = projected.with_update_kept(result.state.metric, sent, is_active)
+    return result._replace(state=result.state._replace(metric=metric_state))
 
 
 def _iterate_and_pair(

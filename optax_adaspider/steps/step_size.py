@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.branching import only_if
 from optax_adaspider.steps import constants
 from optax_adaspider.steps.metrics.interface import Iterate, Norms, SecantPair, Sizes
 from optax_adaspider.steps.rule import probe_length
@@ -107,12 +106,10 @@ def with_first_step(
     state: StepControlState, now: Iterate, decrement: jax.Array, epsilon: float
 ) -> StepControlState:
     """While η is zero no scale is known, so the step is a short probe."""
-
-    def probe() -> jax.Array:
-        length = probe_length(now.point, max(constants.PROBE_LENGTH, 2 * epsilon))
-        return length * trees.safe_divide(trees.norm(now.mapping), decrement)
-
-    return state._replace(step_size=only_if(state.step_size == 0, probe, state.step_size))
+    length = probe_length(now.point, max(constants.PROBE_LENGTH, 2 * epsilon))
+    is_first, slope = state.step_size == 0, trees.safe_sqrt(trees.squared_norm(now.mapping))
+    probe = length * trees.safe_divide(slope, jnp.where(is_first, decrement, 0))
+    return state._replace(step_size=jnp.where(is_first, probe, state.step_size))
 
 
 def after_acceptance(state: StepControlState, decrement: jax.Array) -> StepControlState:

@@ -27,7 +27,7 @@ HOMES = tuple(
 NEVER_STORED = {
     *("Estimator", "StepContext", "AnchoredRule", "StepResult", "Outcome", "MetricConstants"),
     *("Settings", "Setup", "Sizes", "Iterate", "SecantPair", "Norms", "Epoch", "Coefficients"),
-    *("Lesson", "_Search", "_Program", "_AdmmIterate", "_Kernels", "History"),
+    *("Lesson", "_Search", "_Program", "_AdmmIterate", "_Kernels", "History", "Projection"),
 }
 
 
