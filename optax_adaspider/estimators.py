@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider._core import trees
+from optax_adaspider._core import sizes, trees
 from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import (
     MAX_COUNT,
@@ -170,11 +170,13 @@ def make_estimator(
         raise ValueError("key only seeds random refreshes: give refresh_probability too.")
     if max_drift is not None:
         check_positive(max_drift=max_drift)
+    check_sizes = sizes.SizeCheck(num_samples, batch_size)
 
     def init(params: Tree) -> EstimatorState:
         declare(penalty)
         check_params(params)
         refuse_masked(params)
+        sizes.forget(params)
         if penalty is not None and jax.tree.leaves(params):
             penalty.check(params)
         dtype = trees.real_dtype(params)
@@ -191,6 +193,8 @@ def make_estimator(
     def record(estimate: Tree, state: EstimatorState, params: Tree) -> EstimatorState:
         declare(penalty)
         check_params(params)
+        sizes.begin_update(params)
+        check_sizes(params)
         is_refresh = state.steps_until_refresh == 0
         old_anchor = (state.estimator, state.previous_params)
         anchor = trees.copy_like((estimate, params), old_anchor)

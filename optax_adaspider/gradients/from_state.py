@@ -12,12 +12,13 @@ import optax
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import any_across_vmap
 from optax_adaspider._core.compile import filtered_jit
+from optax_adaspider._core.sizes import Rows
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import check_count, check_params, check_positive, has_tracers
 from optax_adaspider.data.conversion import as_batch
 from optax_adaspider.data.dataset import as_data, is_read_on_host
 from optax_adaspider.estimators import note_as_read
-from optax_adaspider.gradients import full, nnx_models, sharding
+from optax_adaspider.gradients import full, lengths, nnx_models, sharding
 from optax_adaspider.gradients.corrected import Correction, corrected_estimate, read_correction
 from optax_adaspider.gradients.differences import match_structure, mean_value_and_difference
 from optax_adaspider.gradients.micro_steps import MicroStepWatch
@@ -168,7 +169,11 @@ def value_and_grad_from_state(
 
         v = ∇f_B(x) − ∇f_B(w) + v_w
 
-    Pass v to `tx.update` as it is.
+    Pass v to `tx.update` as it is, unscaled: it holds v_w, which must not be scaled again. For
+    mixed precision, scale and unscale inside `loss_fn`, as with `optax.scale_gradient`.
+
+    If `batch` or `data` contradicts the optimizer's `batch_size` or `num_samples`, the next
+    `tx.update` gives a `RuntimeWarning`, also under `jit`.
 
     Called outside `jit`, it compiles its own work. As with `jax.jit`, the globals and closed-over
     values of `loss_fn` are then read only once: pass what changes in `args`.
@@ -215,9 +220,10 @@ def value_and_grad_from_state(
     watch = MicroStepWatch()
 
     def with_refreshes(
-        objective: Objective, params: Tree, anchor: Anchor, batch: Tree, data: Any
+        objective: Objective, params: Tree, location: Location, batch: Tree, data: Any
     ) -> tuple[tuple[jax.Array, Any], tuple[jax.Array, Tree]]:
         nonlocal streamed_weight
+        anchor = read_anchor(location, params)
         if data is None:
             raise ValueError(
                 "This method needs full gradients, but data is empty. Pass it as data=."
@@ -239,8 +245,12 @@ def value_and_grad_from_state(
         output, found = (_estimate if is_compiling else _compiled_estimate)(
             objective, params, anchor, batch, None if is_streamed else data, chunk_size
         )
+        counted = [] if is_streamed else lengths.rows_of_terms(objective, data)
         if is_streamed and anchor.needs_data:
-            found = full.exact_mean(objective, params, data, chunk_size)
+            found = full.exact_mean(
+                objective, params, data, chunk_size, note_rows=lambda n: counted.append(Rows(n, n))
+            )
+        lengths.report_lengths(location, counted, lengths.rows_of_terms(objective, batch))
         return output, found
 
     def value_and_grad(
@@ -260,7 +270,7 @@ def value_and_grad_from_state(
         if location is not None:
             watch.check(location, params)
         if location is not None and location.has_refresh:
-            found = with_refreshes(objective, params, read_anchor(location, params), batch, data)
+            found = with_refreshes(objective, params, location, batch, data)
         else:
             _check_dtypes(state, params)
             found = _without_refresh(objective, params, location, batch)

@@ -144,14 +144,21 @@ def as_it_stands(
 
 
 def exact_mean(
-    objective: Objective, params: Tree, data: Any, chunk_size: int, is_traced_anew: bool = False
+    objective: Objective,
+    params: Tree,
+    data: Any,
+    chunk_size: int,
+    is_traced_anew: bool = False,
+    note_rows: Callable[[int], None] = lambda rows: None,
 ) -> tuple[jax.Array, Tree]:
+    """`note_rows` is told each term's number of rows, which a loader shows only as it is read."""
     if has_terms(objective):
-        return summed(
-            lambda own, x: exact_mean(own, params, x, chunk_size, is_traced_anew), objective, data
-        )
+        options = chunk_size, is_traced_anew, note_rows
+        return summed(lambda own, x: exact_mean(own, params, x, *options), objective, data)
     objective = objective.within_shard_map()
     dataset = dataset_for(objective, params, data)
+    if dataset.rows is not None:
+        note_rows(count_rows(dataset.rows))
     if dataset.arrays is None and not has_tracers(data):
         refuse_streaming_under_jit(params)
     if dataset.arrays is not None and has_tracers((params, data)):
@@ -168,7 +175,9 @@ def exact_mean(
     count_rows(first, "batch")
     if is_traced_anew:
         objective = as_it_stands(objective, params, first, chunk_size)
-    mean, _ = mean_over_stream(objective, params, itertools.chain([first], batches), chunk_size)
+    mean, rows = mean_over_stream(objective, params, itertools.chain([first], batches), chunk_size)
+    if dataset.rows is None:
+        note_rows(rows)
     return sharding.mean_over(mean, objective.axes)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider._core import trees
+from optax_adaspider._core import sizes, trees
 from optax_adaspider._core.branching import any_across_vmap, only_if, unless_finished
 from optax_adaspider._core.compile import (
     QUICK_BUILD,
@@ -130,6 +130,7 @@ def _estimate(
         return exact[0], gradient, {"grad": gradient, "value_fn": value_fn}
 
     anchor = read_anchor(location, params)
+    sizes.forget(params)  # The solver has checked its own, and any report is from another loop.
 
     def recurse() -> Tree:
         rows = batch()

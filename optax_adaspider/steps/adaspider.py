@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adaspider._core import trees
+from optax_adaspider._core import sizes, trees
 from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import batches_per_pass, check_positive
 
@@ -48,18 +48,21 @@ def scale_by_adaspider(
     default_samples = batches_per_pass(num_samples, batch_size)
     samples = default_samples if effective_samples is None else effective_samples
     check_positive(beta0=beta0, g0=g0, effective_samples=samples)
+    check_sizes = sizes.SizeCheck(num_samples, batch_size)
 
     def step_size(accumulated_norm: jax.Array) -> jax.Array:
         m, beta, g = (trees.as_real(each, accumulated_norm.dtype) for each in (samples, beta0, g0))
         return 1 / (m**0.25 * beta * jnp.sqrt(jnp.sqrt(m) * g**2 + accumulated_norm))
 
     def init(params: Tree) -> ScaleByAdaSpiderState:
+        sizes.forget(params)
         total = jnp.zeros((), trees.real_dtype(params))
         return ScaleByAdaSpiderState(total, jnp.zeros_like(total), step_size(total))
 
     def update(
         updates: Tree, state: ScaleByAdaSpiderState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, ScaleByAdaSpiderState]:
+        check_sizes(updates)
         total, compensation = trees.compensated_add(
             state.accumulated_norm, state.compensation, trees.squared_norm(updates)
         )
