@@ -155,18 +155,25 @@ def per_sample_gradient_difference(
     has_aux: bool = False,
     chunk_size: int | None = None,
 ) -> Tree:
-    """Each sample's gradient difference, compiled; every leaf gains a leading batch axis.
+    """Each sample's gradient difference, from the mean loss of a batch.
+
+    If yours is the loss of one example, as for `vmap(grad)`, pass `batch_loss(example_loss)`.
+    `loss_fn` is called on batches of one row, and every leaf of the result gains a leading axis.
 
     This is for clipping and diagnostics: it holds one copy of the params per sample, and is far
     slower than `gradient_difference`. `chunk_size` bounds the samples differentiated at once.
     Each sample gets its own version of any PRNG key in `args`, the same at both points.
-    It caches `loss_fn` as `gradient_difference` does.
+    It is compiled, and caches `loss_fn` as `gradient_difference` does.
 
     Examples:
         >>> def loss_fn(x, batch):
         ...     return jnp.mean(batch * x**2)
         >>> oa.per_sample_gradient_difference(loss_fn, 2.0, 1.0, jnp.array([1.0, 3.0])).tolist()
         [2.0, 6.0]
+        >>> loss_fn = oa.batch_loss(lambda w, example: jnp.dot(w, example) ** 2)
+        >>> w, batch = jnp.ones(2), jnp.eye(2)
+        >>> oa.per_sample_gradient_difference(loss_fn, w, 0 * w, batch).tolist()
+        [[2.0, 0.0], [0.0, 2.0]]
     """
     if chunk_size is not None:
         check_count(chunk_size=chunk_size)

@@ -17,7 +17,7 @@ from optax_adaspider.data.rows import count_rows
 from optax_adaspider.data.sparse import as_loss_takes_it, is_sparse
 from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.keys import fold_keys, holds_a_key
-from optax_adaspider.gradients.shapes import blame_sparse_rows
+from optax_adaspider.gradients.shapes import blame_example_loss, blame_sparse_rows
 
 LossFn: TypeAlias = Callable[..., Any]
 WeightFn: TypeAlias = Callable[[Tree], Any]
@@ -97,8 +97,15 @@ class Objective:
 
         try:
             output = output_on(as_loss_takes_it(batch))
-        except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+        except (
+            TypeError,
+            ValueError,
+            AssertionError,
+            AttributeError,
+            NotImplementedError,
+        ) as error:
             blame_sparse_rows(error, output_on, as_loss_takes_it(batch))
+            blame_example_loss(error, lambda x: split_loss(output_on(x), self.has_aux)[0], batch)
             raise
         loss, aux = split_loss(output, self.has_aux)
         unreduced = sharding.varying_axes(loss) - sharding.varying_axes(params) - set(self.axes)

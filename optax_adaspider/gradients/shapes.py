@@ -77,3 +77,18 @@ def blame_sparse_rows(error: Exception, evaluate: Callable[[Tree], Any], batch: 
         "them only as batch @ w or r @ batch, or call .todense() on the batch first, as a Flax "
         f"layer needs. It raised {type(error).__name__}: {error}"
     ) from error
+
+
+def blame_example_loss(error: Exception, evaluate: Callable[[Tree], Any], batch: Tree) -> None:
+    """Raises if the loss, which has just failed on a batch, would have taken one example."""
+    try:
+        example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
+        jax.eval_shape(evaluate, example)
+    except Exception:
+        return
+    raise (ValueError if isinstance(error, ValueError) else TypeError)(
+        "loss_fn fails on a batch, though it takes a single example. It must return the mean loss "
+        "of a batch whose leaves have a leading axis of rows, even if that axis has length 1. Wrap "
+        "the loss of one example, as you would give it to vmap(grad), in "
+        f"optax_adaspider.batch_loss(loss_fn). It raised {type(error).__name__}: {error}"
+    ) from error

@@ -278,3 +278,35 @@ def test_matmuls_are_at_the_highest_precision_unless_the_user_chose(setting, own
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert len(products) >= 12
     assert all(f"precision = [{expected}, {expected}]" in line for line in products)
+
+
+def example_squares(w, example):
+    return (jnp.dot(w, example[0]) - example[1]) ** 2
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda loss, w, rows: oa.per_sample_gradient_difference(loss, w, 0 * w, rows),
+        lambda loss, w, rows: oa.gradient_difference(loss, w, 0 * w, rows),
+        oa.full_gradient,
+        oa.fit,
+    ],
+    ids=["per_sample_gradient_difference", "gradient_difference", "full_gradient", "fit"],
+)
+def test_the_loss_of_one_example_is_told_to_use_batch_loss(call):
+    with pytest.raises(TypeError, match=r"mean loss of a batch.*batch_loss\(.*dot_general"):
+        call(example_squares, jnp.ones(3), (jnp.ones((4, 3)), jnp.ones(4)))
+
+
+def test_a_loss_that_fails_on_an_example_too_keeps_its_own_error():
+    w, rows = jnp.ones(2), (jnp.ones((4, 3)), jnp.ones(4))
+    with pytest.raises(TypeError, match=r"^dot_general"):
+        oa.per_sample_gradient_difference(example_squares, w, w, rows)
+
+
+def test_a_wrapped_example_loss_gives_the_differences_of_vmap_and_grad():
+    w, rows = jnp.arange(3.0), (jnp.sin(jnp.arange(12.0)).reshape(4, 3), jnp.ones(4))
+    each = jax.vmap(jax.grad(example_squares), (None, 0))
+    found = oa.per_sample_gradient_difference(oa.batch_loss(example_squares), w, 2 * w, rows)
+    assert_close(found, each(w, rows) - each(2 * w, rows))
