@@ -9,8 +9,8 @@ Every estimate is either the full gradient (a refresh) or
 """
 
 import weakref
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,9 @@ from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.base import mapping_under
 from optax_adaspider.penalties.discovery import check_is_penalty, declare
 
+# The steps from one refresh to the next, or a function that gives them from the earlier refreshes.
+Period: TypeAlias = int | Callable[[jax.Array], Any]
+
 MASKED_ESTIMATOR = (
     "The estimator is inside optax.masked or optax.partition, where it cannot know the previous "
     "values of the other leaves. Put it first and mask what follows it: "
@@ -37,6 +40,9 @@ MASKED_ESTIMATOR = (
     "scale_by_adaspider(n, b), optax.scale(-1)), 'frozen': optax.set_to_zero()}, labels)), "
     "or optax.chain(adaspider(n, b), optax.freeze(mask))."
 )
+
+# A float of this size still converts to int32.
+_LONGEST_WAIT = 2.0**30
 
 
 class DriftState(NamedTuple):
@@ -55,7 +61,8 @@ class EstimatorState(NamedTuple):
         steps_until_refresh: zero when the next step is a refresh. It counts down, so it cannot
             overflow.
         problem_size: `(num_samples, batch_size)`, which `minimize` checks against its data.
-        refresh_key: raw key data for random refreshes, or None.
+        refresh_key: what decides the next period. For random refreshes that is raw key data, for a
+            schedule `{"num_refreshes": count}`, and for a fixed period None.
         drift: with `max_drift`, the sums that trigger an early refresh; otherwise None.
     """
 
@@ -63,7 +70,7 @@ class EstimatorState(NamedTuple):
     previous_params: optax.Params
     steps_until_refresh: jax.Array
     problem_size: jax.Array
-    refresh_key: jax.Array | None = None
+    refresh_key: Any = None
     drift: DriftState | None = None
 
 
@@ -94,10 +101,14 @@ def was_read(state: EstimatorState) -> bool:
 
 
 class Estimator(NamedTuple):
-    """`init(params)` and `record(estimate, state, params)`, each giving an `EstimatorState`."""
+    """`init(params)` and `record(estimate, state, params)`, each giving an `EstimatorState`.
+
+    Under a schedule, `scheduled_period(state)` is the length of the latest epoch.
+    """
 
     init: Callable[[Tree], EstimatorState]
     record: Callable[[Tree, EstimatorState, Tree], EstimatorState]
+    scheduled_period: Callable[[EstimatorState], jax.Array | None]
     penalty: Penalty | None = None
 
 
@@ -108,6 +119,33 @@ def refuse_masked(params: Tree) -> None:
 
 def _as_count(value: Any) -> jax.Array:
     return jnp.asarray(value if is_traced(value) else min(int(value), MAX_COUNT), jnp.int32)
+
+
+def _period_after(period: Period, num_refreshes: Any) -> jax.Array:
+    """A schedule's value is rounded to a whole number of steps, and is at least one."""
+    if not callable(period):
+        return _as_count(period)
+    steps = jnp.asarray(period(num_refreshes), float)
+    return jnp.clip(jnp.round(steps), 1, _LONGEST_WAIT).astype(jnp.int32)
+
+
+def _num_refreshes(state: EstimatorState, period: Period) -> Any:
+    if not callable(period):
+        return 0
+    if not isinstance(state.refresh_key, Mapping):
+        raise ValueError(
+            "refresh_every is a schedule, but this state comes from an optimizer without one, and "
+            "has not counted its refreshes. Start from tx.init(params)."
+        )
+    return state.refresh_key["num_refreshes"]
+
+
+def _check_period(period: Period) -> None:
+    if not callable(period):
+        check_count(refresh_every=period)
+        return
+    with jax.ensure_compile_time_eval():
+        check_positive(**{"refresh_every(0)": period(jnp.zeros((), jnp.int32))})
 
 
 def _key_data(key: jax.Array | None) -> jax.Array:
@@ -121,7 +159,7 @@ def _draw_wait(key_data: jax.Array, probability: Scalar) -> tuple[jax.Array, jax
     key, draw_key = jax.random.split(jax.random.wrap_key_data(key_data, impl="threefry2x32"))
     uniform = jax.random.uniform(draw_key, dtype=jnp.float32)
     wait = jnp.log1p(-uniform) / jnp.log1p(-trees.as_real(probability, uniform.dtype))
-    return jax.random.key_data(key), jnp.minimum(wait, 2.0**30).astype(jnp.int32)
+    return jax.random.key_data(key), jnp.minimum(wait, _LONGEST_WAIT).astype(jnp.int32)
 
 
 def _track_drift(
@@ -148,7 +186,7 @@ def make_estimator(
     batch_size: int,
     *,
     recursive: bool,
-    refresh_every: int | None = None,
+    refresh_every: Period | None = None,
     refresh_probability: Scalar | None = None,
     key: jax.Array | None = None,
     max_drift: Scalar | None = None,
@@ -158,7 +196,7 @@ def make_estimator(
     period = batches_per_pass(num_samples, batch_size)
     check_is_penalty(penalty)
     if refresh_every is not None:
-        check_count(refresh_every=refresh_every)
+        _check_period(refresh_every)
         period = refresh_every
     if refresh_probability is not None:
         check_positive(refresh_probability=refresh_probability)
@@ -181,12 +219,15 @@ def make_estimator(
             penalty.check(params)
         dtype = trees.real_dtype(params)
         drift = DriftState(jnp.zeros((), dtype), jnp.zeros((), dtype))
+        refresh_key: Any = None if refresh_probability is None else _key_data(key)
+        if callable(period):  # A field of its own would break saved checkpoints.
+            refresh_key = {"num_refreshes": jnp.zeros((), jnp.int32)}
         return EstimatorState(
             estimator=trees.wide_zeros(params),
             previous_params=trees.copy_like(params, params),
             steps_until_refresh=jnp.zeros((), jnp.int32),
             problem_size=jnp.stack([_as_count(num_samples), _as_count(batch_size)]),
-            refresh_key=None if refresh_probability is None else _key_data(key),
+            refresh_key=refresh_key,
             drift=None if max_drift is None else drift,
         )
 
@@ -201,8 +242,13 @@ def make_estimator(
         if not recursive:
             anchor = optax.tree.where(is_refresh, anchor, old_anchor)
 
-        refresh_key, wait = state.refresh_key, _as_count(period) - 1
-        if refresh_key is not None and refresh_probability is not None:
+        refresh_key, count = state.refresh_key, _num_refreshes(state, period)
+        wait = _period_after(period, count) - 1
+        if callable(period):
+            refresh_key = {
+                "num_refreshes": jnp.where(is_refresh, optax.safe_increment(count), count)
+            }
+        elif refresh_key is not None and refresh_probability is not None:
             next_key, wait = _draw_wait(refresh_key, refresh_probability)
             refresh_key = jnp.where(is_refresh, next_key, refresh_key)
         wait = jnp.where(is_refresh, wait, state.steps_until_refresh - 1)
@@ -214,7 +260,12 @@ def make_estimator(
             wait = jnp.where(has_drifted, 0, wait)
         return EstimatorState(anchor[0], anchor[1], wait, state.problem_size, refresh_key, drift)
 
-    return Estimator(init, record, penalty)
+    def scheduled_period(state: EstimatorState) -> jax.Array | None:
+        if not callable(period):
+            return None
+        return _period_after(period, jnp.maximum(_num_refreshes(state, period) - 1, 0))
+
+    return Estimator(init, record, scheduled_period, penalty)
 
 
 def as_transformation(estimator: Estimator) -> optax.GradientTransformationExtraArgs:
@@ -232,7 +283,7 @@ def spider_estimator(
     num_samples: int,
     batch_size: int = 1,
     *,
-    refresh_every: int | None = None,
+    refresh_every: Period | None = None,
     refresh_probability: Scalar | None = None,
     key: jax.Array | None = None,
     max_drift: Scalar | None = None,
@@ -248,6 +299,8 @@ def spider_estimator(
         num_samples: the number of samples n in the data.
         batch_size: the number of samples b in each step.
         refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
+            It may be a schedule: a function from the number of earlier refreshes, as a traced
+            integer, to that number of steps. Its value is rounded, and is at least 1.
         refresh_probability: in place of `refresh_every`, make each step a refresh with this
             probability (PAGE; Li, Bao, Zhang and Richtárik, 2021).
         key: seeds the random refreshes.
@@ -285,7 +338,7 @@ def svrg_estimator(
     num_samples: int,
     batch_size: int = 1,
     *,
-    refresh_every: int | None = None,
+    refresh_every: Period | None = None,
     refresh_probability: Scalar | None = None,
     key: jax.Array | None = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -300,6 +353,7 @@ def svrg_estimator(
 
     Examples:
         >>> variance_reduced_adam = optax.chain(oa.svrg_estimator(1000, 32), optax.adam(1e-3))
+        >>> doubling_epochs = oa.svrg_estimator(1000, 32, refresh_every=lambda k: 8 * 2.0**k)
 
     References:
         Johnson and Zhang, "Accelerating stochastic gradient descent using predictive variance

@@ -21,7 +21,7 @@ from optax_adaspider._core.validation import (
     is_traced,
 )
 from optax_adaspider.corrections import mars_estimator, with_gradients_only
-from optax_adaspider.estimators import as_transformation, make_estimator
+from optax_adaspider.estimators import Period, as_transformation, make_estimator
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import check_is_penalty
 from optax_adaspider.steps import newton as newton_steps
@@ -47,7 +47,7 @@ def adaspider(
     *,
     beta0: Scalar = 1.0,
     g0: Scalar = 1.0,
-    refresh_every: int | None = None,
+    refresh_every: Period | None = None,
     effective_samples: Scalar | None = None,
     refresh_probability: Scalar | None = None,
     key: jax.Array | None = None,
@@ -70,6 +70,7 @@ def adaspider(
         beta0: β₀, whose unit is the inverse of the params'. No step is longer than 1/β₀.
         g0: G₀, which has the unit of the gradient. A larger value shortens the first steps.
         refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
+            It may be a schedule; see `spider_estimator`.
         effective_samples: the number of terms m; ⌈n/b⌉ by default. A larger m shortens the steps.
         refresh_probability: compute full gradients at random steps; see `spider_estimator`.
         key: the PRNG key for those random steps.
@@ -114,20 +115,21 @@ def adaspider(
 def _self_tuning(
     num_samples: int,
     batch_size: int,
-    refresh_every: int | None,
+    refresh_every: Period | None,
     penalty: Penalty | None,
     max_factor_size: int | None = None,
     full_batch: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     half_pass = -(-batches_per_pass(num_samples, batch_size) // 2)
     period = half_pass if refresh_every is None else refresh_every
+    fixed = half_pass if callable(period) else period  # A schedule replaces it at each step.
     return chain_with_anchor(
         # The rule finds the gradient mapping itself, on the packed leaves.
         make_estimator(
             num_samples, batch_size, recursive=True, refresh_every=period, penalty=penalty
         )._replace(penalty=None),
         self_tuning_rule(
-            Settings(num_samples, batch_size, period, penalty, max_factor_size, full_batch)
+            Settings(num_samples, batch_size, fixed, penalty, max_factor_size, full_batch)
         ),
     )
 
@@ -136,7 +138,7 @@ def auto_spider(
     num_samples: int,
     batch_size: int = 1,
     *,
-    refresh_every: int | None = None,
+    refresh_every: Period | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SPIDER with a step size, momentum and diagonal preconditioner that tune themselves.
@@ -158,7 +160,7 @@ def auto_spider(
         num_samples: the number of samples n in the data.
         batch_size: the number of samples b in each step.
         refresh_every: the most steps from one full gradient to the next. The default, ⌈n/2b⌉,
-            spends as much on steps as on refreshes.
+            spends as much on steps as on refreshes. It may be a schedule; see `spider_estimator`.
         penalty: a non-smooth term or constraint from `penalties`.
 
     Examples:
@@ -176,7 +178,7 @@ def preconditioned_spider(
     num_samples: int,
     batch_size: int = 1,
     *,
-    refresh_every: int | None = None,
+    refresh_every: Period | None = None,
     max_factor_size: int | None = None,
     penalty: Penalty | None = None,
     full_batch: bool | None = None,
@@ -199,6 +201,7 @@ def preconditioned_spider(
         num_samples: the number of samples n in the data.
         batch_size: the number of samples b in each step. Some tens of batches per pass work best.
         refresh_every: the most steps from one full gradient to the next; ⌈n/2b⌉ by default.
+            It may be a schedule; see `spider_estimator`.
         max_factor_size: the size of the largest matrix to factorise; 1024 by default. With at most
             this many params in all, P is dense. Otherwise no axis's basis holds more numbers than
             a matrix of this size. Each matrix is factorised at each full gradient.
@@ -343,7 +346,7 @@ def spider(
     epsilon: Scalar,
     smoothness: Scalar,
     n0: Scalar = 1,
-    refresh_every: int | None = None,
+    refresh_every: Period | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The original SPIDER method, whose step size is set from a target accuracy.
@@ -357,6 +360,7 @@ def spider(
         smoothness: L, the Lipschitz constant of each sample's gradient.
         n0: n₀, which trades step size for batch size.
         refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
+            It may be a schedule; see `spider_estimator`.
         penalty: a non-smooth term or constraint from `penalties`.
 
     Examples:
@@ -378,7 +382,7 @@ def spiderboost(
     batch_size: int = 1,
     *,
     learning_rate: optax.ScalarOrSchedule,
-    refresh_every: int | None = None,
+    refresh_every: Period | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SpiderBoost: the SPIDER estimate with a constant or scheduled step size.
@@ -391,6 +395,7 @@ def spiderboost(
         batch_size: the number of samples b in each step.
         learning_rate: the step size η, as a number or a schedule.
         refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
+            It may be a schedule; see `spider_estimator`.
         penalty: a non-smooth term or constraint from `penalties`.
 
     Examples:
@@ -411,7 +416,7 @@ def svrg(
     batch_size: int = 1,
     *,
     learning_rate: optax.ScalarOrSchedule,
-    refresh_every: int | None = None,
+    refresh_every: Period | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SVRG with a constant or scheduled step size. Each epoch is anchored at its first iterate.
@@ -421,6 +426,7 @@ def svrg(
         batch_size: the number of samples b in each step.
         learning_rate: the step size η, as a number or a schedule.
         refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
+            It may be a schedule; see `spider_estimator`.
         penalty: a non-smooth term or constraint from `penalties`.
 
     Examples:
@@ -442,7 +448,7 @@ def adasvrg(
     batch_size: int = 1,
     *,
     learning_rate: optax.ScalarOrSchedule | None = None,
-    refresh_every: int | None = None,
+    refresh_every: Period | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaSVRG: the SVRG estimate v with AdaGrad-Norm's step size η/sqrt(Σ‖v‖²).
@@ -459,6 +465,7 @@ def adasvrg(
         batch_size: the number of samples b in each step.
         learning_rate: η, as a number or a schedule. By default it is estimated.
         refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
+            It may be a schedule; see `spider_estimator`.
         penalty: a non-smooth term or constraint from `penalties`.
 
     Examples:
@@ -481,7 +488,7 @@ def katyusha_xw(
     batch_size: int = 1,
     *,
     learning_rate: optax.ScalarOrSchedule,
-    refresh_every: int | None = None,
+    refresh_every: Period | None = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """KatyushaXw: SVRG with momentum between epochs.
@@ -497,6 +504,7 @@ def katyusha_xw(
         batch_size: the number of samples b in each step.
         learning_rate: the step size η, as a number or a schedule.
         refresh_every: the number of steps from one full gradient to the next; ⌈n/b⌉ by default.
+            It may be a schedule; see `spider_estimator`.
         penalty: a non-smooth term or constraint from `penalties`.
 
     Examples:

@@ -18,6 +18,7 @@ class StepContext(NamedTuple):
 
     `mapping` vanishes at a solution: it is the gradient mapping, or with no penalty the estimate.
     `full_value` is the exact loss if the caller gave it, and means something only at a refresh.
+    `scheduled_period` is the length of the epoch that led here, if a schedule sets it.
     `may_be_plain` is true if the estimate is not known to come from a gradient helper.
     `may_be_projected` is true unless the update is known to reach the params as it is.
     """
@@ -30,6 +31,7 @@ class StepContext(NamedTuple):
     ends_epoch: jax.Array
     mapping: Tree = None
     full_value: jax.Array | None = None
+    scheduled_period: jax.Array | None = None
     may_be_plain: bool = False
     may_be_projected: bool = True
 
@@ -64,6 +66,7 @@ def chain_with_anchor(
             ends_epoch=next_anchor.steps_until_refresh == 0,
             mapping=mapping_under(estimator.penalty, params, estimate),
             full_value=extra_args.get("full_value"),
+            scheduled_period=estimator.scheduled_period(anchor),
             may_be_plain=not was_read(anchor),
             may_be_projected=not extra_args.get("is_applied_as_it_is", False),
         )

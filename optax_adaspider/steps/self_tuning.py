@@ -319,6 +319,8 @@ def _init(settings: Settings, params: Tree) -> TuningState:
 
 def _step_in_boxes(settings: Settings, context: StepContext, state: TuningState) -> StepResult:
     """Keeps Flax's partitioning boxes around the state."""
+    if context.scheduled_period is not None:
+        settings = dataclasses.replace(settings, refresh_every=context.scheduled_period)
     # A loop may go on from the state of `minimize` without having asked for full-batch steps.
     rule = step_or_lbfgs if settings.full_batch and state.full_batch is not None else step
     result = rule(settings, context, boxes.bare(state))
@@ -338,7 +340,8 @@ def self_tuning_rule(settings: Settings) -> AnchoredRule:
                 "This optimizer state is from an earlier release, or from another method. Convert "
                 "it with optax_adaspider.upgrade_state(state, tx.init(params))."
             )
-        context = context._replace(may_be_plain=context.may_be_plain and not always_refreshes)
+        if always_refreshes and context.scheduled_period is None:
+            context = context._replace(may_be_plain=False)
         if is_under_jit():
             result = _step_in_boxes(settings, context, state)
         else:

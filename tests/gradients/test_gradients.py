@@ -272,7 +272,8 @@ def test_matmuls_are_at_the_highest_precision_unless_the_user_chose(setting, own
     def loss(w, batch):
         return jnp.mean(dot(batch, w) * jnp.dot(batch, w, precision=own))
 
-    step, tx = make_step(ADASPIDER, loss), ADASPIDER
+    tx = oa.adaspider(N, 4)
+    step = make_step(tx, loss)
     with jax.default_matmul_precision(setting):
         text = jax.jit(step).lower(START[1:], tx.init(START[1:]), X[:4], X).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
