@@ -55,6 +55,8 @@ nav:
       - Linen and Equinox: recipes/linen.md
       - NNX: recipes/nnx.md
       - Optax chains: recipes/optax.md
+      - Build your own method: recipes/own_method.md
+      - Mixed precision: recipes/mixed_precision.md
       - Penalties and bounds: recipes/penalties.md
       - Sparse data, frames and weights: recipes/data.md
       - Several losses: recipes/terms.md
