@@ -59,9 +59,11 @@ def _kept_in(metric_state: Any) -> str:
 
 
 def with_update_kept(metric_state: Any, update: Packed, condition: jax.Array) -> Any:
-    field = _kept_in(metric_state)
-    kept = optax.tree.where(condition, update, getattr(metric_state, field))
-    return metric_state._replace(**{field: kept})
+    if _kept_in(metric_state) == "update":
+        return metric_state._replace(update=update)
+    return metric_state._replace(
+        estimate=optax.tree.where(condition, update, metric_state.estimate)
+    )
 
 
 def _sizes(point: Packed, epsilon: float) -> Packed:
