@@ -245,9 +245,8 @@ def make_estimator(
         refresh_key, count = state.refresh_key, _num_refreshes(state, period)
         wait = _period_after(period, count) - 1
         if callable(period):
-            refresh_key = {
-                "num_refreshes": jnp.where(is_refresh, optax.safe_increment(count), count)
-            }
+            count = jnp.where(is_refresh, optax.safe_increment(count), count)
+            refresh_key = {"num_refreshes": count}
         elif refresh_key is not None and refresh_probability is not None:
             next_key, wait = _draw_wait(refresh_key, refresh_probability)
             refresh_key = jnp.where(is_refresh, next_key, refresh_key)

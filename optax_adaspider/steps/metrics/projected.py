@@ -30,6 +30,7 @@ from optax_adaspider.steps.metrics.interface import (
 # Bounds, like freezing, only shorten an entry's move, and the metric acts on the other entries.
 # A set such as a ball couples its entries, and needs Euclidean steps.
 NO_CONSTRAINT, BOUNDS, COUPLED = range(3)
+_FLOAT32_EPSILON = float(jnp.finfo(jnp.float32).eps)
 
 
 class Projection(NamedTuple):
@@ -61,9 +62,8 @@ def _kept_in(metric_state: Any) -> str:
 def with_update_kept(metric_state: Any, update: Packed, condition: jax.Array) -> Any:
     if _kept_in(metric_state) == "update":
         return metric_state._replace(update=update)
-    return metric_state._replace(
-        estimate=optax.tree.where(condition, update, metric_state.estimate)
-    )
+    kept = optax.tree.where(condition, update, metric_state.estimate)
+    return metric_state._replace(estimate=kept)
 
 
 def _sizes(point: Packed, epsilon: float) -> Packed:
@@ -79,6 +79,11 @@ def _beyond_shortening(s: jax.Array, u: jax.Array) -> jax.Array:
     return s - jnp.clip(s, jnp.minimum(u, 0), jnp.maximum(u, 0))
 
 
+def _largest(values: Packed, where: Packed) -> jax.Array:
+    parts = jax.tree.map(lambda x, own: jnp.max(x, initial=0, where=own), values, where)
+    return jnp.max(jnp.stack(jax.tree.leaves(parts)))
+
+
 def _shown(
     constraint: jax.Array,
     now: Iterate,
@@ -91,12 +96,11 @@ def _shown(
     rounding = jax.tree.map(lambda x, u: last_digits * (x + abs(u)), sizes, update)
 
     def length(vector: Packed) -> jax.Array:
-        return (
-            trees.squared_norm(
-                jax.tree.map(lambda x, own: jnp.maximum(abs(x) - own, 0), vector, rounding)
-            )
-            ** 0.5
-        )
+        excess = jax.tree.map(lambda x, own: jnp.maximum(abs(x) - own, 0), vector, rounding)
+        return jnp.sqrt(trees.squared_norm(excess))
+
+    def relative(vector: Packed) -> Packed:
+        return jax.tree.map(lambda x, size: abs(x) / size, vector, sizes)
 
     # Momentum or decay that is chained after the method changes its steps too, but lets them gain.
     planned = trees.inner(update, trees.subtract(now.estimate, pair.y))
@@ -104,30 +108,28 @@ def _shown(
     stopped = jax.tree.map(_is_stopped, pair.s, update, rounding)
     # A later rescaling also stops an update of a few last digits, so the first sign must be longer.
     least = min(2 * last_digits, constants.CLEAR_UPDATE)
-    signs = jax.tree.map(
-        lambda own, u, x: jnp.any(own & (abs(u) > least * x)), stopped, update, sizes
-    )
-    is_bounded = has_stalled & jnp.any(jnp.stack(signs))
+    is_bounded = has_stalled & (_largest(relative(update), stopped) > least)
 
-    moved, aside = length(pair.s), length(jax.tree.map(_beyond_shortening, pair.s, update))
-    sent = length(update)
+    moved, sent = length(pair.s), length(update)
+    aside = length(jax.tree.map(_beyond_shortening, pair.s, update))
     is_turned = has_stalled & (aside > constants.NEGLIGIBLE * moved) & (moved <= sent)
     is_inside = length(trees.subtract(update, pair.s)) == 0
-    is_inside &= constants.NEGLIGIBLE * sent > trees.squared_norm(rounding) ** 0.5
+    is_inside &= constants.NEGLIGIBLE * sent > jnp.sqrt(trees.squared_norm(rounding))
     # A step back is not the update that was stored, and tells nothing of the set.
     is_coupled = jnp.where(constraint == COUPLED, went_back | ~is_inside, is_turned & ~went_back)
 
-    is_seen = (constraint != NO_CONSTRAINT) | is_bounded | is_coupled
-    is_held = tuple(each & is_seen for each in stopped)
-    steepness = [
-        jnp.max(abs(v) / x, initial=0, where=own & (x > epsilon))
-        for v, x, own in zip(now.estimate, sizes, is_held, strict=True)
-    ]
+    constraint = jnp.where(is_coupled, COUPLED, jnp.minimum(constraint, BOUNDS))
+    constraint = jnp.where(is_bounded, jnp.maximum(constraint, BOUNDS), constraint)
+    is_held = jax.tree.map(lambda own: own & (constraint != NO_CONSTRAINT), stopped)
+    is_away_from_zero = jax.tree.map(lambda own, x: own & (x > epsilon), is_held, sizes)
+    # Sixteen bits round so coarsely that this would excuse a real rise in any run.
+    excused = jnp.where(constraint == NO_CONSTRAINT, min(epsilon, _FLOAT32_EPSILON), epsilon)
+    sensitivity = trees.inner(sizes, jax.tree.map(abs, now.estimate))
     return Projection(
-        constraint=jnp.where(is_coupled, COUPLED, is_seen * BOUNDS).astype(constraint.dtype),
+        constraint=constraint,
         is_held=is_held,
-        held_scale=trees.safe_divide(1.0, jnp.max(jnp.stack(steepness))),
-        loss_rounding=last_digits * trees.inner(sizes, tuple(map(abs, now.estimate))),
+        held_scale=trees.safe_divide(1.0, _largest(relative(now.estimate), is_away_from_zero)),
+        loss_rounding=constants.ROUNDINGS * excused * sensitivity,
     )
 
 
@@ -233,6 +235,6 @@ def under_projection(
         is_stale = (seen.constraint != NO_CONSTRAINT) | ~was_own
         return seen, optax.tree.where(is_stale, getattr(measured, field), kept)
 
-    unseen = Projection(constraint, tuple(jnp.zeros_like(x, bool) for x in now.point), zero, zero)
+    unseen = Projection(constraint, optax.tree.zeros_like(now.point, bool), zero, zero)
     seen, ready = only_if(now.is_refresh | was_seen, look, (unseen, kept))
     return ProjectedMetric(metric, seen, epsilon), state._replace(**{field: ready})
