@@ -245,12 +245,12 @@ def value_and_grad_from_state(
         output, found = (_estimate if is_compiling else _compiled_estimate)(
             objective, params, anchor, batch, None if is_streamed else data, chunk_size
         )
-        counted = [] if is_streamed else lengths.rows_of_terms(objective, data)
+        counted = [] if is_streamed else lengths.rows_of_data(objective, params, data)
         if is_streamed and anchor.needs_data:
             found = full.exact_mean(
                 objective, params, data, chunk_size, note_rows=lambda n: counted.append(Rows(n, n))
             )
-        lengths.report_lengths(location, counted, lengths.rows_of_terms(objective, batch))
+        lengths.report_lengths(objective, location, counted, batch)
         return output, found
 
     def value_and_grad(

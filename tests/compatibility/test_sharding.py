@@ -171,7 +171,7 @@ def test_chunking_moves_gradients_and_never_data(kind, chunk_size):
 @pytest.mark.parametrize("style", ["shard_map", "axis_name", "plain"])
 @pytest.mark.parametrize("kind", AXIS_TYPES)
 def test_a_step_needs_one_all_reduce(kind, style):
-    mesh, tx = make_mesh(kind, data=8), oa.adaspider(N, BATCH)
+    mesh, tx = make_mesh(kind, data=8), oa.adaspider(BATCH, BATCH)
     weights = place(mesh, jnp.ones((8, 50)))
     step = make_step(
         tx,

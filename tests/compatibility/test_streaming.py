@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support.loops import assert_follows_reference, expected, iterates, make_step, stepwise
+from support.loops import assert_follows_reference, drive, expected, iterates, make_step, stepwise
 from support.methods import METHODS
 from support.problem import (
     BATCH,
     DATA,
-    INDICES,
     START,
     N,
     X,
@@ -174,13 +173,13 @@ def test_minimize_reports_a_wrong_loader(loader, options, message):
 
 def test_a_large_batch_as_data_gives_the_online_variant(method):
     large = np.arange(0, N, 2)
-    tx = method.build()
+    tx = method.build(len(large))
     actual, _, _ = stepwise(jax.jit(make_step(tx)), PARAMS, tx.init(PARAMS), take(DATA, large))
-    assert_close(
-        actual,
-        expected(method, INDICES, gradient=lambda x, r=large: gradient(x, r)),
-        method.tolerance,
+    reference = drive(
+        lambda *given: method.reference(*given, len(large), BATCH, **method.settings),
+        gradient=lambda x, r=large: gradient(x, r),
     )
+    assert_close(actual, reference, method.tolerance)
 
 
 class Rewinding:
@@ -196,7 +195,7 @@ class Rewinding:
 
 @pytest.mark.parametrize("is_shared", [True, False])
 def test_a_loader_that_rewinds_itself_loses_no_batch(is_shared):
-    tx, loader = oa.adaspider(N, BATCH), Rewinding()
+    tx, loader = oa.adaspider(N, 20, refresh_every=6, effective_samples=6), Rewinding()
     step, params, state, seen = make_step(tx), PARAMS, tx.init(PARAMS), []
     for _ in range(6):
         for batch in loader if is_shared else BATCHES:

@@ -109,6 +109,21 @@ def test_data_on_the_host(data):
     assert "has 200 rows" in said_by(oa.adaspider(2, BATCH), loop="only the update", data=data)[0]
 
 
+def test_a_list_of_batches_under_jit():
+    batches = [DATA[:150], DATA[150:]]
+    assert said_by(oa.adaspider(N, BATCH), data=batches) == []
+    assert "has 200 rows" in said_by(oa.adaspider(150, BATCH), data=batches)[0]
+
+
+def test_the_online_variant_is_quiet():
+    tx, generator = oa.adaspider(64, BATCH), np.random.default_rng(0)
+    step, carry = make_step(tx), (START, tx.init(START))
+    with warnings_said() as said:
+        for _ in range(9):
+            carry = step(*carry, generator.normal(size=BATCH), generator.normal(size=64))
+    assert said == []
+
+
 def test_flax_loops():
     helper = oa.value_and_grad_from_state(lambda model, x: loss_fn(model.kernel[...], x))
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))

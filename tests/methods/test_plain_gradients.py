@@ -76,5 +76,5 @@ def test_only_a_step_without_the_helper_holds_the_check():
     assert "callback" in str(jax.make_jaxpr(tx.update)(params, tx.init(params), params))
 
     graph, state = nnx.split(flax_runs.nnx_start("dense"))
-    step = jax.make_jaxpr(lambda x: flax_runs.nnx_step(*nnx.merge(graph, x), jnp.arange(8)))
+    step = jax.make_jaxpr(lambda x: flax_runs.nnx_step(*nnx.merge(graph, x), jnp.arange(16)))
     assert "callback" not in str(step(state))
