@@ -121,17 +121,13 @@ def _as_count(value: Any) -> jax.Array:
     return jnp.asarray(value if is_traced(value) else min(int(value), MAX_COUNT), jnp.int32)
 
 
-def _period_after(period: Period, num_refreshes: Any) -> jax.Array:
-    """A schedule's value is rounded to a whole number of steps, and is at least one."""
-    if not callable(period):
-        return _as_count(period)
-    steps = jnp.asarray(period(num_refreshes), float)
+def _period_after(schedule: Callable[[jax.Array], Any], num_refreshes: jax.Array) -> jax.Array:
+    """The schedule's value, rounded to a whole number of steps, and at least one."""
+    steps = jnp.asarray(schedule(num_refreshes), float)
     return jnp.clip(jnp.round(steps), 1, _LONGEST_WAIT).astype(jnp.int32)
 
 
-def _num_refreshes(state: EstimatorState, period: Period) -> Any:
-    if not callable(period):
-        return 0
+def _num_refreshes(state: EstimatorState) -> Any:
     if not isinstance(state.refresh_key, Mapping):
         raise ValueError(
             "refresh_every is a schedule, but this state comes from an optimizer without one, and "
@@ -242,14 +238,17 @@ def make_estimator(
         if not recursive:
             anchor = optax.tree.where(is_refresh, anchor, old_anchor)
 
-        refresh_key, count = state.refresh_key, _num_refreshes(state, period)
-        wait = _period_after(period, count) - 1
+        refresh_key = state.refresh_key
         if callable(period):
+            count = _num_refreshes(state)
+            wait = _period_after(period, count) - 1
             count = jnp.where(is_refresh, optax.safe_increment(count), count)
             refresh_key = {"num_refreshes": count}
         elif refresh_key is not None and refresh_probability is not None:
             next_key, wait = _draw_wait(refresh_key, refresh_probability)
             refresh_key = jnp.where(is_refresh, next_key, refresh_key)
+        else:
+            wait = _as_count(period) - 1
         wait = jnp.where(is_refresh, wait, state.steps_until_refresh - 1)
 
         drift = state.drift
@@ -262,7 +261,7 @@ def make_estimator(
     def scheduled_period(state: EstimatorState) -> jax.Array | None:
         if not callable(period):
             return None
-        return _period_after(period, jnp.maximum(_num_refreshes(state, period) - 1, 0))
+        return _period_after(period, jnp.maximum(_num_refreshes(state) - 1, 0))
 
     return Estimator(init, record, scheduled_period, penalty)
 

@@ -143,13 +143,26 @@ def _without_refresh(
     return output, (output[0], estimate)
 
 
-def _readable(objective: Objective, params: Tree, data: Any, is_traced: bool) -> tuple[Any, bool]:
-    """The data, and whether it must be read on the host."""
+class _Readable(NamedTuple):
+    """`is_streamed` data must be read on the host. Other data may be a list of batches."""
+
+    data: Any
+    is_streamed: bool
+    is_loader: bool = False
+
+    @property
+    def batches(self) -> list[Tree]:
+        return list(self.data) if self.is_loader else [self.data]
+
+
+def _readable(objective: Objective, params: Tree, data: Any, is_traced: bool) -> _Readable:
     try_as_batch = functools.partial(objective.value, params)
     if not is_traced:
-        return data, is_read_on_host(data, try_as_batch)
-    arrays = as_data(data, try_as_batch, is_compiling=True).arrays
-    return (data, not has_tracers(data)) if arrays is None else (arrays, False)
+        return _Readable(data, is_read_on_host(data, try_as_batch))
+    dataset = as_data(data, try_as_batch, is_compiling=True)
+    if dataset.arrays is not None:
+        return _Readable(dataset.arrays, False)
+    return _Readable(data, not has_tracers(data), dataset.loader is not None)
 
 
 def value_and_grad_from_state(
@@ -232,8 +245,9 @@ def value_and_grad_from_state(
         is_compiling = has_tracers((params, anchor, batch))
         is_traced = is_compiling or has_tracers(data)
         found = by_term(lambda own, x: _readable(own, params, x, is_traced), objective, data)
-        is_streamed = any(streams for _, streams in each_of(objective, found))
-        data = by_term(lambda _, own: own[0], objective, found)
+        terms = each_of(objective, found)
+        is_streamed = any(term.is_streamed for term in terms)
+        data = by_term(lambda _, term: term.data, objective, found)
         if is_streamed:
             full.refuse_streaming_under_jit((params, anchor))
             if weight_fn is not None and mean_weight is None:
@@ -245,8 +259,10 @@ def value_and_grad_from_state(
         output, found = (_estimate if is_compiling else _compiled_estimate)(
             objective, params, anchor, batch, None if is_streamed else data, chunk_size
         )
-        counted = [] if is_streamed else lengths.rows_of_data(objective, params, data)
-        if is_streamed and anchor.needs_data:
+        counted = []
+        if not is_streamed:
+            counted = [lengths.rows_on_all_devices(objective, term.batches) for term in terms]
+        elif anchor.needs_data:
             found = full.exact_mean(
                 objective, params, data, chunk_size, note_rows=lambda n: counted.append(Rows(n, n))
             )

@@ -1,6 +1,5 @@
 """Counts the rows that the helper was given, for the optimizer to compare with its sizes."""
 
-import functools
 import math
 
 import jax
@@ -9,39 +8,28 @@ import optax
 from optax_adaspider._core import sizes
 from optax_adaspider._core.sizes import Rows
 from optax_adaspider._core.trees import Tree
-from optax_adaspider.data.dataset import is_loader
 from optax_adaspider.data.rows import count_rows
 from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.objective import Objective
 from optax_adaspider.gradients.state_lookup import Location
-from optax_adaspider.gradients.terms import by_term, each_of
+from optax_adaspider.gradients.terms import each_of
 
 
-def _on_all_devices(objective: Objective, rows: int, table: Tree) -> Rows:
+def rows_on_all_devices(objective: Objective, batches: list[Tree]) -> Rows:
     """Unless JAX tracks that the devices hold different rows, they may hold the same ones.
 
     An axis that `axis_name` leaves out may split the rows too, if the loss averages over it.
     """
-    named = set(objective.within_shard_map().axes)
-    surely = named & sharding.varying_axes(table) if named else named
+    rows, named = sum(map(count_rows, batches)), set(objective.within_shard_map().axes)
+    surely = named & sharding.varying_axes(batches) if named else named
     perhaps = named | set(jax.sharding.get_abstract_mesh().manual_axes)
     return Rows(*(rows * math.prod(map(jax.lax.axis_size, axes)) for axes in (surely, perhaps)))
-
-
-def rows_of_data(objective: Objective, params: Tree, data: Tree) -> list[Rows]:
-    """For each term. The data is on the device, as arrays or as a list of their batches."""
-
-    def of_term(own: Objective, table: Tree) -> Rows:
-        batches = table if is_loader(table, functools.partial(own.value, params)) else [table]
-        return _on_all_devices(own, sum(map(count_rows, batches)), table)
-
-    return each_of(objective, by_term(of_term, objective, data))
 
 
 def report_lengths(objective: Objective, location: Location, data: list[Rows], batch: Tree) -> None:
     """`data` is empty if it has not been counted at this step."""
     total = Rows(sum(x.least for x in data), sum(x.most for x in data)) if data else Rows()
-    terms = [_on_all_devices(objective, count_rows(x), x) for x in each_of(objective, batch)]
+    terms = [rows_on_all_devices(objective, [x]) for x in each_of(objective, batch)]
     # A small term may come on top of the batch size, and the state does not say how many
     # micro-batches make one batch.
     least, most = max(x.least for x in terms), sum(x.most for x in terms)

@@ -131,10 +131,10 @@ def _tested(
     if loss is not None:
         measured = _rise_from_losses(state, loss, epsilon, first_slope, last_slope)
         rise = jnp.where(state.has_loss, measured, rise)
-    chord = -allowed_rise
+    offset = -allowed_rise
     if penalty is not None:  # It is convex, so its chord bounds it.
-        chord += penalty.change(state.accepted_params, now.point, now.estimate)
-    rise, first_slope, last_slope = rise + chord, first_slope + chord, last_slope + chord
+        offset += penalty.change(state.accepted_params, now.point, now.estimate)
+    rise, first_slope, last_slope = rise + offset, first_slope + offset, last_slope + offset
 
     # A convex loss can have risen by as much as its last slope, and slopes alone cannot tell.
     is_measured = state.has_loss & (loss is not None)

@@ -253,7 +253,7 @@ def step_or_lbfgs(settings: Settings, context: StepContext, state: TuningState) 
 
     lesson = lesson._replace(state=lesson.state._replace(full_batch=history))
     result = move(setup, context, lesson, settings.penalty, ~is_active, replaced)
-    if setup.penalty is not None or not context.may_be_projected:
+    if not isinstance(lesson.metric, projected.ProjectedMetric):
         return result
     sent = setup.packing.pack(result.update)
     metric_state = projected.with_update_kept(result.state.metric, sent, is_active)
