@@ -21,8 +21,8 @@ def progress_bar(
     return tqdm(
         total=None if is_endless else total,
         disable=not show,
-        desc=description,
+        desc=f"{description}: " if description and is_endless else description,
         delay=delay,
         unit=unit,
-        bar_format="{n:.4g} {unit} [{elapsed}{postfix}]" if is_endless else layout,
+        bar_format="{desc}{n:.4g} {unit} [{elapsed}{postfix}]" if is_endless else layout,
     )

@@ -113,8 +113,8 @@ def whole_arrays(data: Any, try_as_batch: Callable[[Tree], Any]) -> Tree:
     """All of `data` as arrays, for compiled code that draws its own batches."""
     if is_loader(data, try_as_batch) or is_memory_mapped(data):
         raise ValueError(
-            "solve is one compiled function, so it cannot read a loader or a memory-mapped array. "
-            "Give it arrays in memory, or use minimize."
+            "This call is one compiled function, so it cannot read a loader or a memory-mapped "
+            "array. Give it arrays in memory, use minimize for solve, or leave jit for covariance."
         )
     return with_largest_rows_known(converted(data, "data"))
 

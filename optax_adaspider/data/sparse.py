@@ -81,6 +81,14 @@ class RaggedRows(SparseRows):
             (jnp.where(is_entry, values, jnp.zeros_like(values)), indices), self.shape, True
         )
 
+    def padded(self) -> PaddedRows:
+        slots = jnp.arange(self.longest or min(self.capacity, self.num_columns), dtype=jnp.int32)
+        places, is_entry = self.starts[:, None] + slots[None], slots[None] < self.counts[:, None]
+        values, columns = (jnp.take(x, places, mode="clip") for x in (self.values, self.columns))
+        indices = jnp.where(is_entry, columns, self.num_columns)[..., None]
+        values = jnp.where(is_entry, values, jnp.zeros_like(values))
+        return PaddedRows(values, indices, (self.num_columns,), is_unique=True)
+
 
 def without_padding(node: PaddedRows) -> PaddedRows | RaggedRows:
     """Ragged rows on the host, if this is a matrix with unique indices that is mostly padding."""

@@ -109,9 +109,13 @@ class Penalty:
         step_size = jnp.asarray(_VANISHING_STEP, trees.real_dtype(params))
         return trees.cast_like(self.prox(trees.widen(params), step_size), params)
 
+    def mapping_step(self, params: Tree, gradient: Tree) -> jax.Array:
+        """The step size η that `mapping` takes by default."""
+        return short_step(params, gradient)
+
     def mapping(self, params: Tree, gradient: Tree, step_size: Scalar | None = None) -> Tree:
         """The gradient mapping (x − prox(x − η·v))/η, which is zero exactly at a solution."""
-        step_size = short_step(params, gradient) if step_size is None else step_size
+        step_size = self.mapping_step(params, gradient) if step_size is None else step_size
         trial = trees.subtract(params, trees.scale(step_size, gradient))
         moved = self.prox(trial, step_size)
         plain = trees.scale(1 / step_size, trees.subtract(params, moved))

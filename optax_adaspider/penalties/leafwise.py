@@ -141,12 +141,12 @@ class LeafwisePenalty(Penalty):
     def project(self, params: Tree) -> Tree:
         return self.prox(params, 0.0)
 
+    def mapping_step(self, params: Tree, gradient: Tree) -> jax.Array:
+        """The formulas of `mapping` do not cancel here, so its step size is tiny."""
+        return jnp.finfo(trees.real_dtype(params)).eps ** 0.5 * short_step(params, gradient)
+
     def mapping(self, params: Tree, gradient: Tree, step_size: Scalar | None = None) -> Tree:
-        """The gradient mapping. Its formulas do not cancel, so the default step size is tiny."""
-        if step_size is None:
-            step_size = jnp.finfo(trees.real_dtype(params)).eps ** 0.5 * short_step(
-                params, gradient
-            )
+        step_size = self.mapping_step(params, gradient) if step_size is None else step_size
         steps = _real_like(params, step_size)
         return self._map(self._mapping, params, trees.widen(gradient), steps)
 

@@ -29,9 +29,10 @@ from optax_adaspider.penalties.leafwise import as_it_stands
 from optax_adaspider.solver.curvature.faces import Face, face_at, is_open_at, subgradient_at
 from optax_adaspider.solver.curvature.moments import (
     Curvature,
-    hessian_products,
     on_host,
     summed_moments,
+    summed_over_batches,
+    weighted_products,
 )
 from optax_adaspider.solver.result import MinimizeResult, Position
 from optax_adaspider.solver.term import UNCHUNKED_BYTES, Term
@@ -248,17 +249,19 @@ class Problem:
             moments,
         )
 
-    def hessians_at(self, points: Any) -> Callable[[Any], Any]:
-        """The Hessians at these points as one operator, which takes some columns for each point.
+    def hessian_times(self, point: Any, columns: Any) -> Any:
+        """The loss's Hessian times the columns, in one pass over the rows."""
+        arrays = self.cast(point), self.cast(columns)
 
-        A product is one pass over the rows, and needs no matrix of the params' size squared.
-        """
-        return lambda columns: sum(
-            hessian_products(
-                x.objective, self.like, points, columns, x.batches(), x.hessian_chunk_size
+        def of_term(term: Term) -> Any:
+            size = term.chunk_size_for(columns.shape[1])
+            total, weight = summed_over_batches(
+                lambda batch: weighted_products(term.objective, self.like, *arrays, batch, size),
+                term.batches(),
             )
-            for x in self.terms
-        )
+            return total / weight
+
+        return sum(map(of_term, self.terms))
 
     def slope(self, point: Any, gradient: Any) -> Any:
         """The gradient of loss and penalty together, as far as the penalty lets the params move."""

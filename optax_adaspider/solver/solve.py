@@ -11,7 +11,6 @@ import optax
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.compile import filtered_jit
-from optax_adaspider._core.constants import with_own_constants
 from optax_adaspider._core.trees import Scalar, Tree
 from optax_adaspider._core.validation import is_traced, is_under_jit
 from optax_adaspider.gradients import nnx_models
@@ -20,10 +19,14 @@ from optax_adaspider.gradients.state_lookup import find_estimator
 from optax_adaspider.gradients.terms import make_objective
 from optax_adaspider.optimizers import adaspider
 from optax_adaspider.penalties import Penalty
-from optax_adaspider.penalties.base import mapping_under, short_step
+from optax_adaspider.penalties.base import short_step
 from optax_adaspider.solver.build import Reading, build_problem, prepare_params, refuse_parts
 from optax_adaspider.solver.compiled_run import CompiledRun
-from optax_adaspider.solver.curvature.implicit import at_rest, solve_linear
+from optax_adaspider.solver.curvature.implicit import (
+    at_rest,
+    with_implicit_derivatives,
+    without_derivatives,
+)
 from optax_adaspider.solver.method import check_method
 from optax_adaspider.solver.options import Options, built_for
 from optax_adaspider.solver.plan import Request, batch_sizes_of, planned
@@ -66,20 +69,9 @@ class SolutionWithTerms(NamedTuple):
 
 
 def _solve(run: CompiledRun) -> Solution | SolutionWithTerms:
-    problem, penalty = run.problem, run.problem.penalty
-
-    def residual(params: Tree) -> Tree:
-        gradient = problem.loss_and_gradient(params)[1]
-        return trees.cast_like(mapping_under(penalty, params, gradient), params)
-
-    # Its derivative rule keeps these two traces, out of reach of `filtered_jit`.
-    params, (norm, passes, converged) = jax.lax.custom_root(
-        lambda x: with_own_constants(lambda: residual(x)),
-        problem.like,
-        lambda _, start: with_own_constants(lambda: run.from_start(start)),
-        functools.partial(solve_linear, is_symmetric=penalty is None),
-        has_aux=True,
-    )
+    problem = run.problem
+    found, (norm, passes, converged) = without_derivatives(run.from_start, problem.like)
+    params = with_implicit_derivatives(problem, found)
     is_refused = functools.reduce(operator.or_, (x.finding.is_refused for x in problem.terms))
     if is_traced(is_refused):
         params = trees.cast_like(trees.scale(jnp.where(is_refused, jnp.nan, 1), params), params)

@@ -1,7 +1,7 @@
 """One loss with its data, and its exact gradient over all the rows."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -24,8 +24,8 @@ from optax_adaspider.solver.checks.probe import Finding, Flaw
 
 # A loss that computes no more than this takes all its rows at once; the second is for float64.
 UNCHUNKED_BYTES, _WIDE_UNCHUNKED_BYTES = 2**25, 2**27
-# This limits the memory of a Hessian's pass, in which each row of a chunk has its own gradient.
-_MOST_HESSIAN_ROWS = 4096
+# This limits the memory of a Hessian's pass, in which a row has values for many directions.
+_MOST_HESSIAN_ROWS, _FEW_DIRECTIONS = 4096, 8
 # A product of matrices is slower on fewer rows.
 _LEAST_MATRIX_ROWS = 256
 
@@ -59,7 +59,6 @@ class Term:
         compressed: sparse rows in the chunks that a full gradient takes, if they have that form.
         on_cores: the chunk size, if a full gradient runs in a thread on each core.
         newton_chunk_size: it replaces `chunk_size` in a full gradient, but not in a Hessian.
-        after_pass: called whenever `batches` has given all the rows.
     """
 
     objective: Objective
@@ -79,7 +78,6 @@ class Term:
     compressed: list[Tree] | None = None
     on_cores: int | None = None
     newton_chunk_size: int | None = None
-    after_pass: Callable[[], Any] | None = None
 
     @property
     def hessian_chunk_size(self) -> int:
@@ -99,9 +97,13 @@ class Term:
 
     def batches(self) -> Iterator[Tree]:
         """Every row once, for a pass that measures curvature."""
-        yield from self.data.sweep(self.hessian_chunk_size)
-        if self.after_pass is not None:
-            self.after_pass()
+        return self.data.sweep(self.hessian_chunk_size)
+
+    def chunk_size_for(self, directions: int) -> int:
+        """The rows to take at once in derivatives along so many directions."""
+        if is_ragged(self.data.rows):
+            return self.num_samples  # `batches` has cut them, if they can be cut.
+        return self.chunk_size if directions <= _FEW_DIRECTIONS else self.hessian_chunk_size
 
     def loss_and_gradient(self, params: Tree, step: Any) -> tuple[jax.Array, Tree]:
         """`step` is folded into the loss's PRNG keys."""
@@ -129,7 +131,7 @@ class Term:
     def for_many_passes(self, params: Tree) -> "Term":
         """Compresses sparse rows, or else uses all cores, where that saves time."""
         arrays, size = self.data.arrays, self.chunk_size
-        if self.data.is_streamed or not self.objective.is_mean:
+        if self.data.is_streamed or is_traced(self.objective.is_mean) or not self.objective.is_mean:
             return self
         if self.data.sparse_entries and (arrays is None or real_size(params) > MAX_FACTOR_SIZE):
             given = None if self._may_choose_chunks else size

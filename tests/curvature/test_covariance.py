@@ -129,22 +129,66 @@ def test_rounding_along_a_flat_direction_never_passes_for_curvature(dtype, kind)
             oa.covariance(softmax, params, data, kind=kind)
 
 
-def test_it_says_when_the_params_are_no_minimum_or_float32_is_too_coarse():
+def test_it_says_when_the_params_are_no_minimum():
     params, right = by_statsmodels("poisson")
     data = TABLE, MODELS["poisson"][2] * 1.0
     with pytest.warns(RuntimeWarning, match="not at a minimum"):
         oa.covariance(
             loss_fn, params + np.eye(4)[3] * 5 * right[3, 3] ** 0.5, data, args=("poisson",)
         )
-    far = (TABLE + np.array([[0, 1e6, 0, 0]])).astype("f")
+
+
+def test_a_float32_column_far_from_zero_gives_the_errors_of_float64():
+    far, counts = (TABLE + np.array([[0, 1e6, 0, 0]])).astype("f"), MODELS["poisson"][2].astype("f")
     params = by_statsmodels("poisson", table=far.astype(float))[0].astype("f")
-    with pytest.raises((RuntimeWarning, ValueError), match=r"float32.*Centre the columns"):
-        oa.covariance(loss_fn, params, (far, data[1].astype("f")), args=("poisson",))
+    found = oa.covariance(loss_fn, params, (far, counts), args=("poisson",))
+    means = np.exp(far.astype(float) @ params)
+    scores = np.linalg.pinv(far * means[:, None] ** 0.5, rcond=0) * ((means - counts) / means**0.5)
+    assert found.matrix.dtype == found.standard_errors.dtype == np.float32
+    np.testing.assert_allclose(found.standard_errors, scores.std(1) * 700**0.5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("call", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_outputs_in_units_far_apart(call):
+    errors = call(lambda *given: oa.covariance(loss_fn, *given).standard_errors)
+    for seed in range(24):
+        generator = np.random.default_rng(seed)
+        x = generator.normal(size=(300, 3)).astype("f")
+        y = x @ generator.normal(size=(3, 3)) + generator.normal(size=(300, 3))
+        y, inverse = (y * [1e6, 1e4, 0.1]).astype("f"), np.linalg.pinv(x.astype(float))
+        right = np.sqrt(inverse**2 @ (y - x @ (inverse @ y)) ** 2)
+        np.testing.assert_allclose(errors((inverse @ y).astype("f"), (x, y)), right, rtol=1e-4)
+
+
+def test_columns_that_differ_by_float32_rounding_are_not_identified():
+    x = np.c_[PLAIN, PLAIN[:, 0] + PLAIN[:, 1]].astype("f")
+    data = x, MODELS["squares"][2].astype("f")
+    params = np.linalg.lstsq(x, data[1], rcond=1e-5)[0]
+    with pytest.raises(ValueError, match=r"along params\[0\], params\[1\], params\[3\]\."):
+        oa.covariance(loss_fn, params, data)
+    found = oa.covariance(loss_fn, params, data, mask=np.arange(4) == 2).standard_errors[2]
+    assert found == pytest.approx(sm.OLS(data[1], PLAIN).fit(cov_type="HC0").bse[2], rel=0.01)
+
+
+@pytest.mark.parametrize("kind", ["sandwich", "hessian", "residual"])
+def test_the_factors_of_a_product_are_not_identified_but_their_neighbour_is(kind):
+    def product(p, batch):
+        return loss_fn(jnp.stack([p[0] * p[1], p[2]]), batch)
+
+    data = PLAIN[:, :2].astype("f"), MODELS["squares"][2].astype("f")
+    best = np.linalg.lstsq(*data)[0]
+    right = float(oa.covariance(loss_fn, best, data, kind=kind).standard_errors[1])
+    for miss in (-1e-4, -1e-7, 1e-7, 1e-4):  # The Hessian then has a curvature of either sign.
+        params = np.float32([2, best[0] / 2 + miss, best[1]])
+        with pytest.raises(ValueError, match=r"not identified.*params\[0\], params\[1\]\."):
+            oa.covariance(product, params, data, kind=kind)
+        found = oa.covariance(product, params, data, kind=kind, mask=np.arange(3) == 2)
+        assert found.standard_errors[2] == pytest.approx(right, rel=1e-3)
 
 
 @pytest.mark.parametrize(
     ("params", "kind", "words"),
-    [(np.zeros(4097), "hessian", "4096 params"), (np.zeros(8), "HC0", "kind must be")],
+    [(np.zeros(4097), "hessian", "4096 params.*mask="), (np.zeros(8), "HC0", "kind must be")],
 )
 def test_bad_input_names_its_cause(params, kind, words):
     with pytest.raises(ValueError, match=words):

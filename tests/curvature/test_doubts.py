@@ -83,7 +83,7 @@ def test_the_residual_kind_refuses_several_outputs_by_name(scales):
 
 
 @pytest.mark.parametrize("options", [{}, {"kind": "residual"}, {"clusters": GROUPS}])
-def test_a_long_run_shows_a_bar_that_ends_full(options, monkeypatch, capsys):
+def test_a_long_run_shows_its_passes(options, monkeypatch, capsys):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     module = sys.modules["optax_adaspider.solver.curvature.covariance"]
     monkeypatch.setattr(module, "_SECONDS_BEFORE_BAR", 1000)
@@ -91,4 +91,16 @@ def test_a_long_run_shows_a_bar_that_ends_full(options, monkeypatch, capsys):
     assert not capsys.readouterr().err
     monkeypatch.setattr(module, "_SECONDS_BEFORE_BAR", 0)
     oa.covariance(squares, BEST, (X, Y), **options)
-    assert re.search(r"covariance: 100%.* (\d)/\1 passes", capsys.readouterr().err.split("\r")[-1])
+    assert re.search(r"covariance: [1-9] passes", capsys.readouterr().err.split("\r")[-1])
+
+
+def test_under_jit_an_error_that_would_be_marked_is_nan():
+    x = np.repeat(np.eye(4), [1, 9, 11, 579], axis=0)
+    best = np.linalg.lstsq(x, Y)[0]
+    matrix, errors = jax.jit(lambda w: oa.covariance(squares, w, (x, Y)))(best)
+    assert np.isnan(errors[:2]).all() and np.isnan(matrix[:2]).all()
+    right = sm.OLS(Y, x).fit(cov_type="HC0").cov_params()
+    np.testing.assert_allclose(matrix[2:, 2:], right[2:, 2:], rtol=1e-9, atol=1e-15)
+    loss_fn, data, _, _ = doubts.robust(np.random.default_rng(0), 0)
+    median = sm.QuantReg(data[1], data[0]).fit(0.5).params
+    assert np.isnan(jax.jit(lambda w: oa.covariance(loss_fn, w, data).matrix)(median)).all()

@@ -12,7 +12,7 @@ from support.problem import X, Y, assert_close
 import optax_adaspider as oa
 from benchmarks.derivatives import raw_columns
 from optax_adaspider import penalties
-from optax_adaspider.solver.curvature import implicit
+from optax_adaspider.solver.curvature import system
 
 solve = functools.partial(oa.solve, method=oa.preconditioned_spider, tol=1e-11, max_passes=300)
 
@@ -25,48 +25,45 @@ def test_raw_columns_match_the_closed_form(size, seeds, dtype):
     assert np.max(errors) <= raw_columns.TOLERANCES[dtype]
 
 
-@pytest.fixture(params=["direct", "iterative", "iterative, then direct"])
+@pytest.fixture(params=["formed", "surveyed"])
 def path(request, monkeypatch):
-    monkeypatch.setattr(implicit, "_MAX_DENSE_SIZE", 99 * (request.param == "direct"))
-    monkeypatch.setattr(implicit, "_MAX_FALLBACK_SIZE", 99 * ("direct" in request.param))
+    monkeypatch.setattr(system, "forms_hessian", lambda *_: request.param == "formed")
+    monkeypatch.setattr(system, "MAX_FORMED_SIZE", 0)
     return request.param
 
 
-def solved(matrix, target, is_symmetric=True):
-    return implicit.solve_linear(
-        lambda x: jnp.asarray(matrix) @ x, jnp.asarray(target), is_symmetric
-    )
+def solved(features, target):
+    """H⁻¹·target, as the derivative of a minimum at zero."""
+
+    def minimum(push):
+        def loss_fn(w, batch):
+            return jnp.mean((batch @ w) ** 2) / 2 - push * w @ target
+
+        return solve(loss_fn, np.zeros(8), features, max_passes=1).params
+
+    return jax.jit(jax.jacfwd(minimum))(0.0) / len(features)
 
 
 @pytest.mark.slow_after_first
 def test_the_linear_solve_does_not_see_units_or_vouch_for_what_has_no_solution(path):
-    units, hessian = np.logspace(-6, 9, 8), X.T @ X
-    assert_close(
-        units * solved(units[:, None] * hessian * units[None], units * Y[:8]),
-        np.linalg.solve(hessian, Y[:8]),
-    )
+    units = np.logspace(-6, 9, 8)
+    assert_close(units * solved(X * units[None], units * Y[:8]), np.linalg.solve(X.T @ X, Y[:8]))
     repeated = X[:, [0, 0, 2, 3, 4, 5, 6, 7]] * units[None]
-    hessian = repeated.T @ repeated
-    assert np.isnan(solved(hessian, np.eye(8)[0])).all()
+    assert np.isnan(solved(repeated, np.eye(8)[0])).all()
     assert_close(
-        repeated @ solved(hessian, repeated.T @ Y),
+        repeated @ solved(repeated, repeated.T @ Y),
         repeated @ (np.linalg.lstsq(repeated / units, Y)[0] / units),
         1e-6,
     )
 
 
-def test_a_matrix_that_is_far_from_symmetric(path):
-    matrix = np.eye(8) + 3 * (X[:8] - X[:8].T)
-    assert_close(solved(matrix, Y[:8], is_symmetric=False), np.linalg.solve(matrix, Y[:8]), 1e-8)
-
-
+@pytest.mark.slow
+@pytest.mark.parametrize("path", ["surveyed"], indirect=True)
 def test_iterations_that_run_out_give_nan_or_fall_back(path, monkeypatch):
-    monkeypatch.setattr(implicit, "_MAX_PRODUCTS", 3)
-    found = solved(X.T @ X, Y[:8])
-    if path == "iterative":
-        assert np.isnan(found).all()
-    else:
-        assert_close(found, np.linalg.solve(X.T @ X, Y[:8]))
+    monkeypatch.setattr(system, "MOST_PRODUCTS", 3)
+    assert np.isnan(solved(X, Y[:8])).all()
+    monkeypatch.setattr(system, "MAX_FORMED_SIZE", 8)
+    assert_close(solved(X, Y[:8]), np.linalg.solve(X.T @ X, Y[:8]))
 
 
 def squares(w, batch, scale):
@@ -74,17 +71,19 @@ def squares(w, batch, scale):
 
 
 @pytest.mark.slow_after_first
-def test_a_projection_on_correlated_columns_needs_more_than_conjugate_gradients(path):
+def test_a_projection_on_correlated_columns_in_both_modes_and_by_its_offset(path):
     features = (X + 3 * X[:, :1]) * np.logspace(0, 1.5, 8)[None]
-    plane = penalties.projection(
-        lambda w: optax.projections.projection_hyperplane(w, np.ones(8), 1.0)
-    )
-    system = np.block([[features.T @ features, np.ones((8, 1))], [np.ones((1, 8)), 0]])
-    right = np.linalg.inv(system)[:8, :8] @ features.T @ Y
-    slope = jax.grad(
-        lambda s: solve(squares, np.zeros(8), (features, Y), args=(s,), penalty=plane).params[0]
-    )
-    assert jax.jit(slope)(1.0) == pytest.approx(right[0], rel=1e-6)
+
+    def first(scale, offset):
+        plane = penalties.projection(
+            lambda w: optax.projections.projection_hyperplane(w, np.ones(8), offset)
+        )
+        return solve(squares, np.zeros(8), (features, Y), args=(scale,), penalty=plane).params[0]
+
+    inverse = np.linalg.inv(np.block([[features.T @ features, np.ones((8, 1))], [np.ones(8), 0]]))
+    right = inverse[0, :8] @ features.T @ Y, inverse[0, 8]
+    for mode in jax.jacfwd, jax.jacrev:
+        assert jax.jit(mode(first, (0, 1)))(1.0, 1.0) == pytest.approx(right, rel=1e-6)
 
 
 @pytest.mark.slow

@@ -1,8 +1,9 @@
 """The covariance of fitted params. Where the answer could be wrong, it raises an error."""
 
-import dataclasses
+import contextlib
+import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import jax
@@ -11,8 +12,7 @@ import numpy as np
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import array_module, finite_or_zero
-from optax_adaspider._core.hessians import OTHER_SCALE
-from optax_adaspider._core.layout import from_vector, names_of, real_size, to_vector
+from optax_adaspider._core.layout import from_vector, names_of, real_size
 from optax_adaspider._core.precision import precise_matmuls
 from optax_adaspider._core.progress import progress_bar
 from optax_adaspider._core.trees import Tree
@@ -24,28 +24,31 @@ from optax_adaspider._core.validation import (
     is_under_jit,
 )
 from optax_adaspider.data.frames import warn_if_out_of_order
-from optax_adaspider.gradients import full, nnx_models
-from optax_adaspider.gradients.chunks import check_mean_weight
+from optax_adaspider.gradients import nnx_models
 from optax_adaspider.gradients.objective import LossFn, Objective, WeightFn
 from optax_adaspider.gradients.terms import has_terms, make_objective
 from optax_adaspider.penalties import Penalty
 from optax_adaspider.penalties.discovery import check_is_penalty
-from optax_adaspider.solver.build import Reading, build_problem
+from optax_adaspider.solver.build import Reading, build_problem, refuse_parts
 from optax_adaspider.solver.checks.probe import Flaw
-from optax_adaspider.solver.curvature import kinds, rows, support
-from optax_adaspider.solver.curvature.moments import Curvature, on_host
+from optax_adaspider.solver.curvature import kinds, rows, squares
+from optax_adaspider.solver.curvature.conjugate_gradients import dots
+from optax_adaspider.solver.curvature.mask import chosen_entries
 from optax_adaspider.solver.curvature.summary import Covariance
-from optax_adaspider.solver.curvature.whitening import whitening
+from optax_adaspider.solver.curvature.support import support_of
+from optax_adaspider.solver.curvature.system import (
+    MAX_FORMED_SIZE,
+    MOST_PRODUCTS,
+    System,
+    forms_hessian,
+)
 from optax_adaspider.solver.problem import Problem
-from optax_adaspider.solver.term import Term
 
-MAX_PARAMS = 4096
+# Each chosen param needs several vectors as long as all the params.
+_MOST_NUMBERS = 2**26
 _SECONDS_BEFORE_BAR = 3
-# By how much two evaluations may differ: for two digits, and for the Hessian to count as regular.
-_TWO_DIGITS, _NO_DIGIT = 0.01, 0.2
-# Where a weak curvature is measured again, in standard errors from float32 params, and nearer in
-# float64. Two roundings often agree by chance, so there are many.
-_SHIFTS = (0, -1e-3, -7e-4, -3e-4, -1e-4, 2e-4, 5e-4, 8e-4, 1.1e-3)
+# A move is at least so many rounding errors of the params. A free part that is shorter is none.
+_ROUNDINGS = 16
 
 _SUMMED = (
     "loss_fn sums over the batch, so its standard errors would be too small by a factor of the "
@@ -55,20 +58,30 @@ _NOT_A_MEAN = (
     "The loss of a batch is not the mean of its rows' own losses, so the rows' gradients do not "
     "show the noise. If loss_fn divides by its batch's own weight, pass that denominator as "
     "weight_fn. If it is random, as with dropout, switch that off. If it is a likelihood that "
-    'couples rows, as Cox\'s does, use kind="hessian" with arrays and a chunk_size that takes them '
-    "all."
+    'couples rows, as Cox\'s does, use kind="hessian".'
 )
 _NOT_SQUARES = (
     'kind="residual" needs each row\'s loss to be one squared residual, with no other term, and '
     "this loss does not behave as one. With several outputs in a row, give each its own row. Or "
     "use the default kind."
 )
+_NOT_IDENTIFIED = (
+    "Some params are not identified: the Hessian is singular or indefinite along {}. Drop a "
+    "repeated column or one level of a category, leave them out with mask=, or continue the fit to "
+    "a minimum."
+)
+_NOT_CONVERGED = (
+    f"The linear solve for {{}} did not converge in {MOST_PRODUCTS} passes. The Hessian is nearly "
+    "singular: add a ridge term, or drop columns that nearly repeat others."
+)
+_NARROW = " The loss does not compute in float64, so it may also help to centre the columns."
 
 
 class _Checks:
     """A failed check raises. Under `jit` it cannot, and makes the result NaN instead."""
 
-    def __init__(self) -> None:
+    def __init__(self, problem: Problem, chosen: np.ndarray) -> None:
+        self._problem, self._chosen = problem, chosen
         self.have_passed: Any = True
 
     def fails(self, condition: Any) -> bool:
@@ -81,6 +94,22 @@ class _Checks:
     def require(self, condition: Any, message: str) -> None:
         if self.fails(condition):
             raise ValueError(message)
+
+    def spread(self, values: Any, otherwise: Any = False) -> Any:
+        """The chosen params' values, as a vector for all the params."""
+        whole = np.full(real_size(self._problem.like), otherwise, values.dtype)
+        if is_traced(values):
+            return jnp.asarray(whole).at[self._chosen].set(values)
+        whole[self._chosen] = values
+        return whole
+
+    def names(self, flags: np.ndarray) -> str:
+        return names_of(self._problem.like, 1.0 * self.spread(flags))
+
+    def refuse(self, flags: Any, message: str) -> None:
+        """The message has a place for the names of the chosen params that are flagged."""
+        if self.fails(~flags.any()):
+            raise ValueError(message.format(self.names(flags)) + _NARROW * self._problem.is_narrow)
 
 
 def _check_settings(kind: str, objective: Objective, params: Tree, clusters: Any) -> None:
@@ -104,150 +133,138 @@ def _check_settings(kind: str, objective: Objective, params: Tree, clusters: Any
         raise TypeError(
             "covariance needs real params. Fit the real and imaginary parts separately."
         )
-    if not 0 < real_size(params) <= MAX_PARAMS:
-        raise ValueError(f"covariance takes 1 to {MAX_PARAMS} params, but has {real_size(params)}.")
+    if not real_size(params):
+        raise ValueError("params holds no entry, so there is nothing to give errors for.")
 
 
-def _for_covariance(term: Term, bar: Any) -> Term:
-    """Weights keep their own scale here, because kind="hessian" counts them as rows."""
-    objective = dataclasses.replace(term.objective, mean_weight=None)
-    return dataclasses.replace(term, objective=objective, after_pass=bar.update)
+def _chosen(mask: Any, params: Tree) -> np.ndarray:
+    chosen, size = chosen_entries(True if mask is None else mask, params), real_size(params)
+    most = int(np.clip(_MOST_NUMBERS // size, 1, MAX_FORMED_SIZE))
+    if len(chosen) > most:
+        raise ValueError(
+            f"Of these {size} params, covariance gives errors for at most {most} params, but is "
+            f"asked for {len(chosen)}. Choose those that you need with mask=."
+        )
+    return chosen
 
 
-def _check_loss(checks: _Checks, problem: Problem, raw: Curvature, kind: str, point: Any) -> Any:
+def _check_problem(checks: _Checks, problem: Problem, kind: str) -> Any:
     """Returns whether the loss is a mean over rows, which only kind="hessian" can do without."""
-    for own in raw.moments:
-        if checks.fails(own.weight > 0):
-            check_mean_weight(own.weight / own.count)
-    is_finite = array_module(raw.hessian).isfinite(raw.hessian).all()
-    checks.require(is_finite, "The Hessian is not finite. Check the params and the data for NaNs.")
-
     is_mean = problem.objective.is_mean & np.bool_(not problem.objective.is_random)
-    for term, own in zip(problem.terms, raw.moments, strict=True):
-        # The mismatch is NaN if the loss has no value on a single row.
-        is_mean &= own.mismatch[-1] < np.inf
+    for term in problem.terms:
         checks.require(term.finding.flaw != Flaw.SUM, _SUMMED)
+    checks.require(is_mean | (kind == "hessian"), _NOT_A_MEAN)
+    for term in refuse_parts(problem).terms:
         checks.have_passed &= term.finding.is_refused == 0
-    for own in raw.moments:
-        checks.require(is_mean | ((own.chunks == 1) & (kind == "hessian")), _NOT_A_MEAN)
+    if problem.penalty is not None:
+        is_allowed = jnp.isfinite(problem.penalty.value(problem.like))
+        checks.require(is_allowed, "The params lie outside the penalty's bounds.")
     return is_mean
 
 
-def _curvature_is_real(
-    problem: Problem, point: Any, found: kinds.Estimate, diagonal: Any, directions: Any, own: Any
-) -> Any:
-    """Whether the curvature along each direction stays as it is when the params move a little.
-
-    Along a flat direction it is rounding, which changes with the point's last digits. `own` is
-    the penalty's curvature along them.
-    """
-    matrix, xp, shifts = found.matrix, array_module(found.matrix), np.array(_SHIFTS, point.dtype)
-    pattern = np.random.default_rng(0).normal(size=len(point)).astype(point.dtype)
-    errors = abs(matrix.diagonal()) ** 0.5
-    # About one standard error long, however the params are correlated.
-    away = matrix @ (pattern / xp.where(errors > 0, errors, 1))
-    # That runs along a flat direction, which leaves the rounding as it is. So each param also moves
-    # by the error that it would have alone.
-    away += pattern * (errors > 0) * finite_or_zero((found.variance / diagonal) ** 0.5)
-    away *= (problem.epsilon / np.finfo(np.float32).eps.item() / len(point)) ** 0.5
-    points = point[None] + shifts[:, None] * finite_or_zero(away)[None]
-    # Scaling the directions also changes how the products are rounded.
-    scaled = (1 + shifts)[:, None, None] * directions[None]
-    along = (scaled * problem.hessians_at(points)(scaled)).sum(1)
-    along = along / (1 + shifts[:, None]) ** 2 + own[None]
-    return (abs(along - along[:1]) < _NO_DIGIT * along[:1]).all(0) | (abs(directions).sum(0) == 0)
+def _inverse_columns(checks: _Checks, problem: Problem, system: System, chosen: np.ndarray) -> Any:
+    """The chosen params' columns of the inverse Hessian. That of a held param is zero."""
+    xp, diagonal = array_module(system.point), system.approximation.diagonal
+    is_finite = xp.isfinite(system.gradient).all() & xp.isfinite(diagonal).all()
+    checks.require(is_finite, "The Hessian is not finite. Check the params and the data for NaNs.")
+    targets = (xp.arange(len(diagonal))[:, None] == chosen[None]).astype(diagonal.dtype)
+    is_free = abs(system.freed(targets)).max(0) > _ROUNDINGS * problem.epsilon
+    found = system.solve(targets * is_free[None])
+    checks.refuse(found.has_run_out, _NOT_CONVERGED)
+    # Columns that differ by no more than the rounding of the params' dtype repeat each other.
+    rounding = problem.finest_curvature * (diagonal @ found.columns**2)
+    is_rounding = found.columns[chosen].diagonal() < rounding
+    checks.refuse(~found.is_solved | found.curves_down | is_rounding, _NOT_IDENTIFIED)
+    return found.columns
 
 
-@np.errstate(all="ignore")
-def _covariance(problem: Problem, kind: str, codes: np.ndarray | None) -> Covariance:
-    params, epsilon, checks = problem.like, problem.epsilon, _Checks()
-    dtype = trees.real_dtype(params)
-    point = on_host(to_vector(params, dtype))
-    # In the params' own coordinates the Hessian loses many digits, so it only gives a basis.
-    raw = problem.read(point, np.eye(len(point), dtype=point.dtype))
-    xp, count, diagonal = (
-        array_module(raw.hessian),
-        raw.moments[0].count,
-        abs(raw.hessian.diagonal()),
-    )
-    is_mean = _check_loss(checks, problem, raw, kind, point)
-    if codes is not None and checks.fails(count == len(codes)):
-        raise ValueError(f"clusters has {len(codes)} labels, but the data has {count:.0f} rows.")
-    if problem.penalty is not None:
-        is_allowed = jnp.isfinite(problem.penalty.value(params))
-        checks.require(is_allowed, "The params lie outside the penalty's bounds.")
-    face = problem.face(point, raw.gradient, diagonal.mean())
-    basis, inverse, own = whitened = whitening(raw.hessian, face, epsilon)
-    if kind == "residual":
-        units = xp.where(diagonal > 0, diagonal, xp.inf) ** -0.5
-        checks.require(rows.rows_are_squares(problem, point, units), _NOT_SQUARES)
-
-    found = kinds.estimate(problem, kind, codes, point, basis, own, face.slope)
-    # Repeating the work with different rounding shows the rounding error.
-    scaled = OTHER_SCALE * basis, OTHER_SCALE**2 * own
-    other = kinds.estimate(problem, kind, codes, (1 + 2 * epsilon) * point, *scaled, face.slope)
-    # Whitening can lift a flat direction's rounding above the rest, so try the raw weakest too.
-    suspects = xp.stack([found.direction, basis[:, 0]], axis=1)
-    of_suspects = ((inverse @ suspects) * (own @ inverse @ suspects)).sum(0)
-    is_real = _curvature_is_real(problem, point, found, diagonal, suspects, of_suspects)
-    is_strong = found.weakest > epsilon**0.5
-
-    def along(direction: Any) -> str:
-        return names_of(params, abs(direction) * np.where(diagonal > 0, diagonal, 1) ** 0.5)
-
-    wider = " Centre the columns, or use float64." if dtype == np.float32 else ""
-    if checks.fails(is_strong & is_real.all()):
-        names = along(suspects[:, int(is_strong and is_real[0])])
-        raise ValueError(
-            f"In {dtype}, the Hessian is singular or indefinite along {names}. Drop a repeated "
-            f"column or one level of a category, or continue the fit to a minimum.{wider}"
-        )
-    checks.require(
-        found.degrees_of_freedom > 0,
-        "To estimate the noise, there must be more rows than params, or two clusters with weight.",
-    )
-    if codes is not None:
-        change = abs(found.cluster_losses - other.cluster_losses).sum()
-        rounding = epsilon**1.5 * raw.moments[0].weight * (diagonal @ point**2)
+def _sums_along(
+    checks: _Checks, problem: Problem, system: System, columns: Any, codes: np.ndarray | None
+) -> list[rows.RowSums]:
+    """`columns` have a curvature of 1, or are zero."""
+    xp, point, own = array_module(columns), system.point, system.approximation
+    rounding = (_ROUNDINGS * problem.epsilon) ** 2 * (own.diagonal @ point**2)
+    length = xp.maximum(own.variance, rounding) ** 0.5
+    moves = tuple(map(problem.cast, (point, columns, xp.asarray(length + (length == 0)))))
+    sums = [rows.row_sums(term, problem.like, moves, codes) for term in problem.terms]
+    if codes is not None and (term := problem.terms[0]).data.loader is not None:
+        again = rows.row_sums(term, problem.like, moves, codes)
+        first, second = (x.by_cluster[0][:, :-1] for x in (sums[0], again))
         checks.require(
-            change <= epsilon**0.25 * abs(found.cluster_losses).sum() + rounding,
+            ~(abs(first - second).sum() > problem.epsilon**0.5 * abs(first).sum()),
             "The loader gives its rows in another order each time, so clusters cannot label them.",
         )
-    errors, others = (xp.maximum(each.matrix.diagonal(), 0) ** 0.5 for each in (found, other))
-    disagreement = abs(errors - others) / xp.where(errors > 0, errors, 1)
-    if checks.fails(disagreement.max() <= _TWO_DIGITS):
-        names = names_of(params, disagreement)
-        _warn(f"{dtype} cannot give two digits of the standard errors of {names}.{wider}")
+    return sums
+
+
+def _warn_if_no_minimum(problem: Problem, system: System, is_mean: Any) -> None:
+    slope = system.freed(problem.slope(system.point, system.gradient)[:, None])
     # Where rows are coupled, single ones say nothing of the noise, and the loss is a likelihood.
-    variance = xp.where(is_mean, found.variance, 1 / raw.moments[0].weight)
-    if not is_traced(found.decrement) and found.decrement > variance > 0:
-        distance = (found.decrement / variance) ** 0.5
+    variance = system.approximation.variance if is_mean else 1 / kinds.total_weight(problem)
+    if (decrement := dots(slope, system.approximation.inverse(slope))[0]) > variance > 0:
         _warn(
-            f"The params are not at a minimum, but about {distance:.2g} standard errors from it. "
-            "Use fit, and give covariance the same penalty and weight_fn."
+            f"The params are not at a minimum, but about {(decrement / variance) ** 0.5:.2g} "
+            "standard errors from it. Use fit, and give covariance the same penalty and weight_fn.",
+            stacklevel=5,
         )
 
-    is_doubtful = None
-    if not is_traced(found.matrix) and kind != "residual" and is_mean and found.variance > 0:
-        weights = [each.weight for each in raw.moments]
-        is_doubtful, doubts = support.doubts(problem, kind, codes, point, found, whitened, weights)
-        for message in doubts:
+
+def _covariance(
+    problem: Problem, kind: str, chosen: np.ndarray, codes: Any, hessian: Callable[[Any, Any], Any]
+) -> Covariance:
+    checks = _Checks(problem, chosen)
+    is_mean = _check_problem(checks, problem, kind)
+    system = System(problem, len(chosen), hessian)
+    xp, diagonal = array_module(system.point), system.approximation.diagonal
+    if kind == "residual":
+        units = xp.where(diagonal > 0, diagonal, xp.inf) ** -0.5
+        checks.require(squares.rows_are_squares(problem, system.point, units), _NOT_SQUARES)
+    columns = _inverse_columns(checks, problem, system, chosen)
+    inverse = columns[chosen]
+    # From here on, each column has a curvature of 1, so that no square of a sum overflows.
+    scales = abs(inverse.diagonal()) ** 0.5
+    columns, is_free = finite_or_zero(columns / scales[None]), scales > 0
+    sums = _sums_along(checks, problem, system, columns, codes)
+    # The sums are NaN if the loss has no value on a single row.
+    is_mean &= xp.isfinite(sum(own.scores for own in sums)).all()
+    checks.require(is_mean | (kind == "hessian"), _NOT_A_MEAN)
+    if kind == "hessian":
+        matrix, degrees = inverse / kinds.total_weight(problem), math.inf
+    else:
+        matrix, degrees = kinds.from_rows(kind, problem, system, columns, sums)
+        matrix = scales[:, None] * matrix * scales[None]
+        checks.require(
+            (degrees > 0) & (matrix.diagonal() >= 0).all() & xp.isfinite(matrix).all(),
+            "To estimate the noise, there must be more rows than params, and two clusters with "
+            "weight.",
+        )
+
+    of_loss = 1.0 if problem.penalty is None else dots(columns, system.hessian(columns))
+    support = support_of(sums, kind, of_loss, is_free & is_mean & (kind != "residual"))
+    checks.refuse(support.cancels, _NOT_IDENTIFIED)
+    is_doubtful, is_given = support.is_thin | support.is_unsteady, np.ones(len(chosen), bool)
+    if is_traced(matrix):  # Neither a warning nor a mark would leave `jit`.
+        is_given = checks.have_passed & ~is_doubtful
+    else:
+        _warn_if_no_minimum(problem, system, is_mean)
+        for message in support.messages(checks.names, codes is not None):
             _warn(message)
 
-    matrix, errors = (
-        jnp.asarray(xp.where(checks.have_passed, each, xp.nan), dtype)
-        for each in (found.matrix, errors)
+    dtype = trees.real_dtype(problem.given)
+    matrix = xp.where(is_given[:, None] & is_given[None], (matrix + matrix.T) / 2, xp.nan)
+    errors = checks.spread(matrix.diagonal() ** 0.5, np.nan)
+    errors = problem.rounded_params(errors) if xp is np else from_vector(errors, problem.given)
+    result = Covariance(jax.device_put(matrix.astype(dtype)), errors)
+    result.params, result.degrees_of_freedom = (
+        problem.given,
+        np.nan if is_traced(degrees) else float(degrees),
     )
-    result = Covariance(matrix, from_vector(errors, params))
-    result.params, result.is_doubtful = params, is_doubtful
-    degrees = found.degrees_of_freedom
-    result.degrees_of_freedom = np.nan if is_traced(degrees) else float(degrees)
-    result.is_held = None if is_traced(basis) else abs(basis).sum(1) == 0
+    result.is_held, result.is_doubtful = checks.spread(~is_free), checks.spread(is_doubtful)
     return result
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=5)
+def _warn(message: str, stacklevel: int = 4) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
 
 
 def covariance(
@@ -258,10 +275,11 @@ def covariance(
     kind: Literal["sandwich", "hessian", "residual"] = "sandwich",
     args: tuple[Any, ...] = (),
     has_aux: bool = False,
-    chunk_size: int = full.DEFAULT_CHUNK_SIZE,
+    chunk_size: int | None = None,
     weight_fn: WeightFn | None = None,
     clusters: Any = None,
     penalty: Penalty | None = None,
+    mask: Any = None,
 ) -> Covariance:
     """The covariance of fitted params, and their standard errors. Print the result for a table.
 
@@ -275,7 +293,7 @@ def covariance(
 
     Args:
         loss_fn: as for `fit`. Each term must be a mean over its rows.
-        params: its minimum, with at most 4096 real entries.
+        params: its minimum. With more than 4096 entries, it needs a `mask`.
         data: as for `fit`.
         kind: "sandwich", "hessian" or "residual".
         args: passed on to `loss_fn`.
@@ -285,15 +303,18 @@ def covariance(
         clusters: one label for each row. Rows with the same label may be correlated.
         penalty: the fit's penalty. Params at a bound or a kink are held fixed, and get an error
             of zero.
+        mask: the params to give errors for, at one linear solve each. It is a prefix of the
+            params' tree, or a function of the params that returns one. A leaf is a boolean, or an
+            array of them. The other params count as estimated, not as fixed. Their errors are NaN,
+            and `matrix` leaves them out.
 
     Warns:
         RuntimeWarning: if too few rows or clusters decide a param, or if the curvature changes
-            within a standard error. The table marks those params. Under `jit` this is not tested.
+            within a standard error. The table marks those params. Under `jit` their errors are NaN.
 
     Raises:
-        ValueError: if the loss is not a mean over rows, or if the Hessian is singular or
-            indefinite. Under `jit` the result is NaN instead, as it is where two digits cannot be
-            given.
+        ValueError: if the loss is not a mean over rows, if a chosen param is not identified, or
+            if its solve does not converge. Under `jit` the result is NaN instead.
 
     Examples:
         >>> def loss_fn(params, batch):
@@ -304,21 +325,31 @@ def covariance(
     """
     objective = make_objective(loss_fn, args, has_aux, weight_fn=weight_fn)
     _check_settings(kind, objective, params, clusters)
-    check_count(chunk_size=chunk_size)
+    if chunk_size is not None:
+        check_count(chunk_size=chunk_size)
     check_is_penalty(penalty)
     params, codes = trees.widen(params), None if clusters is None else rows.cluster_codes(clusters)
+    chosen, is_eager = _chosen(mask, params), not (is_under_jit() or has_tracers((params, data)))
     if penalty is not None:
         penalty.check(params)
     if clusters is not None:
         warn_if_out_of_order(data, "data", clusters)
-    problem = build_problem(objective, params, data, Reading(int(chunk_size), check_inputs=False))
-    reads = (4 + (kind != "residual") + 2 * (kind == "residual" or clusters is not None)) * (
-        len(data) if has_terms(objective) else 1
-    )
-    show = False if is_under_jit() or has_tracers((params, data)) else None
-    bar = progress_bar(
-        reads, show, unit="passes", description="covariance", delay=_SECONDS_BEFORE_BAR
-    )
-    with bar, precise_matmuls():
-        problem = problem.with_terms(lambda term: _for_covariance(term, bar))
-        return _covariance(problem.with_penalty(penalty), kind, codes)
+    is_compiled = not (is_eager or forms_hessian(real_size(params), len(chosen)))
+    reading = Reading(chunk_size and int(chunk_size), check_inputs=False, is_compiled=is_compiled)
+    problem = build_problem(objective, params, data, reading)
+    if codes is not None and len(codes) != (count := problem.num_samples):
+        raise ValueError(f"clusters has {len(codes)} labels, but the data has {count} rows.")
+    problem = problem.with_terms(lambda term: term.for_many_passes(params))
+    problem = problem.with_penalty(penalty).wide
+    product = squares.gauss_newton_times if kind == "residual" else Problem.hessian_times
+    show, delay = None if is_eager else False, _SECONDS_BEFORE_BAR
+    bar = progress_bar(math.inf, show, unit="passes", description="covariance", delay=delay)
+
+    def hessian(point: Any, columns: Any) -> Any:
+        bar.update()
+        return product(problem, point, columns)
+
+    # On the host, that context would only keep JAX from reusing what `fit` has compiled.
+    matmuls = precise_matmuls() if has_tracers(problem) else contextlib.nullcontext()
+    with bar, problem.precision(), matmuls, np.errstate(all="ignore"):
+        return _covariance(problem, kind, chosen, codes, hessian)

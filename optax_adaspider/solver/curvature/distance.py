@@ -30,7 +30,7 @@ NEAR = 0.03
 LEAST_VARIANCE = 0.01
 # In the whitened basis, a curvature is near 1. Below the first threshold it counts as zero, and
 # below the second its sign may be a rounding error.
-_NO_CURVATURE, _SURE_CURVATURE = 1e-5, 0.25
+NO_CURVATURE, _SURE_CURVATURE = 1e-5, 0.25
 # The quadratic model is doubted if a curvature changes by this much over the Newton step. In a tail
 # that flattens out, it falls by a factor of e or more.
 _MOST_CHANGE = 0.5
@@ -153,7 +153,7 @@ class _Model:
         self.raw = raw._replace(hessian=xp.where(is_zero, 0, raw.hessian))
         self.curvatures = abs(finite_or_zero(self.raw.hessian).diagonal())
         self.face = problem.face(point, gradient * ~cancels, self.curvatures.mean())
-        least = problem.finest_curvature / _NO_CURVATURE
+        least = problem.finest_curvature / NO_CURVATURE
         self.basis, inverse, own = whitening(
             finite_or_zero(self.raw.hessian), self.face, problem.epsilon, least
         )
@@ -168,7 +168,7 @@ class _Model:
         hessian = finite_or_zero(self.here.hessian) + own + xp.diag(9 * is_held)
         self.values, vectors = xp.linalg.eigh(hessian)
         self.is_free = (vectors**2).T @ is_held < 0.5
-        self.is_curved = self.is_free & (abs(self.values) >= _NO_CURVATURE)
+        self.is_curved = self.is_free & (abs(self.values) >= NO_CURVATURE)
         roots = xp.where(self.is_curved, abs(self.values), 1) ** 0.5
         self._turn = vectors / roots[None]
         self.directions = self.basis @ self._turn

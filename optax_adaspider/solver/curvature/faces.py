@@ -60,6 +60,19 @@ def is_open_at(penalty: Penalty, like: Tree, point: Any, direction: Any) -> jax.
 
 
 @filtered_jit
+def mapping_times(
+    penalty: Penalty, like: Tree, point: Any, gradient: Any, of_point: Any, of_gradient: Any
+) -> jax.Array:
+    """The derivative of the gradient mapping, along these columns for each of its arguments."""
+
+    def mapping(*vectors: jax.Array) -> jax.Array:
+        return to_vector(penalty.mapping(*(from_vector(x, like) for x in vectors)), point.dtype)
+
+    derivative = jax.linearize(mapping, point, gradient)[1]
+    return jax.vmap(derivative, 1, 1)(of_point, of_gradient)
+
+
+@filtered_jit
 def face_at(penalty: Penalty, like: Tree, point: Any, gradient: Any, curvature: Any) -> Face:
     """The face of the penalty on which `point` lies.
 

@@ -5,6 +5,7 @@ NumPy arrays as well as traced ones, so that on the host it runs in float64 and 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jax.sharding import PartitionSpec
 
 from optax_adaspider._core import trees
 from optax_adaspider._core.branching import array_module
-from optax_adaspider._core.compile import QUICK_BUILD, filtered_jit, is_little_work
+from optax_adaspider._core.compile import DENSE_ROWS, QUICK_BUILD, filtered_jit, is_little_work
 from optax_adaspider._core.hessians import OTHER_SCALE, first_that_traces, hessian_times
 from optax_adaspider._core.layout import from_vector, resharded, to_host, to_vector
 from optax_adaspider._core.precision import precise_matmuls
@@ -24,6 +25,7 @@ from optax_adaspider._core.validation import is_traced
 from optax_adaspider.data.rows import count_rows, is_indivisible, is_ragged
 from optax_adaspider.data.sparse import PaddedRows, RaggedRows, is_jax_sparse, is_sparse
 from optax_adaspider.gradients import sharding
+from optax_adaspider.gradients.full import mean_over_arrays
 from optax_adaspider.gradients.objective import Objective, split_loss
 from optax_adaspider.gradients.reduction import reduce_rows
 
@@ -46,7 +48,7 @@ class Moments(NamedTuple):
         mismatch: by how much Σ (gᵢ, ℓᵢ) misses the chunks' own gradient and loss, in no basis.
         rounding: for each param, the error in its row of the Hessian.
         changes: for each param, the rows whose gradient is not that of the row before.
-        count, chunks: the rows, and the chunks that held them.
+        count: the rows.
     """
 
     hessian: Any
@@ -59,7 +61,6 @@ class Moments(NamedTuple):
     rounding: Any
     changes: Any
     count: Any
-    chunks: Any
 
     @property
     def scatter(self) -> Any:
@@ -126,11 +127,12 @@ def _with_padded_rows(chunk: Tree) -> Tree:
     """The chunk with its sparse rows padded to one length, so that `vmap` can take them."""
 
     def padded(node: Tree) -> Tree:
-        if not (isinstance(node, RaggedRows) or is_jax_sparse(node)):
+        if isinstance(node, RaggedRows):
+            return node.padded()
+        if not is_jax_sparse(node):
             return node
-        values = (node if is_jax_sparse(node) else node.as_bcoo()).todense()
-        columns = jnp.broadcast_to(jnp.arange(values.shape[1], dtype=jnp.int32), values.shape)
-        return PaddedRows(values, columns[..., None], values.shape[1:], is_unique=True)
+        columns = jnp.broadcast_to(jnp.arange(node.shape[1], dtype=jnp.int32), node.shape)
+        return PaddedRows(node.todense(), columns[..., None], node.shape[1:], is_unique=True)
 
     return jax.tree.map(padded, chunk, is_leaf=is_sparse)
 
@@ -172,7 +174,7 @@ def chunk_of(batch: Tree, indices: Any = None) -> Tree:
     return _with_padded_rows(jax.tree.map(lambda x: resharded(x, x, PartitionSpec()), chunk))
 
 
-def _summed_over_chunks(function: Callable[[Tree], Tree], batch: Tree, size: int) -> Tree:
+def summed_over_chunks(function: Callable[[Tree], Tree], batch: Tree, size: int) -> Tree:
     if (rows := count_rows(batch)) <= size or is_ragged(batch) or is_indivisible(batch):
         return function(chunk_of(batch))
     # Jitted, so that finding the sum's shapes does not trace the loss once more.
@@ -180,11 +182,6 @@ def _summed_over_chunks(function: Callable[[Tree], Tree], batch: Tree, size: int
     shapes = jax.eval_shape(lambda: of_chunk(chunk_of(batch, jnp.arange(size))))
     zeros, groups = jax.tree.map(jnp.zeros_like, shapes), sharding.row_groups(batch, rows)
     return reduce_rows(lambda x, _: of_chunk(chunk_of(x)), batch, size, zeros, groups=groups)
-
-
-def in_basis(each: jax.Array, basis: jax.Array) -> jax.Array:
-    """Rows from `evaluate`, with their gradients in the basis."""
-    return jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
 
 
 def _of_batch(
@@ -200,22 +197,21 @@ def _of_batch(
         curved = hessian_times(lambda x: on_chunk(x)[:-2], point, columns)
         curved, rounding = curved[:, :-1], abs(curved[:, -1] / OTHER_SCALE - curved[:, :-1].sum(1))
         gradient, hessian = product(count * whole[:-2], basis), count * product(basis.T, curved)
-        each = in_basis(each, basis)
+        each = jnp.concatenate([product(each[:, :-2], basis), each[:, -2:]], axis=1)
         products, totals = product(each.T, each), jnp.sum(each, axis=0)
         loss, weight = count * whole[-2:]
-        rows, one = jnp.array(count, point.dtype), jnp.ones((), point.dtype)
         sums = products, totals, mismatch, count * rounding, changes
-        return Moments(hessian, gradient, loss, weight, *sums, rows, one)
+        return Moments(hessian, gradient, loss, weight, *sums, jnp.array(count, point.dtype))
 
     with precise_matmuls():  # In the context of `hessian_times`, which then reuses a trace.
-        return _summed_over_chunks(of_chunk, batch, size)
+        return summed_over_chunks(of_chunk, batch, size)
 
 
 _compiled_of_batch = filtered_jit(_of_batch)
 _quickly_compiled_of_batch = filtered_jit(_of_batch, QUICK_BUILD)
 
 
-def _summed_over_batches(function: Callable[[Tree], Tree], batches: Iterable[Tree]) -> Tree:
+def summed_over_batches(function: Callable[[Tree], Tree], batches: Iterable[Tree]) -> Tree:
     total = None
     for batch in batches:
         own = on_host(function(batch))
@@ -241,29 +237,18 @@ def summed_moments(
         is_quick = is_little_work(count_rows(batch), len(point))
         return (_quickly_compiled_of_batch if is_quick else _compiled_of_batch)(*arguments)
 
-    return _summed_over_batches(of_batch, batches)
+    return summed_over_batches(of_batch, batches)
 
 
-@filtered_jit
-def _products_of_batch(
-    objective: Objective, like: Tree, points: Any, columns: Any, batch: Tree, size: int
+@functools.partial(filtered_jit, cpu_options=DENSE_ROWS)
+def weighted_products(
+    objective: Objective, like: Tree, point: Any, columns: Any, batch: Tree, size: int
 ) -> tuple[jax.Array, jax.Array]:
-    def of_chunk(chunk: Tree) -> tuple[jax.Array, jax.Array]:
-        def at(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
-            return hessian_times(lambda x: evaluate(objective, like, x, chunk)[:-2], *pair)
+    """The batch's weight times its Hessian times the columns, and that weight."""
 
-        weight = objective.weight_per_row(chunk).astype(points.dtype)
-        return trees.scale(count_rows(chunk), (jax.lax.map(at, (points, columns)), weight))
+    def gradient(x: jax.Array) -> jax.Array:
+        found = mean_over_arrays(objective, from_vector(x, like), batch, size, recomputes=True)
+        return to_vector(found[1], point.dtype)
 
-    return _summed_over_chunks(of_chunk, batch, size)
-
-
-def hessian_products(
-    objective: Objective, like: Tree, points: Any, columns: Any, batches: Iterable[Tree], size: int
-) -> Any:
-    """At each point, the mean loss's Hessian times that point's matrix of columns."""
-    arrays = [each.astype(trees.real_dtype(like)) for each in (points, columns)]
-    total, weight = _summed_over_batches(
-        lambda batch: _products_of_batch(objective, like, *arrays, batch, size), batches
-    )
-    return total / weight
+    weight = count_rows(batch) * objective.weight_per_row(batch).astype(point.dtype)
+    return jnp.where(weight == 0, 0, weight * hessian_times(gradient, point, columns)), weight

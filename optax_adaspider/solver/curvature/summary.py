@@ -23,7 +23,9 @@ class _Fields(NamedTuple):
 class Covariance(_Fields):
     """A pair: `matrix`, in the order of `ravel_pytree`, and `standard_errors`, shaped like params.
 
-    It prints as a table of the params, their standard errors and their 95 % intervals. The
+    With a mask, `matrix` has only the chosen params, and the others' errors are NaN.
+
+    It prints as a table of the chosen params, their standard errors and their 95 % intervals. The
     attributes below are not part of the pair, so a result that has left `jit` lacks them.
 
     Attributes:
@@ -64,22 +66,21 @@ class Covariance(_Fields):
             return []
         if self.matrix.ndim != 2:
             return []
-        names = list(map(_plain_name, entry_names(self.standard_errors)))
-        errors = to_host_vector(self.standard_errors)
+        names, errors = entry_names(self.standard_errors), to_host_vector(self.standard_errors)
+        chosen = np.flatnonzero(~np.isnan(errors) | (len(self.matrix) == len(errors)))
         if self.params is None:
-            rows = [[name, f"{error:.3g}"] for name, error in zip(names, errors, strict=True)]
+            rows = [[_plain_name(names[index]), f"{errors[index]:.3g}"] for index in chosen]
             return _shortened([["param", "standard error"], *rows])
         rows = [["param", "value", "standard error", "95 % interval"]]
-        for index, (value, error) in enumerate(
-            zip(to_host_vector(self.params), errors, strict=True)
-        ):
+        values = to_host_vector(self.params)
+        for index, value, error in zip(chosen, values[chosen], errors[chosen], strict=True):
             width = self._half_width(0.95) * error
             shown, *ends = (_beside(each, error) for each in (value, value - width, value + width))
             is_held = self.is_held is not None and self.is_held[index]
             others = ["held fixed", ""] if is_held else [f"{error:.3g}", " to ".join(ends)]
-            rows.append([names[index], shown, *others])
+            rows.append([_plain_name(names[index]), shown, *others])
         if self.is_doubtful is not None and self.is_doubtful.any():
-            for row, is_doubtful in zip(rows, [False, *self.is_doubtful], strict=True):
+            for row, is_doubtful in zip(rows, [False, *self.is_doubtful[chosen]], strict=True):
                 row.append("unreliable" if is_doubtful else "")
         return _shortened(rows)
 
