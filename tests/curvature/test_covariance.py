@@ -220,3 +220,28 @@ def test_a_loss_that_solves_a_linear_system(kind):
     best = np.linalg.lstsq(X, Y)[0]
     found, right = (oa.covariance(f, best, (X, Y), kind=kind).matrix for f in (by_solve, plain))
     np.testing.assert_allclose(found, right, rtol=1e-11)
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("kind", ["hessian", "sandwich", "residual"])
+def test_an_error_has_a_derivative_with_respect_to_the_data(kind):
+    def error(x, targets=MODELS["squares"][2]):
+        best = jnp.linalg.solve(x.T @ x, x.T @ targets)
+        return oa.covariance(loss_fn, best, (x, targets), kind=kind).standard_errors[0]
+
+    change = 1e-5 * np.cos(np.arange(2100)).reshape(700, 3)
+    right = float(error(PLAIN + change) - error(PLAIN - change)) / 2
+    assert float(jnp.vdot(jax.grad(error)(PLAIN), change)) == pytest.approx(right, 1e-5, abs=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["hessian", "sandwich", "residual"])
+def test_transformations_that_leave_the_hessian_concrete(kind):
+    def error(y):
+        return oa.covariance(lambda m, x: jnp.mean((m - x) ** 2), y.mean(), y, kind=kind)[1]
+
+    values = PLAIN[:40].T
+    errors, slopes = jax.vmap(error)(values), jax.grad(error)(values[0])
+    np.testing.assert_allclose(errors, list(map(error, values)), rtol=1e-9)
+    # Only the "hessian" kind does not grow with the data's scale.
+    assert float(slopes @ values[0]) == pytest.approx((kind != "hessian") * float(errors[0]))

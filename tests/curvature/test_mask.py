@@ -108,6 +108,18 @@ def test_sparse_rows_and_the_unmasked_errors(is_ragged, monkeypatch):
     np.testing.assert_allclose(found.matrix, whole[np.ix_(chosen, chosen)], rtol=1e-6)
 
 
+def test_a_year_and_its_square_in_units_far_apart():
+    params, year = by_numpy()[0], X[:, 0]
+    x = np.c_[year * 1e-4, year**2 * 1e3]
+    centred = np.c_[year - 2020, (year - 2020) ** 2, DUMMIES[:, 2:]]
+    # The slopes of the centred columns, carried back exactly.
+    back = np.array([[1e4, -4040e4], [0, 1e-3]]) @ np.linalg.pinv(centred)[:2]
+    params = {"slopes": np.zeros(2), "tables": jax.tree.map(np.zeros_like, params["tables"])}
+    data = x, *IDS, np.zeros(ROWS), np.ones(ROWS)
+    found = errors_of(params, data, mask=SLOPES, kind="hessian")
+    np.testing.assert_allclose(found.matrix, back @ back.T, rtol=1e-5)
+
+
 @pytest.mark.slow_after_first
 def test_a_chosen_param_that_is_not_identified_is_named(path):
     params = by_numpy()[0]

@@ -182,9 +182,10 @@ def _sums_along(
     checks: _Checks, problem: Problem, system: System, columns: Any, codes: np.ndarray | None
 ) -> list[rows.RowSums]:
     """`columns` have a curvature of 1, or are zero."""
-    xp, point, own = array_module(columns), system.point, system.approximation
+    xp, point, own = array_module(system.point), system.point, system.approximation
     rounding = (_ROUNDINGS * problem.epsilon) ** 2 * (own.diagonal @ point**2)
     length = xp.maximum(own.variance, rounding) ** 0.5
+    length = length if xp is np else jax.lax.stop_gradient(length)
     moves = tuple(map(problem.cast, (point, columns, xp.asarray(length + (length == 0)))))
     sums = [rows.row_sums(term, problem.like, moves, codes) for term in problem.terms]
     if codes is not None and (term := problem.terms[0]).data.loader is not None:
@@ -243,7 +244,7 @@ def _covariance(
     support = support_of(sums, kind, of_loss, is_free & is_mean & (kind != "residual"))
     checks.refuse(support.cancels, _NOT_IDENTIFIED)
     is_doubtful, is_given = support.is_thin | support.is_unsteady, np.ones(len(chosen), bool)
-    if is_traced(matrix):  # Neither a warning nor a mark would leave `jit`.
+    if xp is not np:  # Neither a warning nor a mark would leave `jit`.
         is_given = checks.have_passed & ~is_doubtful
     else:
         _warn_if_no_minimum(problem, system, is_mean)
@@ -255,10 +256,8 @@ def _covariance(
     errors = checks.spread(matrix.diagonal() ** 0.5, np.nan)
     errors = problem.rounded_params(errors) if xp is np else from_vector(errors, problem.given)
     result = Covariance(jax.device_put(matrix.astype(dtype)), errors)
-    result.params, result.degrees_of_freedom = (
-        problem.given,
-        np.nan if is_traced(degrees) else float(degrees),
-    )
+    result.params = problem.given
+    result.degrees_of_freedom = np.nan if is_traced(degrees) else float(degrees)
     result.is_held, result.is_doubtful = checks.spread(~is_free), checks.spread(is_doubtful)
     return result
 

@@ -26,7 +26,7 @@ def from_rows(
     kind: str, problem: Problem, system: System, columns: Any, sums: list[RowSums]
 ) -> tuple[Any, Any]:
     """The covariance of Uᵀ·g for the loss's gradient g, and its degrees of freedom."""
-    own, xp = sums[0], array_module(columns)
+    own, xp = sums[0], array_module(system.point)
     if kind == "sandwich" and not own.by_cluster:  # Terms are independent.
         matrix: Any = sum(_centring(x).T @ x.products @ _centring(x) for x in sums)
         return matrix - xp.diag(xp.minimum(matrix.diagonal(), 0)), math.inf

@@ -41,13 +41,15 @@ _TESTED_ROWS, _TESTED_NUMBERS = 1024, 2**22
 def _gauss_newton_times(
     objective: Objective, like: Tree, point: Any, columns: Any, batch: Tree, size: int
 ) -> jax.Array:
-    def squared_changes(chunk: Tree, x: jax.Array) -> jax.Array:
-        """Σ (Δr)², to second order. Its Hessian has no term from the residuals' own curvature."""
-        fixed = jax.lax.stop_gradient(losses := row_losses(objective, like, chunk, x))
-        return jnp.sum((losses - fixed) ** 2 * trees.safe_divide(0.25, fixed))
-
     def of_chunk(chunk: Tree) -> jax.Array:
-        return hessian_times(jax.grad(functools.partial(squared_changes, chunk)), point, columns)
+        losses = jax.jit(functools.partial(row_losses, objective, like, chunk))
+        here = losses(point)
+
+        def squared_changes(x: jax.Array) -> jax.Array:
+            """Σ (Δr)², to second order, so its Hessian lacks the residuals' own curvature."""
+            return jnp.sum((losses(x) - here) ** 2 * trees.safe_divide(0.25, here))
+
+        return hessian_times(jax.grad(squared_changes), point, columns)
 
     return summed_over_chunks(of_chunk, batch, size)
 

@@ -7,7 +7,6 @@ covariances say. The rows' curvatures along that move show which of them decide 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from optax_adaspider._core.branching import array_module
 from optax_adaspider.solver.curvature.rows import RowSums
 
 # With so many equal rows, the sandwich's 95 % interval for their mean covers it 90 % of the time.
@@ -60,7 +59,7 @@ def support_of(sums: list[RowSums], kind: str, of_loss: Any, is_tested: Any) -> 
     def mean(name: str, power: int) -> Any:
         return sum(getattr(own, name) / own.scores[-1] ** power for own in sums)
 
-    xp, squares, own = array_module(sums[0].squares), mean("squares", 2), sums[0]
+    squares, own = mean("squares", 2), sums[0]
     of_units = ((own.by_cluster[1] / own.scores[-1]) ** 2).sum(0) if own.by_cluster else squares
     count = of_loss**2 / of_units  # For shares s, (Σ s)²/Σ s² is exact if all are equal.
     # The rows' own differences count too, because their sum may be small by chance.
@@ -72,5 +71,5 @@ def support_of(sums: list[RowSums], kind: str, of_loss: Any, is_tested: Any) -> 
         # A likelihood's Hessian takes the noise from the model, and not from the rows.
         is_thin=is_tested & (count < _FEWEST_ROWS) & (kind == "sandwich"),
         # If the Hessian fails most params, it fits the rest only by chance.
-        is_unsteady=xp.where(2 * is_unsteady.sum() > is_tested.sum(), is_tested, is_unsteady),
+        is_unsteady=is_unsteady | (is_tested & (2 * is_unsteady.sum() > is_tested.sum())),
     )

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from optax_adaspider._core import trees
@@ -33,7 +34,7 @@ MAX_FORMED_SIZE = 4096
 _PARAMS_PER_TARGET = 16
 # With the Hessian as preconditioner, this asks for one step in float64 and two in float32.
 _TOLERANCE = 1e-16
-MOST_PRODUCTS, _MOST_PRODUCTS_IF_FORMED = 2000, 80
+MOST_PRODUCTS, _MOST_PRODUCTS_IF_FORMED = 5000, 80
 
 
 class _Approximation(NamedTuple):
@@ -123,8 +124,9 @@ class System:
         problem, point, xp = self._problem, self.point, array_module(self.point)
         is_free = self.freed(np.cos(np.arange(len(point), dtype=point.dtype))[:, None])[:, 0] != 0
         layout = Layout(problem.like, problem.dense_columns, is_free if xp is np else None)
-        slope = problem.slope(point, self.gradient)
-        metric = Survey(problem, point).measure(point, self.loss, slope, layout)
+        known = point, self.loss, problem.slope(point, self.gradient), layout
+        measure = functools.partial(Survey(problem, point).measure, *known)
+        metric = measure(measure())  # The first only finds the units in which to probe.
         frame, is_flat = metric.frame, metric.inverses == 0
         # A target's part along a flat direction must show in its residual.
         units = frame.of_diagonal(xp.where(metric.diagonal > 0, metric.diagonal, 1))
@@ -142,17 +144,29 @@ class System:
 
     def solve(self, targets: Any) -> Solutions:
         """J·S⁻¹·J·targets."""
-        operator, free = functools.partial(self._restricted, self.hessian), self.freed(targets)
+        operator, epsilon = functools.partial(self._restricted, self.hessian), self._problem.epsilon
 
-        def with_help_of(own: _Approximation, is_formed: bool) -> Solutions:
+        def with_help_of(own: _Approximation, is_formed: bool, free: Any) -> Solutions:
+            def precondition(residuals: Any) -> Any:
+                return self.freed(own.inverse(self.freed(residuals)))
+
             limits = own.tolerance, _MOST_PRODUCTS_IF_FORMED if is_formed else MOST_PRODUCTS
-            found = conjugate_gradients(operator, own.inverse, free, *limits, self._problem.epsilon)
+            found = conjugate_gradients(operator, precondition, free, *limits, epsilon)
             # With the Hessian itself, only a flat direction can keep the iteration going.
-            has_run_out = found.has_run_out & (not is_formed)
-            return found._replace(columns=self.freed(found.columns), has_run_out=has_run_out)
+            return found._replace(has_run_out=found.has_run_out & (not is_formed))
 
-        found = with_help_of(self.approximation, self._is_formed)
-        if not self._is_formed and len(self.point) <= MAX_FORMED_SIZE:
-            has_failed = found.has_run_out.any()
-            found = only_if(has_failed, lambda: with_help_of(self._formed(), True), found)
-        return found
+        def solved(_: Any, free: Any) -> tuple[Any, tuple[Any, ...]]:
+            found = with_help_of(self.approximation, self._is_formed, free)
+            if not self._is_formed and len(self.point) <= MAX_FORMED_SIZE:
+                has_failed = found.has_run_out.any()
+                found = only_if(has_failed, lambda: with_help_of(self._formed(), True, free), found)
+            return found[0], found[1:]
+
+        free = self.freed(targets)
+        if is_traced(self.point):  # A loop has no reverse derivative.
+            found = jax.lax.custom_linear_solve(
+                operator, free, solved, symmetric=True, has_aux=True
+            )
+        else:
+            found = solved(operator, free)
+        return Solutions(self.freed(found[0]), *found[1])
