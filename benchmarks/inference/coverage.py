@@ -82,8 +82,12 @@ def coverage(name, repeats):
     first = oa.covariance(loss_fn, fits.params[0], samples[0], **options)
     width = (first.interval()[1] - first.params) / first.standard_errors
     shares = 100 * np.mean(abs(fits.params - TRUTH[None]) <= width[None] * errors, axis=0)
-    converged = f"{int(fits.converged.sum())} of {repeats}"
-    return {"case": name, "converged": converged, "covered, %": f"{shares[0]:.1f}, {shares[1]:.1f}"}
+    return {
+        "case": name,
+        "converged": f"{int(fits.converged.sum())} of {repeats}",
+        "covered, %": f"{shares[0]:.1f}, {shares[1]:.1f}",
+        "NaN, which counts as a miss": int(np.isnan(errors).sum()),
+    }
 
 
 def certified_digits(path):

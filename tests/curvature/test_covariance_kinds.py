@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 import scipy.sparse
 import scipy.stats
 import statsmodels.api as sm
@@ -135,6 +136,22 @@ def test_a_residual_of_zero_keeps_its_row_of_the_jacobian():
     np.testing.assert_allclose(
         found.interval(0.9), scipy.stats.ttest_1samp(values, 0).confidence_interval(0.9)
     )
+
+
+def test_the_residual_kind_for_a_narrow_peak_at_a_timestamp():
+    def peak(t, height, centre):
+        return height * jnp.exp(-(((t - centre) / 100) ** 2))
+
+    offsets = np.linspace(-200, 200, 400)
+    values = np.asarray(peak(offsets, 3, 0)) + np.cos(7 * np.arange(400)) / 10
+    best, right = scipy.optimize.curve_fit(peak, offsets, values, (3, 1))
+    found = oa.covariance(
+        lambda p, b: jnp.mean((peak(b[0], *p) - b[1]) ** 2),
+        best + np.array([0, 1.8e9]),
+        (offsets + 1.8e9, values),
+        kind="residual",
+    )
+    np.testing.assert_allclose(found.standard_errors, right.diagonal() ** 0.5, rtol=1e-4)
 
 
 @pytest.mark.slow_after_first

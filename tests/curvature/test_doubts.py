@@ -22,8 +22,8 @@ Y = X[:, 1] + _generator.normal(size=60)[GROUPS] + _generator.normal(size=600)
 BEST = np.linalg.lstsq(X, Y)[0]
 
 
-def test_levels_with_fewer_than_ten_rows_are_named_and_marked():
-    x = np.repeat(np.eye(4), [1, 9, 11, 579], axis=0)
+def test_levels_with_at_most_ten_rows_are_named_and_marked():
+    x = np.repeat(np.eye(4), [1, 10, 11, 578], axis=0)
     best = np.linalg.lstsq(x, Y)[0]
     with pytest.warns(RuntimeWarning, match=r"params\[0\], params\[1\] may .* rows .* few as 1,"):
         found = oa.covariance(squares, best, (x, Y), chunk_size=250)

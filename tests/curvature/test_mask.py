@@ -104,7 +104,9 @@ def test_sparse_rows_and_the_unmasked_errors(is_ragged, monkeypatch):
     np.testing.assert_allclose(found.matrix, right["sandwich"], rtol=1e-6)
     chosen = [0, 7, 1000]
     found = call(kind="residual", mask=np.isin(np.arange(len(best)), chosen))
-    whole = call(kind="residual").matrix
+    # On dense rows the unmasked call is quicker.
+    options = {"kind": "residual", "weight_fn": total_weight}
+    whole = oa.covariance(squares, best, (DUMMIES, Y, WEIGHTS), **options).matrix
     np.testing.assert_allclose(found.matrix, whole[np.ix_(chosen, chosen)], rtol=1e-6)
 
 

@@ -1,6 +1,6 @@
 """A loss's Hessian and the spread of its rows' gradients, one chunk of rows at a time.
 
-The stopping distance and `covariance` both rest on these. What follows the compiled sums takes
+The stopping distance and the linear solves rest on these. What follows the compiled sums takes
 NumPy arrays as well as traced ones, so that on the host it runs in float64 and compiles nothing.
 """
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adaspider._core import trees
-from optax_adaspider._core.branching import array_module
+from optax_adaspider._core.branching import array_module, only_if
 from optax_adaspider._core.compile import DENSE_ROWS, filtered_jit
 from optax_adaspider._core.hessians import hessian_times
 from optax_adaspider._core.layout import real_size
@@ -43,23 +43,28 @@ def _gauss_newton_times(
 ) -> jax.Array:
     def of_chunk(chunk: Tree) -> jax.Array:
         losses = jax.jit(functools.partial(row_losses, objective, like, chunk))
-        here = losses(point)
 
-        def squared_changes(x: jax.Array) -> jax.Array:
-            """Σ (Δr)², to second order, so its Hessian lacks the residuals' own curvature."""
-            return jnp.sum((losses(x) - here) ** 2 * trees.safe_divide(0.25, here))
+        def product_at(at: jax.Array, is_used: jax.Array) -> jax.Array:
+            here = losses(at)
+            factors = trees.safe_divide(0.25, is_used * here)
+            # The sum is Σ (Δr)² to second order, so its Hessian lacks the residuals' curvature.
+            gradient = jax.grad(lambda x: jnp.sum(factors * (losses(x) - here) ** 2))
+            return hessian_times(gradient, at, columns)
 
-        return hessian_times(jax.grad(squared_changes), point, columns)
+        # A residual of zero hides its row of the Jacobian, which a point nearby shows.
+        is_hidden = losses(point) < jnp.finfo(point.dtype).tiny ** 0.9
+        pattern = jnp.cos(jnp.arange(len(point), dtype=point.dtype))
+        nearby = point + jnp.finfo(point.dtype).eps ** 0.5 * (abs(point) + (point == 0)) * pattern
+        of_hidden = only_if(is_hidden.any(), lambda: product_at(nearby, is_hidden), 0 * columns)
+        return product_at(point, ~is_hidden) + of_hidden
 
     return summed_over_chunks(of_chunk, batch, size)
 
 
 def gauss_newton_times(problem: Problem, point: Any, columns: Any) -> Any:
     """2·JᵀJ/n times the columns, for the Jacobian J of the weighted residuals."""
-    (term,), pattern = problem.terms, problem.cast(np.cos(np.arange(len(point))))
-    # A residual of zero hides its row of the Jacobian, which a point nearby shows.
-    nearby = point + problem.epsilon**0.5 * (abs(point) + (point == 0)) * pattern
-    known = term.objective, problem.like, problem.cast(nearby), problem.cast(columns)
+    term = problem.terms[0]
+    known = term.objective, problem.like, problem.cast(point), problem.cast(columns)
     size = term.chunk_size_for(columns.shape[1])
     total = summed_over_batches(lambda x: _gauss_newton_times(*known, x, size), batches_of(term))
     return total / term.num_samples

@@ -48,7 +48,7 @@ class Support(NamedTuple):
             found.append(
                 f"The standard errors of {names_of(self.is_thin)} may be far too small: too few "
                 f"{units} decide them, in effect as few as {self.count[self.is_thin].min():.2g}, "
-                f"where the sandwich needs {_FEWEST_ROWS}. {advice}"
+                f"where the sandwich needs more than {_FEWEST_ROWS}. {advice}"
             )
         return found
 
@@ -69,7 +69,7 @@ def support_of(sums: list[RowSums], kind: str, of_loss: Any, is_tested: Any) -> 
         count=count,
         cancels=is_tested & (_CANCELLED * squares**0.5 > 1),
         # A likelihood's Hessian takes the noise from the model, and not from the rows.
-        is_thin=is_tested & (count < _FEWEST_ROWS) & (kind == "sandwich"),
+        is_thin=is_tested & (count < _FEWEST_ROWS + 0.01) & (kind == "sandwich"),
         # If the Hessian fails most params, it fits the rest only by chance.
         is_unsteady=is_unsteady | (is_tested & (2 * is_unsteady.sum() > is_tested.sum())),
     )
