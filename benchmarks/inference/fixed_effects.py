@@ -1,6 +1,6 @@
 """The errors of two coefficients beside 4100 effects, against pyfixest's. Run it alone.
 
-    python -m benchmarks.inference.fixed_effects [--repeats 5]
+    python -m benchmarks.inference.fixed_effects [--repeats 9]
 
 Each new process calls `fit` twice and then `covariance` twice, on float32 data.
 """
@@ -64,7 +64,7 @@ def summary(kind, problem, repeats):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=9)
     parser.add_argument("--run", choices=KINDS, help=argparse.SUPPRESS)
     options, problem = parser.parse_args(), other_losses.fixed_effects().in_dtype("float32")
     if options.run:
