@@ -135,6 +135,13 @@ def with_room_for_any(data: Tree, batch_size: int) -> Tree:
     return map_ragged(fit, data)
 
 
+def with_room_for_distinct(data: Tree, batch_size: int) -> Tree:
+    """As `with_room_for_any`, for batches that repeat no row and so fit the room of all rows."""
+    return map_ragged(
+        lambda x: dataclasses.replace(x, capacity=min(batch_size * x.longest, x.capacity)), data
+    )
+
+
 def slice_rows(data: Tree, chunk_size: int) -> Iterator[Tree]:
     for start in range(0, count_rows(data, "batch"), chunk_size):
         rows = slice(start, start + chunk_size)

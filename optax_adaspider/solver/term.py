@@ -101,9 +101,8 @@ class Term:
 
     def chunk_size_for(self, directions: int) -> int:
         """The rows to take at once in derivatives along so many directions."""
-        if is_ragged(self.data.rows):
-            return self.num_samples  # `batches` has cut them, if they can be cut.
-        return self.chunk_size if directions <= _FEW_DIRECTIONS else self.hessian_chunk_size
+        is_light = directions <= _FEW_DIRECTIONS and not is_ragged(self.data.rows)
+        return self.chunk_size if is_light else self.hessian_chunk_size
 
     def loss_and_gradient(self, params: Tree, step: Any) -> tuple[jax.Array, Tree]:
         """`step` is folded into the loss's PRNG keys."""

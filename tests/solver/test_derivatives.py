@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 from support.problem import X, Y, assert_close
 
 import optax_adaspider as oa
@@ -113,3 +114,20 @@ def test_scratch_memory_follows_the_chunk_and_not_the_rows():
         return lowered.compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(40_000) - scratch(4000) <= 2 * 40_000 * 2 * 8
+
+
+@pytest.mark.slow
+def test_a_large_model_on_sparse_rows_of_which_one_is_long():
+    features = scipy.sparse.random(20_000, 1100, 0.002, format="lil", random_state=0)
+    features[0] = 1
+    data = features.tocsr(), np.cos(np.arange(20_000))
+    hessian = (features.T @ features).toarray() / 20_000 + 0.01 * np.eye(1100)
+    best = np.linalg.solve(hessian, features.T @ data[1] / 20_000)
+
+    def first(scale):
+        def loss_fn(w, batch):
+            return squares(w, batch, scale) + 0.01 * w @ w
+
+        return oa.solve(loss_fn, best, data, batch_size=32, tol=1e-6).params[0]
+
+    assert float(jax.grad(first)(1.0)) == pytest.approx(best[0], rel=1e-6)

@@ -175,7 +175,7 @@ def chunk_of(batch: Tree, indices: Any = None) -> Tree:
 
 
 def summed_over_chunks(function: Callable[[Tree], Tree], batch: Tree, size: int) -> Tree:
-    if (rows := count_rows(batch)) <= size or is_ragged(batch) or is_indivisible(batch):
+    if (rows := count_rows(batch)) <= size or is_indivisible(batch):
         return function(chunk_of(batch))
     # Jitted, so that finding the sum's shapes does not trace the loss once more.
     of_chunk = jax.jit(lambda chunk: function(chunk))
@@ -245,6 +245,7 @@ def weighted_products(
     objective: Objective, like: Tree, point: Any, columns: Any, batch: Tree, size: int
 ) -> tuple[jax.Array, jax.Array]:
     """The batch's weight times its Hessian times the columns, and that weight."""
+    size = count_rows(batch) if is_ragged(batch) else size  # A chunk would take the room of all.
 
     def gradient(x: jax.Array) -> jax.Array:
         found = mean_over_arrays(objective, from_vector(x, like), batch, size, recomputes=True)

@@ -13,7 +13,7 @@ from optax_adaspider._core.layout import split_by_leaf, to_host
 from optax_adaspider._core.trees import Tree
 from optax_adaspider._core.validation import has_tracers
 from optax_adaspider.data.compressed import compressed_batches
-from optax_adaspider.data.rows import count_rows, with_room_for, with_room_for_any
+from optax_adaspider.data.rows import count_rows, with_room_for, with_room_for_distinct
 from optax_adaspider.data.sparse import entries_per_row
 from optax_adaspider.gradients import sharding
 from optax_adaspider.gradients.full import DEFAULT_CHUNK_SIZE
@@ -133,7 +133,7 @@ def _grouped(
         width = min(max(width, _LEAST_COUPLED_ROWS), len(order))
         indices = np.sort(np.resize(indices, (count, 1, width)))
     if has_tracers((batch, point)):
-        return with_room_for_any(batch, indices.shape[-1]), indices, indices[0].size
+        return with_room_for_distinct(batch, indices.shape[-1]), indices, indices[0].size
     if is_compressed:
         groups = compressed_batches(batch, indices[:, 0])
         return None, jax.tree.map(lambda *leaves: np.stack(leaves)[:, None], *groups), width
