@@ -366,8 +366,11 @@ def effects_loss(x, batch):
         lambda data: oa.fit({"a": effects_loss}, np.zeros(3), {"a": data}),
         lambda data: oa.minimize(effects_loss, np.zeros(3), data, validation=data, max_passes=5),
         lambda data: oa.covariance(effects_loss, np.zeros(3), data),
+        lambda data: oa.covariance(
+            effects_loss, np.zeros(1100), data, kind="hessian", mask=np.arange(1100) < 1
+        ),
     ],
-    ids=["newton", "dense", "large", "terms", "validation", "covariance"],
+    ids=["newton", "dense", "large", "terms", "validation", "covariance", "mask"],
 )
 def test_the_data_is_freed_without_waiting_for_the_garbage_collector(call):
     data = jnp.arange(2200), jnp.cos(jnp.arange(2200.0))

@@ -14,7 +14,7 @@ from support.problem import BATCH, DATA, START, N, X, Y, assert_close, counting_
 import optax_adaspider as oa
 from optax_adaspider import penalties
 from optax_adaspider.data import sparse as sparse_rows
-from optax_adaspider.solver.curvature import implicit
+from optax_adaspider.solver.curvature import system
 from optax_adaspider.steps.metrics import dense
 
 STRENGTHS, ZERO = np.array([0.01, 0.3, 10.0]), np.zeros(8)
@@ -69,15 +69,15 @@ def in_ball(radius):
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("dense_limit", [1024, 0], ids=["direct", "iterative"])
+@pytest.mark.parametrize("is_formed", [True, False], ids=["formed", "surveyed"])
 @pytest.mark.parametrize(
     "penalty_of",
     [lambda t: None, lambda t: penalties.l1(t / 6), lambda t: penalties.box(-t, t), in_ball],
     ids=["smooth", "l1", "box", "ball"],
 )
-def test_derivatives_match_finite_differences(penalty_of, dense_limit, monkeypatch):
-    monkeypatch.setattr(implicit, "_MAX_DENSE_SIZE", dense_limit)
-    monkeypatch.setattr(implicit, "_MAX_FALLBACK_SIZE", 0)
+def test_derivatives_match_finite_differences(penalty_of, is_formed, monkeypatch):
+    monkeypatch.setattr(system, "forms_hessian", lambda *_: is_formed)
+    monkeypatch.setattr(system, "MAX_FORMED_SIZE", 0)
 
     @jax.jit
     @jax.value_and_grad

@@ -111,13 +111,14 @@ class System:
         least = problem.finest_curvature / distance.NO_CURVATURE
         face = Face(identity, zeros, zeros, zeros)
         basis = whitening(finite_or_zero(matrix), face, problem.epsilon, least).basis
-        free = self.freed(basis)
+        # A closure over `self` would keep the data alive until the garbage collector runs.
+        free, hessian = self.freed(basis), self.hessian
         spread, count = (dots(free, x @ free).sum() for x in (read.covariance, read.hessian))
         return _Approximation(
             inverse=lambda columns: basis @ (basis.T @ columns),
             diagonal=abs(read.hessian.diagonal()),
             variance=finite_or_zero(abs(spread / count)),
-            rank=lambda: (abs(dots(free, self.hessian(free))) >= distance.NO_CURVATURE).sum(),
+            rank=lambda: (abs(dots(free, hessian(free))) >= distance.NO_CURVATURE).sum(),
         )
 
     def _surveyed(self) -> _Approximation:
