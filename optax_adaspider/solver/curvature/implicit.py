@@ -1,6 +1,7 @@
 """The derivatives of a minimum, by the implicit function theorem. An inaccurate one is NaN."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -48,7 +49,10 @@ def with_implicit_derivatives(problem: Problem, minimum: Tree) -> Tree:
         return trees.cast_like(mapping_under(problem.penalty, params, gradient), params)
 
     def solve_linear(jacobian: Callable[[Tree], Tree], target: Tree) -> Tree:
-        solve = jax.jit(lambda x, flag: _solved(at_minimum, x, flag), static_argnums=1)
+        @functools.partial(jax.jit, static_argnums=1)
+        def solve(x: jax.Array, is_transposed: bool) -> Tree:
+            return with_own_constants(lambda: _solved(at_minimum, x, is_transposed))
+
         with precise_matmuls():
             found = jax.lax.custom_linear_solve(
                 lambda x: to_vector(jacobian(from_vector(x, target)), dtype),

@@ -81,7 +81,7 @@ def _of_batch(
         losses = functools.partial(row_losses, objective, like, chunk)
         found = first_that_traces(
             lambda: on_columns(functools.partial(along, in_forward_mode), columns),
-            lambda: on_columns(functools.partial(along, from_gradients), columns),
+            lambda: jax.lax.map(functools.partial(along, from_gradients), columns.T).T,
         )
         slopes, curvatures, over_move = jnp.split(found, 3)
         weights = for_each_row(lambda row: objective.weigh(jnp.ones_like(length), row), chunk)
