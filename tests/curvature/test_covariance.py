@@ -245,3 +245,16 @@ def test_transformations_that_leave_the_hessian_concrete(kind):
     np.testing.assert_allclose(errors, list(map(error, values)), rtol=1e-9)
     # Only the "hessian" kind does not grow with the data's scale.
     assert float(slopes @ values[0]) == pytest.approx((kind != "hessian") * float(errors[0]))
+
+
+@pytest.mark.slow
+def test_vmap_over_a_penalty_s_setting_alone():
+    def errors(lower):
+        best, bounds = np.array([PLAIN[:, 0].mean(), 9.0]), oa.penalties.box(lower)
+        return oa.covariance(means, best, PLAIN[:, :2], penalty=bounds).standard_errors
+
+    def means(m, x):
+        return jnp.mean((m[None] - x) ** 2)
+
+    found = jax.vmap(errors)(jnp.array([[-9.0, 9.0]]))
+    np.testing.assert_allclose(found, [[PLAIN[:, 0].std() / len(PLAIN) ** 0.5, 0]], rtol=1e-9)

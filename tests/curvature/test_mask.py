@@ -110,6 +110,31 @@ def test_sparse_rows_and_the_unmasked_errors(is_ragged, monkeypatch):
     np.testing.assert_allclose(found.matrix, whole[np.ix_(chosen, chosen)], rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("place", ["args", "closure"])
+def test_vmap_over_something_that_only_the_loss_reads(place, monkeypatch):
+    monkeypatch.setattr(sparse, "_FREE_PADDING", 0)
+    monkeypatch.setattr(sparse, "_MAX_PADDING", 0)
+    params, right = by_numpy()
+    best = np.r_[params["slopes"], params["tables"][0], params["tables"][1][1:]]
+
+    def scaled(w, batch, scale):
+        return scale * jnp.average((batch[0] @ w - batch[1]) ** 2, weights=batch[2]) / 2
+
+    def matrix(data, scale):
+        own = functools.partial(scaled, scale=scale)
+        loss, args = (scaled, (scale,)) if place == "args" else (own, ())
+        options = {"kind": "hessian", "weight_fn": total_weight, "mask": np.arange(len(best)) < 2}
+        return oa.covariance(loss, best, data, args=args, **options).matrix
+
+    ragged = scipy.sparse.csr_array(DUMMIES), Y, WEIGHTS
+    found = jax.vmap(functools.partial(matrix, ragged))(jnp.array([1.0, 4.0]))
+    np.testing.assert_allclose(found, [right["hessian"], right["hessian"] / 4], rtol=1e-6)
+    loader = [tuple(x[first::2] for x in (DUMMIES, Y, WEIGHTS)) for first in range(2)]
+    with pytest.raises(ValueError, match="cannot read a loader"):
+        jax.vmap(functools.partial(matrix, loader))(jnp.ones(1))
+
+
 def test_a_year_and_its_square_in_units_far_apart():
     params, year = by_numpy()[0], X[:, 0]
     x = np.c_[year * 1e-4, year**2 * 1e3]

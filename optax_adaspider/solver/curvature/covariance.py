@@ -206,7 +206,7 @@ def _warn_if_no_minimum(problem: Problem, system: System, is_mean: Any) -> None:
         _warn(
             f"The params are not at a minimum, but about {(decrement / variance) ** 0.5:.2g} "
             "standard errors from it. Use fit, and give covariance the same penalty and weight_fn.",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 
@@ -262,7 +262,7 @@ def _covariance(
     return result
 
 
-def _warn(message: str, stacklevel: int = 4) -> None:
+def _warn(message: str, stacklevel: int = 5) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
 
 
@@ -328,27 +328,37 @@ def covariance(
         check_count(chunk_size=chunk_size)
     check_is_penalty(penalty)
     params, codes = trees.widen(params), None if clusters is None else rows.cluster_codes(clusters)
-    chosen, is_eager = _chosen(mask, params), not (is_under_jit() or has_tracers((params, data)))
+    chosen = _chosen(mask, params)
     if penalty is not None:
         penalty.check(params)
     if clusters is not None:
         warn_if_out_of_order(data, "data", clusters)
-    is_compiled = not (is_eager or forms_hessian(real_size(params), len(chosen)))
-    reading = Reading(chunk_size and int(chunk_size), check_inputs=False, is_compiled=is_compiled)
-    problem = build_problem(objective, params, data, reading)
-    if codes is not None and len(codes) != (count := problem.num_samples):
-        raise ValueError(f"clusters has {len(codes)} labels, but the data has {count} rows.")
-    problem = problem.with_terms(lambda term: term.for_many_passes(params))
-    problem = problem.with_penalty(penalty).wide
     product = squares.gauss_newton_times if kind == "residual" else Problem.hessian_times
-    show, delay = None if is_eager else False, _SECONDS_BEFORE_BAR
-    bar = progress_bar(math.inf, show, unit="passes", description="covariance", delay=delay)
 
-    def hessian(point: Any, columns: Any) -> Any:
-        bar.update()
-        return product(problem, point, columns)
+    def at(params: Tree) -> Covariance:
+        is_eager = not (is_under_jit() or has_tracers((params, data)))
+        is_compiled = not (is_eager or forms_hessian(real_size(params), len(chosen)))
+        size = chunk_size and int(chunk_size)
+        reading = Reading(size, check_inputs=False, is_compiled=is_compiled)
+        problem = build_problem(objective, params, data, reading)
+        if codes is not None and len(codes) != (count := problem.num_samples):
+            raise ValueError(f"clusters has {len(codes)} labels, but the data has {count} rows.")
+        # Only their values show what the loss and the penalty close over.
+        if is_eager and has_tracers((problem, penalty and penalty.prox(params, 1.0))):
+            result: Covariance = jax.jit(at)(params)
+            return result
+        problem = problem.with_terms(lambda term: term.for_many_passes(params))
+        problem = problem.with_penalty(penalty).wide
+        show, delay = None if is_eager else False, _SECONDS_BEFORE_BAR
+        bar = progress_bar(math.inf, show, unit="passes", description="covariance", delay=delay)
 
-    # On the host, that context would only keep JAX from reusing what `fit` has compiled.
-    matmuls = precise_matmuls() if has_tracers(problem) else contextlib.nullcontext()
-    with bar, problem.precision(), matmuls, np.errstate(all="ignore"):
-        return _covariance(problem, kind, chosen, codes, hessian)
+        def hessian(point: Any, columns: Any) -> Any:
+            bar.update()
+            return product(problem, point, columns)
+
+        # On the host, that context would only keep JAX from reusing what `fit` has compiled.
+        matmuls = contextlib.nullcontext() if is_eager else precise_matmuls()
+        with bar, problem.precision(), matmuls, np.errstate(all="ignore"):
+            return _covariance(problem, kind, chosen, codes, hessian)
+
+    return at(params)
