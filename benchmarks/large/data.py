@@ -1,23 +1,16 @@
 """The public data of the large benchmark, as frames and feature matrices.
 
-Four files must be in the folder `large` of the data cache; docs/benchmarks.md names their sources.
+Three files must be in the folder `large` of the data cache; docs/benchmarks.md names their sources.
 """
-
-import functools
-import io
 
 import numpy as np
 import pandas as pd
 from sklearn.feature_extraction.text import TfidfVectorizer
-from sklearn.preprocessing import OneHotEncoder, scale
+from sklearn.preprocessing import OneHotEncoder
 
-from benchmarks.linear.raw_tables import from_statsmodels, packaged
+from benchmarks.tables import from_statsmodels, packaged
 from optax_adaspider.experiments.cache import default_folder
 from optax_adaspider.experiments.datasets import load_images
-from optax_adaspider.experiments.store import write_atomically
-
-# The ONNX export of sentence-transformers/all-MiniLM-L6-v2.
-ENCODER = "Xenova/all-MiniLM-L6-v2"
 
 
 def _from_cache(name):
@@ -37,10 +30,6 @@ def requests():
 
 def ratings():
     return _from_cache("insteval")
-
-
-def letters():
-    return _from_cache("letter")
 
 
 def diamonds():
@@ -69,14 +58,6 @@ def word_weights(texts, **options):
     return TfidfVectorizer(**options).fit_transform(texts)
 
 
-def random_features(columns, count, width):
-    """Random Fourier features of a Gaussian kernel on the standardised columns."""
-    generator = np.random.default_rng(0)
-    frequencies = generator.normal(size=(np.shape(columns)[1], count)) / width
-    phases = generator.uniform(0, 2 * np.pi, count)
-    return np.sqrt(2 / count) * np.cos(scale(np.asarray(columns, float)) @ frequencies + phases)
-
-
 def crossed_bins(frame, bins):
     """Sparse indicators of each column's quantile bins, and of each pair of columns' bins."""
 
@@ -87,35 +68,3 @@ def crossed_bins(frame, bins):
     columns = [binned(frame[name]) for name in frame]
     pairs = [levels(a, b) for index, a in enumerate(columns) for b in columns[index:]]
     return OneHotEncoder().fit_transform(np.column_stack(pairs))
-
-
-@functools.cache
-def _encoder():
-    import huggingface_hub
-    import onnxruntime
-    import tokenizers
-
-    fetch = functools.partial(huggingface_hub.hf_hub_download, ENCODER)
-    tokenizer = tokenizers.Tokenizer.from_file(fetch("tokenizer.json"))
-    tokenizer.enable_padding()
-    return tokenizer, onnxruntime.InferenceSession(fetch("onnx/model.onnx"))
-
-
-def _embedded(texts):
-    """The mean of the tokens' last hidden states, scaled to unit length."""
-    tokenizer, network = _encoder()
-    encodings = tokenizer.encode_batch(texts)
-    fields = {"input_ids": "ids", "attention_mask": "attention_mask", "token_type_ids": "type_ids"}
-    inputs = {name: np.array([getattr(x, own) for x in encodings]) for name, own in fields.items()}
-    sums = np.einsum("bt,btf->bf", inputs["attention_mask"], network.run(None, inputs)[0])
-    return sums / np.linalg.norm(sums, axis=1, keepdims=True)
-
-
-def sentence_embeddings(stored):
-    """The embeddings of `questions`, which are computed once and kept in the file `stored`."""
-    if not stored.exists():
-        texts, content = questions().text.tolist(), io.BytesIO()
-        parts = [_embedded(texts[first : first + 32]) for first in range(0, len(texts), 32)]
-        np.save(content, np.concatenate(parts))
-        write_atomically(stored, content.getvalue())
-    return np.load(stored)

@@ -1,10 +1,9 @@
 """The seconds of a default `fit` in a new process, in float32, beside SciPy's. Run it alone.
 
-    python -m benchmarks.large.first_call [--problems ordinal pixels] [--baseline FOLDER]
+    python -m benchmarks.large.first_call [--problems ordinal clothes] [--repeats 3]
 
 SciPy's L-BFGS-B has a jitted float64 gradient, and is timed until it comes within 0.3 standard
 errors, which it could not tell by itself. `fit` stops by itself. Both times include compiling.
-`--baseline` names a folder that holds another version of the package, to time that too.
 """
 
 import argparse
@@ -24,7 +23,7 @@ from benchmarks.timing import output_of, timed
 from optax_adaspider.experiments.commands import print_table
 from optax_adaspider.experiments.store import stored_run
 
-PROBLEMS = other_losses.PROBLEMS | problems.PROBLEMS | thresholds.PROBLEMS
+PROBLEMS = other_losses.PROBLEMS | problems.SET_ASIDE | thresholds.PROBLEMS
 NEAR, PATIENCE, MOST_PASSES = 0.3, 30.0, 5000
 
 
@@ -37,7 +36,7 @@ def with_fit(name):
     (first, result), (repeated, _) = timed(call), timed(call)
     params = jax.tree.map(lambda leaf: np.asarray(leaf, float), result.params)
     jax.config.update("jax_enable_x64", True)
-    objective = Objective(name, problem.in_dtype("float64"))
+    objective = Objective(problem.in_dtype("float64"))
     dispersion = objective.dispersion(params) if problem.family else 1.0
     return {
         "first": first,
@@ -59,30 +58,25 @@ def with_scipy(name):
         seconds.append(time.perf_counter() - start)
         return seconds[-1] > PATIENCE
 
-    losses, _ = Objective(name, problem).lbfgs_b(MOST_PASSES, is_late)
+    losses = Objective(problem).lbfgs_b(MOST_PASSES, is_late)
     return {"seconds": seconds, "losses": [min(loss, 1e300) for loss in losses]}
 
 
-def in_new_process(solver, name, repeat, package=None):
-    def compute():
-        return output_of(__spec__.name, "--run", solver, "--problems", name, package=package)
-
-    settings = {"method": "baseline" if package else solver, "name": name, "repeat": repeat}
-    settings |= {"package": package} if package else {}
-    return stored_run(problems.FOLDER, {"study": "first-call", **settings}, compute)
+def in_new_process(solver, name, repeat):
+    settings = {"study": "first-call", "method": solver, "name": name, "repeat": repeat}
+    arguments = __spec__.name, "--run", solver, "--problems", name
+    return stored_run(problems.FOLDER, settings, lambda: output_of(*arguments))
 
 
 def race(name, options):
-    def runs(solver, package=None):
-        return [in_new_process(solver, name, each, package) for each in range(options.repeats)]
+    def runs(solver):
+        return [in_new_process(solver, name, each) for each in range(options.repeats)]
 
     def median(found, field):
         return statistics.median(run[field] for run in found)
 
-    theirs = runs("scipy") if name in other_losses.PROBLEMS or options.scipy else []
-    baseline = runs("fit", options.baseline) if options.baseline else []
-    ours = runs("fit")
-    losses = [run["loss"] for run in ours + baseline] + [min(run["losses"]) for run in theirs]
+    theirs, ours = runs("scipy"), runs("fit")
+    losses = [run["loss"] for run in ours] + [min(run["losses"]) for run in theirs]
 
     def distance(loss):
         return (ours[0]["scale"] * (loss - min(losses))) ** 0.5
@@ -93,19 +87,13 @@ def race(name, options):
 
     row = {"problem": name, "says": ours[0]["says"], "distance": distance(ours[0]["loss"])}
     row |= {field: median(ours, field) for field in ("passes", "first", "repeated")}
-    row["SciPy"] = statistics.median(map(seconds_until_near, theirs)) if theirs else math.nan
-    if baseline:
-        row |= {f"baseline's {x}": median(baseline, x) for x in ("first", "repeated")}
-        row["baseline's distance"] = distance(baseline[0]["loss"])
-    return row
+    return row | {"SciPy": statistics.median(map(seconds_until_near, theirs))}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", default=list(PROBLEMS), choices=PROBLEMS)
     parser.add_argument("--repeats", type=int, default=1)
-    parser.add_argument("--baseline")
-    parser.add_argument("--scipy", action="store_true", help="on scikit-learn's losses too")
     parser.add_argument("--run", choices=["fit", "scipy"], help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -116,10 +104,10 @@ def main():
     print_table(
         [{k: f"{v:.3g}" if isinstance(v, float) else v for k, v in x.items()} for x in rows]
     )
-    # Where SciPy never came near, its patience stands in for its time.
-    raced = [row for row in rows if not math.isnan(row["SciPy"])]
-    if ratios := [min(row["SciPy"], PATIENCE) / row["first"] for row in raced]:
-        print(f"SciPy's time over fit's: geometric mean {statistics.geometric_mean(ratios):.2f}")
+    raced = [x for x in rows if x["problem"] in other_losses.PROBLEMS and x["SciPy"] < math.inf]
+    if ratios := [row["SciPy"] / row["first"] for row in raced]:
+        mean = statistics.geometric_mean(ratios)
+        print(f"On {len(ratios)} losses that scikit-learn lacks, SciPy takes {mean:.2f} x fit")
 
 
 if __name__ == "__main__":

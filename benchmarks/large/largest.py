@@ -1,7 +1,5 @@
 """The largest problems: the most params, the most sparse rows and the most dense ones."""
 
-import functools
-
 import numpy as np
 import pandas as pd
 import scipy.sparse
@@ -9,8 +7,8 @@ from sklearn.preprocessing import OneHotEncoder
 
 from benchmarks.large import data as sources
 from benchmarks.large.data import levels, word_weights
-from benchmarks.large.problems import FOLDER, by_name, linear
-from benchmarks.linear.raw_tables import signs
+from benchmarks.large.problems import by_name, linear
+from benchmarks.tables import signs
 
 _ROWS_AT_ONCE = 100_000
 
@@ -35,7 +33,7 @@ def all_pixels():
     return linear("softmax", *sources.images("mnist", 60_000), ridge=1.0)
 
 
-def tall(rows=10_000_000, columns=50, correlation=0.9, is_mapped=False):
+def tall(rows=10_000_000, columns=50, correlation=0.9):
     """Simulated in float32. Each column has this correlation with the one before."""
     generator, lags = np.random.default_rng(0), abs(np.arange(columns) - np.c_[:columns])
     mixing = np.linalg.cholesky(correlation**lags).T.astype(np.float32)
@@ -44,12 +42,7 @@ def tall(rows=10_000_000, columns=50, correlation=0.9, is_mapped=False):
         part[:] = generator.standard_normal(part.shape, np.float32) @ mixing
     scores = features @ generator.standard_normal(columns, np.float32) / columns**0.5
     targets = signs(scores + generator.logistic(size=rows) > 1).astype(np.float32)
-    if is_mapped:
-        FOLDER.mkdir(parents=True, exist_ok=True)
-        np.save(path := FOLDER / "mapped.npy", features)
-        features = np.load(path, mmap_mode="r")
     return linear("logistic", features, targets, ridge=1.0)
 
 
 PROBLEMS = by_name(many_intents, late_routes, all_pixels, tall)
-PROBLEMS["tall_mapped"] = functools.partial(tall, is_mapped=True)

@@ -1,22 +1,15 @@
-"""A problem as a function of one float64 vector, with its minimum and SciPy's L-BFGS-B."""
+"""A problem as a function of one float64 vector, with SciPy's L-BFGS-B."""
 
 import contextlib
-import functools
 
 import jax
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jax.flatten_util import ravel_pytree
 
-from benchmarks.large.problems import FOLDER
-from benchmarks.linear.raw_tables import LOSSES
-from optax_adaspider.experiments.store import stored_run
-
-GAP = 1e-6
-_REFERENCE_PASSES, _PASSES_BEFORE_NEWTON, _MOST_NEWTON_PARAMS = 3000, 100, 5000
+from benchmarks.tables import LOSSES
 
 
 def on_device(data):
@@ -27,10 +20,10 @@ def on_device(data):
 
 
 class Objective:
-    """The gap is (f − f*)/min(f(start) − f*, |f*|), where f includes the L1 term."""
+    """Its value includes the L1 term."""
 
-    def __init__(self, name, problem):
-        self.name, self.problem, self._data = name, problem, on_device(problem.data)
+    def __init__(self, problem):
+        self.problem, self._data = problem, on_device(problem.data)
         start, self.unravel = ravel_pytree(problem.start)
         self.start = np.asarray(start)
         self._smooth = jax.jit(
@@ -66,17 +59,16 @@ class Objective:
         )
         return float(squares.sum() / curvatures.sum())
 
-    def lbfgs_b(self, passes, is_enough=lambda loss: False):
-        """The loss at each evaluation, and the best point. L1 terms become bounds on two signs."""
+    def lbfgs_b(self, passes, is_enough):
+        """The loss at each evaluation. L1 terms become bounds on two signs."""
         signs = np.array([1.0, -1.0] if self.strength.any() else [1.0])
         lower = np.zeros(2 * len(self.start)) if self.strength.any() else self.lower
-        losses, best = [], [self.start]
+        losses = []
 
         def evaluate(parts):
             parts = parts.reshape(len(signs), -1)
             loss, gradient = self.smooth(x := signs @ parts)
             losses.append(np.nan_to_num(loss + self.strength @ abs(x), nan=np.inf))
-            best[0] = x if losses[-1] == min(losses) else best[0]
             if len(losses) == passes or is_enough(losses[-1]):
                 raise StopIteration
             slopes = np.outer(signs, gradient) + self.strength
@@ -91,38 +83,4 @@ class Objective:
                 bounds=scipy.optimize.Bounds(lower) if np.isfinite(lower).any() else None,
                 options={"ftol": 0, "gtol": 0},
             )
-        return losses, best[0]
-
-    def _newton(self, x):
-        """L-BFGS-B does not get near the minimum where there are raw columns."""
-
-        @jax.jit
-        def hessian_at(x, data):
-            _, times_hessian = jax.linearize(lambda x: self._smooth(x, data)[1], x)
-            return jax.lax.map(times_hessian, jax.numpy.eye(len(x)))
-
-        for _ in range(30):
-            (loss, gradient), hessian = self.smooth(x), np.asarray(hessian_at(x, self._data))
-            step = scipy.linalg.cho_solve(scipy.linalg.cho_factor(hessian), gradient)
-            if step @ gradient < 1e-12 * abs(loss):
-                return x
-            while self.smooth(x - step)[0] > loss:
-                step /= 2
-            x = x - step
-        raise RuntimeError(f"Newton's method did not converge on {self.name}.")
-
-    @functools.cached_property
-    def ends(self):
-        """The first loss, and the least that solvers other than ours reach in a long run."""
-
-        def compute():
-            is_small = len(self.start) <= _MOST_NEWTON_PARAMS
-            has_newton = is_small and self.problem.is_convex and self.problem.penalty is None
-            losses, x = self.lbfgs_b(_PASSES_BEFORE_NEWTON if has_newton else _REFERENCE_PASSES)
-            return {"first": losses[0], "least": self.value(self._newton(x) if has_newton else x)}
-
-        return stored_run(FOLDER, {"study": "large", "method": "least", "name": self.name}, compute)
-
-    def gap(self, loss):
-        first, least = self.ends["first"], self.ends["least"]
-        return (np.asarray(loss) - least) / min(first - least, abs(least))
+        return losses

@@ -1,6 +1,6 @@
 """A default `fit` in a new process, beside scikit-learn, glum and pyfixest. Run it alone.
 
-    python -m benchmarks.large.peers [--problems intents tall] [--repeats 3] [--baseline FOLDER]
+    python -m benchmarks.large.peers [--problems intents tall] [--repeats 3]
 
 `fit` has float32 data and stops by itself. A rival is told the fewest iterations that bring it
 within 0.01 standard errors of the loss of `fit`, and gets the data in float32 and in float64.
@@ -17,9 +17,10 @@ import jax
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from sklearn.linear_model import LogisticRegression
 
 import optax_adaspider as oa
-from benchmarks.large import largest, other_losses, problems, rivals
+from benchmarks.large import largest, other_losses, problems
 from benchmarks.large.objective import on_device
 from benchmarks.timing import output_of, timed
 from optax_adaspider._compat.versions import enable_x64
@@ -62,6 +63,13 @@ def with_pyfixest(problem):
     call = functools.partial(pyfixest.feols, "y ~ a + b | s + d", frame, fixef_rm="none")
     (first, model), (repeated, _) = timed(call), timed(call)
     return {"first": first, "repeated": repeated, "loss": float(np.mean(model.resid() ** 2) / 2)}
+
+
+def with_scikit_learn(solver, problem, iterations):
+    settings = {"solver": solver, "tol": 1e-14, "max_iter": iterations, "random_state": 0}
+    model = LogisticRegression(C=1 / (problem.rows * problem.ridge), **settings).fit(*problem.data)
+    found = {"w": model.coef_.T, "b": model.intercept_}
+    return {name: np.reshape(found[name], leaf.shape) for name, leaf in problem.start.items()}
 
 
 def with_glum(solver, problem, iterations):
@@ -114,7 +122,7 @@ def best_of_scikit_learn(problem, least):
     tries = {"newton-cholesky": 4, "newton-cg": 8, "lbfgs": 32, "sag": 4}
     if sum(leaf.size for leaf in problem.start.values()) > _MOST_CHOLESKY_PARAMS:
         del tries["newton-cholesky"]
-    solvers = {x: (functools.partial(rivals.with_scikit_learn, x), k) for x, k in tries.items()}
+    solvers = {x: (functools.partial(with_scikit_learn, x), k) for x, k in tries.items()}
     return fastest(problem, solvers, least)
 
 
@@ -129,20 +137,15 @@ RUNS = {"fit": with_fit, "pyfixest": with_pyfixest}
 RUNS |= {"scikit-learn": best_of_scikit_learn, "glum": best_of_glum}
 
 
-def in_new_process(run, name, *least, repeat=0, package=None):
+def in_new_process(run, name, *least, repeat=0):
     arguments = "--problems", name, "--run", run, *map(repr, least)
     settings = {"study": "peers", "method": run, "name": name, "repeat": repeat}
-    return stored_run(
-        problems.FOLDER,
-        settings | ({"package": package} if package else {}),
-        lambda: output_of(__spec__.name, *arguments, package=package),
-    )
+    return stored_run(problems.FOLDER, settings, lambda: output_of(__spec__.name, *arguments))
 
 
 def race(name, options):
-    def medians(run, package=None):
-        repeats = range(1 if package else options.repeats)
-        found = [in_new_process(run, name, repeat=x, package=package) for x in repeats]
+    def medians(run):
+        found = [in_new_process(run, name, repeat=x) for x in range(options.repeats)]
         return found[0] | {x: statistics.median(y[x] for y in found) for x in ("first", "repeated")}
 
     def text(*seconds):
@@ -151,14 +154,11 @@ def race(name, options):
     ours = medians("fit")
     row = {"problem": name, "says": ours["says"], "passes": round(ours["passes"])}
     row["fit: first, second"] = text(ours["first"], ours["repeated"])
-    if options.baseline:
-        earlier = medians("fit", options.baseline)
-        row["baseline"] = text(earlier["first"], earlier["repeated"])
     if name == "fixed_effects":
         theirs = medians("pyfixest")
         seconds, excess = text(theirs["first"], theirs["repeated"]), theirs["loss"] - ours["loss"]
         return row | {"rivals": f"pyfixest: first, second {seconds}; loss differs by {excess:.0e}"}
-    libraries = ["scikit-learn"] * (name != "tall_mapped") + ["glum"] * (name == "late_routes")
+    libraries = ["scikit-learn"] + ["glum"] * (name == "late_routes")
     found = {library: in_new_process(library, name, ours["loss"]) for library in libraries}
     return row | {
         "rivals": "; ".join(
@@ -172,7 +172,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", default=list(PROBLEMS), choices=PROBLEMS)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--baseline", help="a folder that holds another version of the package")
     parser.add_argument("--run", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -1,10 +1,9 @@
-"""Models of 1100 to 200 000 params on real data.
+"""Standard models of 1300 to 200 000 params on real data.
 
 `SET_ASIDE` was written down before anything was tuned, and no constant was chosen on it.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,13 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from sklearn.preprocessing import OneHotEncoder
 
 import optax_adaspider as oa
 from benchmarks.large import data as sources
-from benchmarks.large.data import levels, random_features, word_weights
-from benchmarks.linear.raw_tables import LOSSES, design, signs
+from benchmarks.large.data import levels, word_weights
+from benchmarks.tables import LOSSES, design, signs
 
 FOLDER = Path("results/large")
 
@@ -55,19 +52,19 @@ class Problem:
         return dataclasses.replace(self, start=start, data=data)
 
 
-def linear(family, features, targets, ridge=0.0, l1=None, lower=None, has_bias=True):
+def linear(family, features, targets, ridge=0.0, l1=None, lower=None):
     """`ridge` and `l1` are strengths against the sum of the rows' losses. The bias has neither."""
     rows, classes = len(targets), (targets.max() + 1,) if family == "softmax" else ()
 
     def scores(params, batch):
-        return batch[0] @ params["w"] + params.get("b", 0)
+        return batch[0] @ params["w"] + params["b"]
 
     def loss_fn(params, batch):
         losses = LOSSES[family](scores(params, batch), batch[1])
         return jnp.mean(losses) + ridge / (2 * rows) * jnp.sum(params["w"] ** 2)
 
     def by_leaf(of_weights, of_bias):
-        return {"w": of_weights, "b": of_bias} if has_bias else {"w": of_weights}
+        return {"w": of_weights, "b": of_bias}
 
     start = by_leaf(np.zeros((features.shape[1], *classes)), np.zeros(classes))
     l1, lower = l1 and by_leaf(l1 / rows, 0.0), None if lower is None else by_leaf(lower, None)
@@ -102,82 +99,16 @@ def mixed(family, columns, groups, targets, ridges, rank=0, factor_ridge=0.0):
     return Problem(loss_fn, scores, start, data, family=family, is_convex=not rank)
 
 
-def _diamond_features(rows, count):
-    frame, grades = sources.diamonds().sample(rows, random_state=0), ["cut", "color", "clarity"]
-    columns = design(frame[["carat", "depth", "table", *grades]], grades)[:, 1:]
-    return random_features(columns, count, 6), np.log(frame.price.to_numpy())
-
-
-def price_features():
-    return linear("squares", *_diamond_features(6000, 1100), ridge=0.1, has_bias=False)
-
-
-def pixels():
-    return linear("softmax", *sources.images("mnist", 5000), ridge=1.0)
-
-
-def letter_features():
-    frame = sources.letters()[:4000]
-    features = random_features(frame.drop(columns="lettr"), 1200, 3)
-    return linear("softmax", features, levels(frame.lettr), ridge=0.01)
-
-
 def intents():
     frame = sources.questions()
     return linear("softmax", word_weights(frame.text, min_df=2), levels(frame.label), ridge=0.1)
 
 
-def card_lasso():
-    frame = sources.questions()
-    features, is_card = (
-        word_weights(frame.text, ngram_range=(1, 2)),
-        frame.label.str.contains("card"),
-    )
-    return linear("logistic", features, signs(is_card), l1=0.3, has_bias=False)
-
-
-def lecturers(rank=0, factor_ridge=12.0):
+def wide_factors():
     frame = sources.ratings()
     columns = design(frame[["studage", "lectage", "service", "dept"]], ["dept"])
     groups, scores = (levels(frame.s), levels(frame.d)), frame.y.to_numpy(float)
-    return mixed("squares", columns, groups, scores, (13, 5), rank, factor_ridge)
-
-
-def _flight_effects(frame):
-    frame = frame.assign(year=2013 + frame.month / 12)
-    groups = [(frame.dest, frame.month), (frame.carrier, frame.dest), (frame.sched_dep_time,)]
-    return design(frame[["distance", "year", "origin"]], ["origin"]), [levels(*x) for x in groups]
-
-
-def delays():
-    frame = sources.flights().sample(60_000, random_state=0)
-    minutes = frame.arr_delay.to_numpy(float)
-    return mixed("squares", *_flight_effects(frame), minutes, (40, 60, 100))
-
-
-def sparse_pixels():
-    return linear("softmax", *sources.images("mnist", 3000), ridge=0.5, l1=0.5)
-
-
-def positive_words():
-    frame = sources.questions()
-    features, is_fee = word_weights(frame.text), frame.label.str.contains("fee|charge")
-    return linear("logistic", features, signs(is_fee), ridge=0.1, lower=0.0)
-
-
-def raw_dummies():
-    """One long vector for sparse indicators and for two columns in raw units."""
-    frame = sources.flights().sample(40_000, random_state=1)
-    indicators = OneHotEncoder().fit_transform(
-        frame[["sched_dep_time", "dest", "carrier", "month"]]
-    )
-    features = scipy.sparse.hstack([indicators, frame[["distance", "air_time"]].to_numpy()], "csr")
-    return linear("logistic", features, signs(frame.arr_delay > 15), ridge=3.0)
-
-
-def sentence_probe():
-    embeddings = sources.sentence_embeddings(FOLDER / "embeddings.npy").astype(float)
-    return linear("softmax", embeddings, levels(sources.questions().label), ridge=0.1)
+    return mixed("squares", columns, groups, scores, (13, 5), rank=50, factor_ridge=15.0)
 
 
 def clothes():
@@ -225,15 +156,5 @@ def by_name(*functions):
     return {function.__name__: function for function in functions}
 
 
-# The seven convex problems and the factor model on which the method was designed.
-MAIN = {
-    **by_name(price_features, pixels, letter_features, intents, card_lasso, lecturers, delays),
-    "lecturer_factors": functools.partial(lecturers, 4),
-}
-TUNING = MAIN | by_name(sparse_pixels, positive_words, raw_dummies)
-SET_ASIDE = {
-    **by_name(sentence_probe, clothes, visit_counts, late_flights, transfer_spelling),
-    **by_name(top_up_lasso, positive_prices),
-    "wide_factors": functools.partial(lecturers, 50, 15.0),
-}
-PROBLEMS = TUNING | SET_ASIDE
+SET_ASIDE = by_name(clothes, visit_counts, late_flights, transfer_spelling, top_up_lasso)
+SET_ASIDE |= by_name(positive_prices, wide_factors)

@@ -1,6 +1,6 @@
 """Untuned `preconditioned_spider` against tuned Adam on small classifiers, at equal passes.
 
-    python -m benchmarks.networks.classifiers [fashion] [seconds] [--seeds 3]
+    python -m benchmarks.networks.classifiers [--seeds 3]
 
 Adam's rate is searched on seed 0, in half-decades from a first guess until both neighbours are
 worse. Runs are stored as they finish, so an interrupted benchmark resumes.
@@ -19,7 +19,6 @@ import optax
 
 import optax_adaspider as oa
 from benchmarks.networks.problems import CLASSIFIERS, SAMPLES, Transformer
-from benchmarks.timing import timed
 from optax_adaspider.experiments.commands import print_table
 from optax_adaspider.experiments.store import stored_run
 
@@ -102,25 +101,13 @@ def fashion(options):
             }
 
 
-def seconds(options):
-    """Not stored: run it alone, after the other."""
-    case = Case(*next(iter(CLASSIFIERS.items())))
-    for method in options.methods:
-        exponent = case.tuned_exponent(method)
-        first, compiled = (timed(case.train, method, 0, exponent)[0] for _ in range(2))
-        yield {"network": case.name, "method": method, "first call": first, "compiled": compiled}
-
-
 def main():
-    reports = {report.__name__: report for report in (fashion, seconds)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("reports", nargs="*", default=list(reports))
     parser.add_argument("--methods", nargs="+", default=["preconditioned_spider", "adam"])
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    for report in options.reports:
-        print_table(list(reports[report](options)))
+    print_table(list(fashion(options)))
 
 
 if __name__ == "__main__":

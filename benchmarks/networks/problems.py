@@ -1,4 +1,4 @@
-"""Smooth functions to regress on, and small classifiers of Fashion-MNIST."""
+"""Small classifiers of Fashion-MNIST."""
 
 import dataclasses
 import functools
@@ -40,23 +40,6 @@ class Network:
 def perceptron(activation, widths):
     layers = [each for width in widths for each in (nn.Dense(width), activation)]
     return nn.Sequential(layers[:-1])
-
-
-def waves(a, b, c, d):
-    return np.sin(3 * a) * np.cos(2 * b) + c * d**2 + np.exp(-4 * (a - c) ** 2)
-
-
-def ridges(a, b, c):
-    return np.log(2 + a * b + np.sin(2 * c) / 2) + np.tanh(2 * (a + b * c))
-
-
-def friedman(a, b, c, d, e):
-    """Friedman's first function, on [−1, 1]⁵ and a tenth of its size."""
-    return np.sin(np.pi * (a + 1) * (b + 1) / 4) + c**2 / 2 + d / 2 + e / 4
-
-
-def ripple(a, b):
-    return np.cos(7 * np.sqrt(a**2 + b**2 + 0.05)) / (1 + a**2) + a * b
 
 
 class Convolutional(nn.Module):

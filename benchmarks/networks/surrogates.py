@@ -1,6 +1,6 @@
 """Networks that people fit to high accuracy: surrogates, physics-informed networks, a neural ODE.
 
-No constant was chosen on `SET_ASIDE`.
+No constant was chosen on these.
 """
 
 import dataclasses
@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.linear import raw_tables
-from benchmarks.networks.problems import friedman, perceptron, ridges, ripple, waves
+from benchmarks.networks.problems import perceptron
+from benchmarks.tables import design, packaged
 
 SAMPLES = 4096
 
@@ -59,10 +59,10 @@ def _first_output(apply, inputs):
     return apply(inputs)[:, 0]
 
 
-def regression(function, inputs, activation, widths):
-    points = _points(inputs)
-    model = perceptron(activation, (*widths, 1))
-    return Surrogate(model, *_halves(points, function(*points.T)), _first_output)
+def ridges():
+    a, b, c = (points := _points(3)).T
+    targets = np.log(2 + a * b + np.sin(2 * c) / 2) + np.tanh(2 * (a + b * c))
+    return Surrogate(perceptron(nn.gelu, (48, 48, 1)), *_halves(points, targets), _first_output)
 
 
 class Siren(nn.Module):
@@ -113,19 +113,6 @@ def _physics(solution, predict, residual):
     return Surrogate(model, *_halves(points, solution(*points.T)), predict, errors)
 
 
-def helmholtz():
-    """Δu + u = q on the square, with u = 0 on its edge."""
-
-    def solution(a, b):
-        return jnp.sin(np.pi * a) * jnp.sin(2 * np.pi * b)
-
-    def residual(points, along_a, along_b):
-        source = (1 - 5 * np.pi**2) * solution(*points.T)
-        return along_a[2] + along_b[2] + along_a[0] - source
-
-    return _physics(solution, lambda apply, p: jnp.prod(1 - p**2, 1) * apply(p)[:, 0], residual)
-
-
 def _evolution(solution, residual):
     """On x and t in [−1, 1], from the solution at t = −1, with u = 0 at both ends."""
 
@@ -134,14 +121,6 @@ def _evolution(solution, residual):
         return solution(x, -1.0) + (1 + t) * (1 - x**2) * apply(points)[:, 0]
 
     return _physics(solution, predict, lambda _, in_x, in_t: residual(*in_x, in_t[1]))
-
-
-def heat(diffusivity=0.05):
-    def solution(x, t):
-        modes = ((1, np.pi), (0.5, 3 * np.pi))
-        return sum(a * jnp.sin(k * x) * jnp.exp(-diffusivity * k**2 * (1 + t)) for a, k in modes)
-
-    return _evolution(solution, lambda u, u_x, u_xx, u_t: u_t - diffusivity * u_xx)
 
 
 def burgers(viscosity=0.05):
@@ -176,28 +155,19 @@ def pendulum():
 
 def diamonds():
     """The logarithm of the price, from standardised columns. Its noise sets a floor."""
-    table = raw_tables.diamonds("squares")
-    rows = np.random.default_rng(0).permutation(len(table.targets))[: 2 * SAMPLES]
-    columns = np.c_[table.features[rows, 1:], np.log(table.targets[rows])]
+    frame, grades = packaged("plotnine", "data/diamonds.csv"), ["cut", "color", "clarity"]
+    features = design(frame[["carat", "depth", "table", "x", *grades]], grades)
+    rows = np.random.default_rng(0).permutation(len(frame))[: 2 * SAMPLES]
+    columns = np.c_[features[rows, 1:], np.log(frame.price.to_numpy(float)[rows])]
     columns = (columns - columns.mean(0)) / columns.std(0)
     halves = _halves(columns[:, :-1], columns[:, -1])
     return Surrogate(perceptron(nn.silu, (32, 32, 1)), *halves, _first_output)
 
 
-TUNING = {
-    "waves, tanh 4-64-64-1": lambda: regression(waves, 4, nn.tanh, (64, 64)),
-    "Friedman, SiLU 5-32-32-32-1": lambda: regression(friedman, 5, nn.silu, (32, 32, 32)),
-    "Helmholtz": helmholtz,
-    "heat": heat,
-}
-SET_ASIDE = {
-    "ridges, GELU 3-48-48-1": lambda: regression(ridges, 3, nn.gelu, (48, 48)),
+PROBLEMS = {
+    "ridges, GELU 3-48-48-1": ridges,
     "Burgers": burgers,
     "pendulum": pendulum,
     "diamonds": diamonds,
     "chirp, sine 2-48-48-1": chirp,
-}
-BELOW_THE_DENSE_LIMIT = {
-    "ripple, tanh 2-24-24-1": lambda: regression(ripple, 2, nn.tanh, (24, 24)),
-    "waves, tanh 4-20-20-1": lambda: regression(waves, 4, nn.tanh, (20, 20)),
 }

@@ -12,7 +12,8 @@ from sklearn.linear_model import Lasso
 from support.problem import assert_close
 
 import optax_adaspider as oa
-from benchmarks.convex import problems, solvers
+from benchmarks.convex import problems
+from benchmarks.convex.judge import Judge
 from benchmarks.convex.newton import first_and_least
 from optax_adaspider import penalties
 
@@ -170,12 +171,37 @@ def test_advice_fits_the_method_that_ran():
             fit(likelihood, 0.01, np.zeros(100), method=method)
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _step(rows, batch_size, penalty, params, state, chosen, data, args):
+    batch = tuple(each[chosen] for each in data)
+    value_and_grad = oa.value_and_grad_from_state(problems.loss_fn, chunk_size=rows)
+    _, grads = value_and_grad(params, batch, *args, state=state, data=data)
+    tx = oa.preconditioned_spider(rows, batch_size, penalty=penalty)
+    updates, state = tx.update(grads, state, params)
+    return optax.apply_updates(params, updates), state
+
+
+def with_own_loop(judge, seed):
+    """With no `full_value`. It ends on a refresh, and returns the point that it then holds."""
+    params, data, args = jax.device_put(judge.fit.arguments(judge.fit.dtype))
+    rows, penalty = len(data[0]), jax.device_put(judge.fit.penalty)
+    size, generator = min(-(-rows // 128), 128), np.random.default_rng(seed)
+    state, passes = oa.preconditioned_spider(rows, size, penalty=penalty).init(params), 0.0
+    while True:
+        is_refresh = int(state[0].steps_until_refresh) == 0
+        passes += 1 if is_refresh else 2 * size / rows
+        if is_refresh and (passes > 148 or judge.is_met(np.asarray(params))):
+            return judge.outcome(np.asarray(params), passes)
+        chosen = generator.integers(rows, size=size)
+        params, state = _step(rows, size, penalty, params, state, chosen, data, args)
+
+
 @pytest.mark.slow
 def test_a_metric_that_blows_up_every_step_learns_from_the_retry():
     """One level's gradient cancels to rounding, so the first metric gives it no curvature."""
     problem = problems.make_fit("smooth hinge", "rare levels", 0)
-    judge = solvers.Judge(problem, **first_and_least(problem))
-    assert all(solvers.with_own_loop(judge, seed)["met"] for seed in range(16))
+    judge = Judge(problem, **first_and_least(problem))
+    assert all(with_own_loop(judge, seed)["met"] for seed in range(16))
 
 
 @pytest.mark.slow

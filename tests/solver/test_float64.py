@@ -9,11 +9,10 @@ import optax
 import pytest
 
 import optax_adaspider as oa
+from benchmarks.convex.judge import Judge, with_defaults
 from benchmarks.convex.newton import first_and_least
 from benchmarks.convex.problems import loss_fn as convex_loss
 from benchmarks.convex.problems import make_fit
-from benchmarks.convex.solvers import Judge, with_defaults
-from benchmarks.large import thresholds
 from benchmarks.verdicts import run as verdicts
 from optax_adaspider._compat.versions import enable_x64
 from optax_adaspider.gradients.dtypes import narrowest_dtype
@@ -131,10 +130,22 @@ def test_a_network_at_zero_is_a_saddle():
     assert not result.converged and "saddle" in result.message
 
 
+def small_network(width, rows):
+    def loss_fn(p, batch):
+        predicted = jnp.tanh(batch[0] @ p["w"] + p["b"][None]) @ p["v"] + p["c"]
+        return jnp.mean((predicted - batch[1]) ** 2)
+
+    generator = np.random.default_rng(0)
+    columns = generator.normal(size=(rows, 4))
+    targets = np.sin(columns[:, 0] * columns[:, 1]) + generator.normal(0, 0.1, rows)
+    start = {"w": generator.normal(0, 0.5, (4, width)), "b": np.zeros(width), "c": np.zeros(())}
+    start["v"] = generator.normal(0, width**-0.5, width)
+    return loss_fn, *jax.tree.map(lambda x: x.astype("f"), (start, (columns, targets)))
+
+
 @pytest.mark.slow
 def test_a_network_takes_newton_s_steps_in_its_own_dtype_and_so_comes_to_an_end():
-    problem = thresholds.network(4, rows=1000).in_dtype("float32")
-    arguments = problem.loss_fn, problem.start, problem.data
+    arguments = small_network(4, rows=1000)
     result, plain = oa.fit(*arguments), oa.minimize(*arguments, method=oa.newton, max_passes=500)
     np.testing.assert_array_equal(result.history.loss[: len(plain.history)], plain.history.loss)
     assert result.stop_reason != "max_passes"
@@ -144,8 +155,7 @@ def test_a_network_takes_newton_s_steps_in_its_own_dtype_and_so_comes_to_an_end(
 def test_a_dear_hessian_is_not_formed_while_the_loss_still_falls(monkeypatch):
     spy = unittest.mock.Mock(wraps=distance.assess)
     monkeypatch.setattr(distance, "assess", spy)
-    problem = thresholds.network(44, rows=500).in_dtype("float32")
-    result = oa.fit(problem.loss_fn, problem.start, problem.data, max_passes=200)
+    result = oa.fit(*small_network(44, rows=500), max_passes=200)
     assert result.stop_reason == "max_passes" and spy.call_count == 1
 
 
@@ -270,7 +280,7 @@ def test_a_slope_counts_where_the_whole_hessian_is_rounding():
     fit = make_fit("quantile", "rare classes", 4)
     with enable_x64(True):
         judge = Judge(fit, **first_and_least(fit))
-        outcome = with_defaults(oa.fit, judge)
+        outcome = with_defaults(judge)
     assert outcome["claimed"] and outcome["met"], outcome
 
 

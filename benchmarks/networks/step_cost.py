@@ -1,6 +1,6 @@
 """A non-refresh step against an SGD step, and the full gradient's memory against the data size.
 
-python -m benchmarks.cost.step_cost
+python -m benchmarks.networks.step_cost
 """
 
 import functools
