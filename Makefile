@@ -18,7 +18,8 @@ CORE_TESTS := tests/methods/test_references.py tests/gradients/test_gradients.py
 	tests/data/test_frames.py tests/experiments/test_readers.py \
 	tests/compatibility/test_models.py tests/project/test_docs.py
 BIN := $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -q $(PYTEST_ARGS)
+# Each worker has one core, on which more threads of BLAS would only wait for each other.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(PYTEST_ARGS)
 # Without cached bytecode, every new interpreter spends seconds compiling JAX's sources.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -32,11 +33,11 @@ docs: $(VENV)/.extra-docs
 	$(BIN)/mkdocs build --config-file docs/site/mkdocs.yml
 
 test: $(VENV)/.extra-test
-	$(PYTEST) -m "not slow and not end_to_end"
+	$(PYTEST) -m "not (heavy or slow or end_to_end)"
 	$(PYTEST) --default-setup tests/solver/test_default_setup.py tests/project/test_docs.py
 
 test-rest: $(VENV)/.extra-test
-	$(PYTEST) -m "slow or end_to_end"
+	$(PYTEST) -m "heavy or slow or end_to_end"
 
 test-all: test test-rest
 

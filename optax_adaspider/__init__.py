@@ -34,7 +34,7 @@ from optax_adaspider.solver.result import History, MinimizeResult
 from optax_adaspider.solver.solve import Solution, solve
 from optax_adaspider.steps.adaspider import ScaleByAdaSpiderState, scale_by_adaspider
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 _register_moved_classes()
 

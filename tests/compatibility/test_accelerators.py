@@ -111,6 +111,7 @@ def test_plain_gradients_under_a_wrapper_are_still_watched(float32):
     assert "callback" in str(jax.make_jaxpr(tx.update)(w, tx.init(w), w))
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("factory", "columns", "is_sparse"),
@@ -132,6 +133,7 @@ def test_newton_in_a_user_s_loop(float32):
     assert checked(jax.jit(update).trace(w, tx.init(w), w)) >= 4
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("options", "columns", "is_sparse"),
@@ -201,6 +203,7 @@ def test_numpy_data_is_sent_only_for_a_refresh(monkeypatch):
     assert [each is None for each in sent] == [True, False] * 2
 
 
+@pytest.mark.heavy
 def test_a_run_holds_one_state_and_leaves_whole_a_result_that_a_callback_keeps():
     w, data = table(600, False)
     kept, copies, ratios = [], [], []
@@ -236,6 +239,7 @@ def test_a_run_holds_one_state_and_leaves_whole_a_result_that_a_callback_keeps()
     assert 0.9 < ratios[-1] < 1.3
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("n_batch", [0, 1])
 def test_xla_compiles_no_matrix_product_for_sparse_rows(n_batch, float32):
     w, (features, targets) = table(6, False)

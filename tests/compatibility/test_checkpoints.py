@@ -75,6 +75,7 @@ def test_released_checkpoints_open_whole(path):
     assert_close(resumed, whole[STOP:], CASES[path.stem].tolerance)
 
 
+@pytest.mark.heavy
 def test_a_wrapped_factory_resumes_a_result_that_had_no_full_batch_steps():
     (path,) = (x for x in RESULTS if x.match("0.5.0/preconditioned_kronecker.*"))
     released = pickle.loads(path.read_bytes())

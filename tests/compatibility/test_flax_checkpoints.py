@@ -60,6 +60,7 @@ def test_an_nnx_checkpoint_does_as_well_as_a_run_that_had_not_stopped(name, vers
         chex.assert_trees_all_close(nnx.state(restored[0]), nnx.state(whole[0]), atol=1e-7)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", METHODS)
 def test_an_nnx_checkpoint_of_0_2_0_goes_on_training(name):
     model, optimizer = restored_nnx("0.2.0", name)
@@ -96,6 +97,7 @@ def test_a_result_of_0_3_0_with_only_large_leaves_resumes():
     chex.assert_trees_all_close(resumed.params, whole.params, atol=1e-3)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("version", ["0.3.0", "0.4.0"])
 @pytest.mark.parametrize("name", earlier_runs.RUNS)
@@ -134,6 +136,7 @@ def test_linen_annotations_shard_the_state(tx):
     chex.assert_trees_all_close(nn.unbox(updates), tx.update(bare, tx.init(bare), bare)[0])
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("tx", SHARDED_METHODS)
 def test_nnx_annotations_shard_the_state(tx):
     initializer = nnx.with_partitioning(nnx.initializers.ones, (None, "model"))

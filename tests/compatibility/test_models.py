@@ -104,6 +104,7 @@ def test_nnx_trains_only_what_the_optimizer_tracks():
     assert_close(actual, iterates(optax.chain(tx, optax.freeze({"b": True, "w": False}))))
 
 
+@pytest.mark.heavy
 def test_the_other_helpers_and_minimize_take_nnx_models():
     model, other = nnx_linear(), nnx_linear()
     other.kernel[...], other.bias[...] = -KERNEL, -BIAS
@@ -143,6 +144,7 @@ def noise_loss(params, batch, key):
     return jnp.sum(params**2) / 2 + jnp.vdot(params, jax.random.normal(key, params.shape))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
 def test_keys_are_shared_by_the_points_and_differ_across_chunks(make_key):
     key, x = make_key(0), jnp.zeros(4000)
@@ -153,6 +155,7 @@ def test_keys_are_shared_by_the_points_and_differ_across_chunks(make_key):
         assert float(averaged_noise.var()) == pytest.approx(1 / 4, rel=0.1)
 
 
+@pytest.mark.heavy
 @pytest.mark.needs_refresh
 def test_linen_dropout_is_the_same_at_both_points(method):
     """With the mask shared, the estimate is exact for the masked quadratic."""
@@ -194,6 +197,7 @@ def running_means(steps):
     return mean
 
 
+@pytest.mark.heavy
 @pytest.mark.any_method
 def test_nnx_state_advances_once_per_step_with_shared_masks(method):
     draws = []
@@ -220,6 +224,7 @@ def test_nnx_state_advances_once_per_step_with_shared_masks(method):
     assert augmentation.default.count[...] == steps
 
 
+@pytest.mark.heavy
 @pytest.mark.any_method
 def test_linen_batch_norm_advances_once_per_step(method):
     model = nn.BatchNorm(use_running_average=False, momentum=0.5, param_dtype=jnp.float64)

@@ -90,6 +90,7 @@ def test_16_bit_estimates_keep_changes_below_their_own_precision():
     assert types(state) == types(start)
 
 
+@pytest.mark.heavy
 def test_complex_params_follow_their_real_and_imaginary_parts(method):
     def real_loss(parts, batch):
         return loss_fn({"b": jnp.zeros(1), "w": parts}, batch)
@@ -110,6 +111,7 @@ def test_complex_params_follow_their_real_and_imaginary_parts(method):
         assert_close(np.hstack([points.real, points.imag]), parts)
 
 
+@pytest.mark.heavy
 def test_a_tree_of_every_dtype(method):
     dtypes = ("bfloat16", "float16", "float32", "float64", "complex64")
     params = {dtype: jnp.ones(2, dtype) for dtype in dtypes}
@@ -124,6 +126,7 @@ def test_a_tree_of_every_dtype(method):
         assert_close(points[dtype][-1].astype(complex), points["float64"][-1], min(0.1, moved / 5))
 
 
+@pytest.mark.heavy
 def test_float16_norms_do_not_overflow(method):
     tx = method.build()
 
@@ -180,6 +183,7 @@ def test_the_state_is_strongly_typed_and_aliases_nothing(method):
         assert len(set(buffers)) == len(buffers)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 def test_grad_through_updates_matches_finite_differences(method):
     tx, direction = method.build(), np.cos(np.arange(len(START)))

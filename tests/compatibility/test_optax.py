@@ -57,12 +57,14 @@ def test_transformations_between_estimator_and_step_size(name):
     assert_close(iterates(optax.chain(oa.spider_estimator(N, BATCH), rest)), reference)
 
 
+@pytest.mark.heavy
 @pytest.mark.any_method
 def test_nested_and_named_chains(method):
     inner = optax.named_chain(("z", optax.chain(method.build())), ("a", optax.scale(2.0)))
     assert_follows_reference(iterates(optax.chain(inner, optax.scale(0.5))), method)
 
 
+@pytest.mark.heavy
 def test_micro_batches_equal_one_large_batch(method):
     tx = optax.MultiSteps(method.build(), 4, accumulator_dtype=jnp.float64)
     assert_follows_reference(iterates(tx, indices=INDICES.reshape(-1, BATCH // 4))[3::4], method)
@@ -76,6 +78,7 @@ def test_micro_steps_share_one_full_gradient():
     assert sizes.count(CHUNK) == N // CHUNK
 
 
+@pytest.mark.heavy
 def test_a_nan_at_either_point_skips_the_step(method):
     def loss(params, batch, bad_point):
         return loss_fn(params, batch) * jnp.where(jnp.all(params["w"] == bad_point), jnp.nan, 1)
@@ -100,6 +103,7 @@ def test_a_nan_at_either_point_skips_the_step(method):
     assert_follows_reference(seen, method)
 
 
+@pytest.mark.heavy
 @pytest.mark.any_method
 def test_16_bit_params_are_told_how_to_skip_non_finite_steps(method):
     params = to_params(START, jnp.float16)
@@ -115,6 +119,7 @@ def test_16_bit_params_are_told_how_to_skip_non_finite_steps(method):
     assert_close(actual, iterates(method.build(), params)[1:], 5e-3)
 
 
+@pytest.mark.heavy
 def test_inject_hyperparams_traces_every_setting(method):
     tx = optax.inject_hyperparams(method.factory)(N, BATCH, **method.settings)
     assert_follows_reference(iterates(tx), method)
@@ -157,6 +162,7 @@ def test_an_estimator_inside_a_mask_is_refused_if_it_needs_the_previous_params(m
             iterates(tx)
 
 
+@pytest.mark.heavy
 def test_an_estimator_inside_sam_is_refused_and_one_before_it_is_exact():
     adversary = optax.chain(optax.contrib.normalize(), optax.sgd(0.05))
     inner = oa.adaspider(N, BATCH)

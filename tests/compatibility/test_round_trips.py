@@ -93,6 +93,7 @@ def restorations(state, like, folder):
         yield oa.upgrade_state(pickle.loads(pickle.dumps(state)), like)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(("wrapper", "sizes"), list(itertools.product(WRAPPERS, SHAPES)))
 def test_a_restored_state_is_equal_and_takes_the_same_next_step(wrapper, sizes, tmp_path):

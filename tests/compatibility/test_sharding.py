@@ -63,6 +63,7 @@ def test_data_parallel(method, kind):
     assert_follows_reference(actual, method)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", AXIS_TYPES)
 def test_the_state_follows_sharded_params(method, kind):
     mesh, tx = make_mesh(kind, data=2, model=4), method.build()
@@ -75,6 +76,7 @@ def test_the_state_follows_sharded_params(method, kind):
         assert all(leaf.sharding.is_equivalent_to(params["w"].sharding, 1) for leaf in like_weights)
 
 
+@pytest.mark.heavy
 def test_shard_map_with_a_named_axis(method):
     mesh, tx = make_mesh("automatic", data=2), method.build()
     step = mapped(make_step(tx, axis_name="data"), mesh)
@@ -108,6 +110,7 @@ def test_shard_map_without_the_axis_name_is_refused(check_vma):
         run_on(mesh, mapped(make_step(tx), mesh, check_vma=check_vma), place(mesh, PARAMS), tx)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", AXIS_TYPES)
 def test_an_axis_name_under_jit(kind):
     mesh, tx = make_mesh(kind, data=4, model=2), oa.adaspider(N, BATCH)
@@ -208,6 +211,7 @@ def test_two_processes_that_each_hold_half_the_data(tmp_path):
             assert_follows_reference(results[name], method)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", AXIS_TYPES)
 @pytest.mark.parametrize("limit", [None, 16], ids=["auto_spider", "eigenbasis"])

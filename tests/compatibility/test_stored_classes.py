@@ -105,6 +105,7 @@ def test_an_earlier_result_that_0_5_0_saved_again_is_the_same(name):
     assert earlier_runs.fit(name, tol=1e-9, max_passes=400, resume=twice).converged
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("version", ["0.5.0", "0.6.0"])
 def test_a_result_opens_in_a_process_that_has_not_imported_the_package(version):
     content = read(FOLDER.parents[1] / version / "runs" / "validation.pickle.gz")

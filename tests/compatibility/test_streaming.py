@@ -67,6 +67,7 @@ def test_a_short_last_batch_is_weighted_by_its_size(name):
     assert_close(to_vector(actual), gradient(START), 1e-14)
 
 
+@pytest.mark.heavy
 @pytest.mark.any_method
 def test_minimize_follows_a_loader_s_own_batches(method):
     reference = expected(method, SWEEP * 10)
@@ -84,6 +85,7 @@ def test_a_loader_run_resumes_in_mid_sweep():
     )
 
 
+@pytest.mark.heavy
 @pytest.mark.any_method
 def test_memory_mapped_arrays_give_the_in_memory_run(method, mapped, monkeypatch):
     monkeypatch.setattr(sources, "_BYTES_PER_BLOCK", 5000)  # Several blocks per epoch.
@@ -92,6 +94,7 @@ def test_memory_mapped_arrays_give_the_in_memory_run(method, mapped, monkeypatch
     assert_close(to_vector(streamed.params), to_vector(held.params))
 
 
+@pytest.mark.heavy
 def test_memory_mapped_arrays_never_reach_the_device_whole(mapped):
     sizes = set()
 

@@ -46,6 +46,7 @@ def in_written_order(saved):
     return [x for name in kept for x in in_written_order(saved[name])]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("version", ["0.3.0", "0.4.0"])
 @pytest.mark.parametrize(
     "name", ["auto_spider", "preconditioned_spider", "preconditioned_kronecker"]
@@ -66,6 +67,7 @@ def test_each_field_keeps_its_value_and_a_failed_restore_names_the_cure(name, ve
     assert_close(gradient(points[-1]), 0, 1e-8)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", earlier_runs.WITH_BASES)
 def test_an_eigenbasis_of_0_4_0_goes_on_as_it_would_have_or_seeds_a_new_one(name):

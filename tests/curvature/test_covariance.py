@@ -91,6 +91,7 @@ def test_every_kind_of_data_a_tree_of_params_jit_and_float32(monkeypatch):
     np.testing.assert_allclose(narrow, np.diag(right) ** 0.5, rtol=1e-2)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_singular_or_indefinite_hessian_is_refused_by_name(dtype):
     repeated = (X[:, [0, 1, 2, 1]] * np.array([[1, 1, 1, 1024]])).astype(dtype), Y.astype(dtype)
@@ -117,6 +118,7 @@ def test_a_singular_or_indefinite_hessian_is_refused_by_name(dtype):
     ).all()
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", ["sandwich", "hessian"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_rounding_along_a_flat_direction_never_passes_for_curvature(dtype, kind):
@@ -222,6 +224,7 @@ def test_a_loss_that_solves_a_linear_system(kind):
     np.testing.assert_allclose(found, right, rtol=1e-11)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["hessian", "sandwich", "residual"])
 def test_an_error_has_a_derivative_with_respect_to_the_data(kind):

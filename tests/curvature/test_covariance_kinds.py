@@ -78,6 +78,7 @@ def cox(w, batch):
     return jnp.mean(jnp.log(jnp.cumsum(jnp.exp(scores))) - scores) + w[0] ** 2
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("loss_fn", "options", "words"),
@@ -99,6 +100,7 @@ def test_a_loss_that_is_no_mean_over_rows_is_refused(loss_fn, options, words):
     assert np.isnan(jax.jit(call)((X, Y, WEIGHTS)).matrix).all()
 
 
+@pytest.mark.heavy
 def test_a_likelihood_that_couples_rows_has_the_hessian_kind():
     params = oa.fit(cox, np.zeros(3), (X, Y)).params
     expected = np.linalg.inv(400 * jax.hessian(cox)(params, (X, Y)))
@@ -154,6 +156,7 @@ def test_the_residual_kind_for_a_narrow_peak_at_a_timestamp():
     np.testing.assert_allclose(found.standard_errors, right.diagonal() ** 0.5, rtol=1e-4)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["Bennett5", "BoxBOD", "ENSO", "Thurber"])
 def test_certified_standard_deviations(name, public_data):
@@ -162,6 +165,7 @@ def test_certified_standard_deviations(name, public_data):
     np.testing.assert_allclose(found.standard_errors, problem.deviations, rtol=1e-6)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["sandwich", "residual"])
 def test_a_param_at_a_bound_or_a_kink_is_held(kind):
@@ -190,6 +194,7 @@ def test_each_term_adds_its_own_noise():
     np.testing.assert_allclose(found.matrix, bread @ meat @ bread, rtol=1e-9)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("options", [{}, {"clusters": GROUPS}, {"kind": "residual"}])
 def test_data_on_an_explicit_mesh(options):
     mesh = jax.make_mesh((4,), ("data",), axis_types=(AxisType.Explicit,))

@@ -22,6 +22,7 @@ Y = X[:, 1] + _generator.normal(size=60)[GROUPS] + _generator.normal(size=600)
 BEST = np.linalg.lstsq(X, Y)[0]
 
 
+@pytest.mark.heavy
 def test_levels_with_at_most_ten_rows_are_named_and_marked():
     x = np.repeat(np.eye(4), [1, 10, 11, 578], axis=0)
     best = np.linalg.lstsq(x, Y)[0]
@@ -34,6 +35,7 @@ def test_levels_with_at_most_ten_rows_are_named_and_marked():
         assert "unreliable" not in str(oa.covariance(squares, best, (x, Y), kind=kind))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("width", [0, 1e-3], ids=["ridge", "narrow"])
 def test_a_hessian_from_a_ridge_or_a_few_rows_is_not_trusted(width):
     loss_fn, data, options, _ = doubts.robust(np.random.default_rng(0), width)
@@ -94,6 +96,7 @@ def test_a_long_run_shows_its_passes(options, monkeypatch, capsys):
     assert re.search(r"covariance: [1-9] passes", capsys.readouterr().err.split("\r")[-1])
 
 
+@pytest.mark.heavy
 def test_under_jit_an_error_that_would_be_marked_is_nan():
     x = np.repeat(np.eye(4), [1, 9, 11, 579], axis=0)
     best = np.linalg.lstsq(x, Y)[0]

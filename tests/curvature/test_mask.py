@@ -63,6 +63,7 @@ def path(request, monkeypatch):
     monkeypatch.setattr(system, "forms_hessian", lambda *_: request.param == "formed")
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["clusters", "sandwich", "hessian", "residual"])
 def test_slopes_beside_two_tables_with_a_redundant_constant(name, path):
@@ -135,6 +136,7 @@ def test_vmap_over_something_that_only_the_loss_reads(place, monkeypatch):
         jax.vmap(functools.partial(matrix, loader))(jnp.ones(1))
 
 
+@pytest.mark.heavy
 def test_a_year_and_its_square_in_units_far_apart():
     params, year = by_numpy()[0], X[:, 0]
     x = np.c_[year * 1e-4, year**2 * 1e3]

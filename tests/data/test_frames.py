@@ -51,6 +51,7 @@ def run(data, **options):
     return oa.minimize(loss_fn, START, data, max_passes=6, **options).params
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", KINDS)
 def test_frames_give_the_run_of_their_arrays(kind):
     data = KINDS[kind]

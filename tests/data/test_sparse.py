@@ -98,6 +98,7 @@ def run(data, **options):
     return oa.minimize(loss_fn, START, data, max_passes=8, chunk_size=40, **options)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("batch_size", [1, 8, ROWS])
 def test_minimize_takes_the_dense_steps(batch_size, form):
@@ -106,17 +107,20 @@ def test_minimize_takes_the_dense_steps(batch_size, form):
     assert_close(result.history.loss, dense.history.loss)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 def test_a_loader_of_sparse_batches(form):
     assert_close(run(batches_of(CSR)).params, fit("loader").params)
 
 
+@pytest.mark.heavy
 def test_sparse_features_beside_memory_mapped_targets(form, tmp_path):
     np.save(tmp_path / "y.npy", TARGETS)
     mapped = np.load(tmp_path / "y.npy", mmap_mode="r")
     assert_close(run((CSR, mapped), batch_size=8).params, fit("arrays", batch_size=8).params)
 
 
+@pytest.mark.heavy
 def test_the_helpers_take_scipy_batches_outside_jit(form):
     indices, tx = np.random.default_rng(1).integers(ROWS, size=(8, 16)), oa.adaspider(ROWS, 16)
     indices[1, :3] = 50

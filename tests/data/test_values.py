@@ -110,6 +110,7 @@ REFUSED = {
 WAYS = [("minimize", "data"), ("loader", "data"), ("helper", "data"), ("helper", "args")]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("call", "place"), WAYS)
 @pytest.mark.usefixtures("without_x64")
 def test_each_kind_keeps_its_meaning_or_is_refused_by_name(call, place):
@@ -155,6 +156,7 @@ def in_own_loop(loss_fn, w, data):
     return helper(w, data, state=oa.adaspider(len(Y)).init(w), data=data)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "call",
     [oa.fit, functools.partial(oa.solve, method=oa.newton), in_own_loop],
@@ -198,6 +200,7 @@ def test_a_fault_of_the_loss_s_own_is_not_blamed_on_sparse_rows():
         oa.minimize(lambda w, batch: batch.rows, np.zeros(8), (scipy.sparse.csr_array(X),))
 
 
+@pytest.mark.heavy
 def test_a_changed_attribute_of_a_penalty_subclass_is_seen():
     class AtLeast(oa.penalties.Penalty):
         def __init__(self):

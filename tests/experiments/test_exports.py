@@ -145,6 +145,7 @@ def test_dropping_columns(path):
         load(path, drop_columns=["sick"], label_column="sick")
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", ["=1+1", "cost_$5_to_$9"])
 def test_the_command_says_how_it_read_and_keeps_a_name_text(tmp_path, capsys, name):
     FRAME.assign(town="Ely").to_csv(path := tmp_path / f"{name}.csv")
@@ -156,6 +157,7 @@ def test_the_command_says_how_it_read_and_keeps_a_name_text(tmp_path, capsys, na
     assert (tmp_path / f"{name}.png").exists()
 
 
+@pytest.mark.heavy
 def test_the_command_warns_of_a_run_that_ends_worse_even_if_it_is_stored(path, capsys):
     generator = np.random.default_rng(0)
     np.savetxt(path, np.c_[generator.normal(5e4, 1e4, (64, 2)), np.arange(64) % 2], delimiter=",")

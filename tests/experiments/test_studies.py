@@ -96,6 +96,7 @@ def test_a_killed_study_resumes_to_the_same_results(own_file, tmp_path):
     assert all(path.stat().st_mtime_ns == written for path, written in finished.items())
 
 
+@pytest.mark.heavy
 def test_other_settings_or_contents_never_reuse_a_run(own_file, tmp_path):
     def norm(*options):
         common = ("--methods", "adaspider", "--seeds", 1, "--passes", 5, "--out", tmp_path)

@@ -78,6 +78,7 @@ def checking_the_type(x, w):
     return x @ w
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("scores", "is_compressed"),
     [
@@ -128,6 +129,7 @@ def test_a_full_gradient_under_vmap_of_a_value_that_the_loss_closes_over():
     np.testing.assert_allclose(jax.vmap(gradient)(jnp.ones(2))[1], exact_gradient(W), atol=1e-12)
 
 
+@pytest.mark.heavy
 def test_a_long_sum_of_sorted_rows_keeps_its_accuracy_in_float32():
     rows = 300_000
     lengths = np.r_[40, np.ones(rows - 1, int)]  # The rows are ragged.

@@ -51,6 +51,7 @@ def test_the_segments_add_up_to_the_mean(shares, form, chunk_size):
     np.testing.assert_allclose([loss, *gradient], [np.mean(RESIDUALS**2), *GRADIENT], rtol=1e-12)
 
 
+@pytest.mark.heavy
 def test_the_result_does_not_depend_on_the_number_of_cores(shares, monkeypatch):
     def on(cores):
         monkeypatch.setattr(threads, "available_cores", lambda: cores)
@@ -61,6 +62,7 @@ def test_the_result_does_not_depend_on_the_number_of_cores(shares, monkeypatch):
     assert shares
 
 
+@pytest.mark.heavy
 def test_by_default_only_a_mean_is_cut_to_fit_the_cache(shares, monkeypatch):
     monkeypatch.setattr(parallel, "_CACHE_BYTES", 4000)
 
@@ -107,6 +109,7 @@ def _with_slope(slope):
     return identity
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("change", ["rule", "jitted rule", "rule in a loop", "stop_gradient"])
 def test_a_change_in_the_derivative_alone_is_seen(shares, change):
     slope = [1.0]
@@ -154,6 +157,7 @@ def test_the_loss_is_traced_only_in_the_callers_thread(shares, context):
     assert shares and tracers == {threading.current_thread()}
 
 
+@pytest.mark.heavy
 def test_a_loss_that_factorises_or_is_transformed_keeps_the_plain_loop(shares):
     def factorising(w, batch):
         return loss_fn(w, batch) * jnp.linalg.cholesky(jnp.eye(2) + 0 * w[0])[0, 0]
@@ -199,6 +203,7 @@ def test_the_blas_limit_is_lifted_by_the_last_to_leave():
         assert counts() == {2}
 
 
+@pytest.mark.heavy
 def test_the_threads_do_not_run_code_that_was_compiled_in_another_context(shares):
     def noisy(w, batch, key):
         return jnp.mean(batch[0] @ w * jax.random.normal(key, batch[1].shape))

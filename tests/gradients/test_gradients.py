@@ -95,6 +95,7 @@ def test_loss_and_aux_are_those_of_the_batch_on_every_step():
         params = optax.apply_updates(params, updates)
 
 
+@pytest.mark.heavy
 def test_vmap_over_seeds_is_exact_and_reads_the_data_on_refreshes_only(method):
     """The state is batched, so a plain `lax.cond` would run both of its branches."""
     sizes, tx = [], method.build()
@@ -190,6 +191,7 @@ def draw_in_a_loop(key):
     return jax.lax.scan(body, 0.0, jnp.arange(2))[0]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("use", "is_key"),
     [
@@ -212,6 +214,7 @@ def test_a_uint32_pair_is_a_key_only_if_the_loss_uses_it_as_one(use, is_key):
     assert_close(oa.batch_loss(loss)(1.0, rows, pair), np.mean(seen))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("generator", ["threefry2x32", "rbg", "unsafe_rbg"])
 @pytest.mark.parametrize("count", [None, 2])
 def test_raw_keys_of_any_generator_are_folded_as_typed_ones_are(generator, count):
@@ -227,6 +230,7 @@ def test_raw_keys_of_any_generator_are_folded_as_typed_ones_are(generator, count
         assert found[0] == found[1] != pytest.approx(loss(1.0, np.ones(3), typed))
 
 
+@pytest.mark.heavy
 def test_two_unsigned_integers_do_not_make_a_loss_random():
     def loss(x, rows, ends):
         return jnp.mean((x - rows * (ends[1] - ends[0])) ** 2)

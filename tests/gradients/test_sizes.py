@@ -67,6 +67,7 @@ def said_by(tx, lengths=(BATCH,), loop="one jit", data=None):
     return said
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("loop", LOOPS)
 def test_each_wrong_size_is_named_once_with_the_true_one(loop):
     assert said_by(oa.adaspider(N, BATCH), loop=loop) == []
@@ -85,6 +86,7 @@ def test_every_method(method):
     assert "batch_size=1," in said_by(method.build(N, 1))[0]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "tx",
     [
@@ -124,6 +126,7 @@ def test_the_online_variant_is_quiet():
     assert said == []
 
 
+@pytest.mark.heavy
 def test_flax_loops():
     helper = oa.value_and_grad_from_state(lambda model, x: loss_fn(model.kernel[...], x))
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
@@ -200,6 +203,7 @@ def test_two_models_of_one_shape_are_not_confused():
     assert said == []
 
 
+@pytest.mark.heavy
 def test_an_estimate_that_was_never_used_is_not_held_against_a_later_run():
     unused = functools.partial(
         oa.value_and_grad_from_state(loss_fn), START, DATA[:3], data=DATA[:9]

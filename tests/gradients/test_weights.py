@@ -72,6 +72,7 @@ def run(step, tx, data=DATA, place=lambda tree: tree, w=W):
     return seen
 
 
+@pytest.mark.heavy
 def test_steps_are_unbiased_and_a_batch_without_weight_changes_nothing(method):
     tx = method.build()
     # With no refresh, the helper does not read the data's weights.
@@ -87,6 +88,7 @@ def test_the_helper_with_a_loader(options):
     assert_close(run(step, tx, LOADER), reference(METHODS["adaspider"]))
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("style", ["shard_map", "axis_name", "plain"])
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
@@ -116,6 +118,7 @@ def test_the_loss_of_a_batch_without_weight_is_zero():
 solve = functools.partial(oa.minimize, method=oa.auto_spider, tol=1e-7, max_passes=400)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("data", "options"),
@@ -163,6 +166,7 @@ def test_without_weight_fn_fit_takes_all_the_rows_at_once(data):
     assert_close(result.params, minimum(POSITIVE if data is POSITIVE else DATA), 1e-5)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_dropout_is_not_mistaken_for_weights(dtype):
     def dropped(w, batch, key):

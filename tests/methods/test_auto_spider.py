@@ -17,6 +17,7 @@ from optax_adaspider.experiments.logistic import logistic_loss
 solve = functools.partial(oa.minimize, method=oa.auto_spider)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 1e-2)])
@@ -49,6 +50,7 @@ def linear_model(name):
     return loss
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("batch_size", [1, 32, 512])
 @pytest.mark.parametrize("name", LOSSES)
@@ -76,6 +78,7 @@ def test_the_metric_copes_with_unscaled_features():
     assert solve(linear_model("squares"), np.zeros(10), (features, targets), tol=1e-3).converged
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("batch_size", [4, N])
 def test_it_stays_at_the_minimum_long_after_float32_has_converged(batch_size):

@@ -29,6 +29,7 @@ from support.problem import (
 import optax_adaspider as oa
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("clipping", [{}, {"max_norm": 1.0}, {"max_norm": 0.3}], ids=str)
 def test_plain_gradients_in_a_train_state_with_weight_decay(clipping):
     settings = {"learning_rate": 0.05, "weight_decay": 0.1, **clipping}
@@ -43,6 +44,7 @@ def test_plain_gradients_in_a_train_state_with_weight_decay(clipping):
     assert_follows_reference(seen, method, gradient=lambda *each: 9 * gradient(*each))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("exact", [False, True])
 def test_without_its_correction_mars_is_adamw_even_on_a_whole_equinox_model(exact):
     model = eqx.nn.MLP(8, 1, 4, 1, jnp.tanh, key=jax.random.key(0))
@@ -111,6 +113,7 @@ def test_the_state_has_one_more_copy_of_the_params_than_adamw_s(exact):
     assert 1000 <= ours - theirs <= 1002
 
 
+@pytest.mark.heavy
 def test_minimize_counts_the_second_gradient():
     for name, steps in (("mars", 24), ("mars_exact", 12), ("storm", 12)):
         options = {"method": METHODS[name].build(), "batch_size": 16, "max_passes": 4, "tol": 0}

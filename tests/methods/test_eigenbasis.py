@@ -64,6 +64,7 @@ def test_kernels_long_axes_and_a_small_leaf():
     assert state.metric.dense_block.elimination.shape[1:] == (3, 3)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(("shape", "axis"), [((7, 5), 1), ((5, 7), 0)])
 def test_a_bias_along_either_axis_of_its_kernel(shape, axis):
@@ -72,6 +73,7 @@ def test_a_bias_along_either_axis_of_its_kernel(shape, axis):
     assert np.any(state.metric.feature_means[0].means[-1])
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("is_table", [False, True])
 def test_a_long_vector_has_a_thin_basis_unless_it_is_a_table(is_table):
     features = np.eye(40)[np.arange(N) % 40] if is_table else columns(40)
@@ -132,6 +134,7 @@ def test_the_pairs_keep_to_their_budget_and_an_own_loop_has_none(size, pairs):
     assert added < constants.PAIR_BUDGET or pairs == constants.FEWEST_PAIRS
 
 
+@pytest.mark.heavy
 def test_a_bias_with_no_effect_stays_where_it_is():
     def loss(layer, batch):
         hidden = batch[0] @ layer["kernel"] + layer["bias"][None]

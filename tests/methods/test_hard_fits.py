@@ -29,6 +29,7 @@ def polished(loss_fn, params, data):
     return scipy.optimize.minimize(value_and_grad, params, (data,), jac=True, tol=1e-12).fun
 
 
+@pytest.mark.heavy
 def test_huber_with_every_residual_in_the_linear_part():
     def huber(w, batch):
         return optax.huber_loss(batch[0] @ w, batch[1]).mean()
@@ -108,6 +109,7 @@ def test_timestamps_in_float32(unit):
         fit(squares, np.zeros(2, "f"), (features * np.float32(1e10), data[1]))
 
 
+@pytest.mark.heavy
 def test_a_lasso_with_far_more_columns_than_rows():
     generator = np.random.default_rng(1)
     features = generator.normal(size=(50, 1200))
@@ -145,6 +147,7 @@ def test_a_simplex_on_raw_columns():
         assert result.loss == pytest.approx(float(squares(best, data)), rel=1e-6)
 
 
+@pytest.mark.heavy
 def test_a_group_lasso_on_raw_columns_meets_its_optimality_conditions():
     for data in map(raw_table, range(3)):
         result = fit(

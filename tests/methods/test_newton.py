@@ -103,6 +103,7 @@ def test_float32_solves_columns_whose_hessian_it_cannot_hold():
     assert_close(result.params[1:], expected[1:], 1e-3)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("seed", range(4))
 def test_bounds_on_correlated_columns_are_met_exactly(seed):
     generator = np.random.default_rng(seed)
@@ -165,6 +166,7 @@ def test_refusals(options, words):
         oa.newton().update(1.0, oa.newton().init(1.0), 1.0)
 
 
+@pytest.mark.heavy
 def test_extra_arguments_and_grad_are_read_as_optax_lbfgs_reads_them():
     def loss(x, penalty):
         return (x - 3) ** 2 + penalty * x**2
@@ -187,6 +189,7 @@ def test_fit_knows_it_however_it_got_its_penalty():
         assert inner.converged and inner.passes == outer.passes and inner.distance < 1e-6
 
 
+@pytest.mark.heavy
 def test_in_chunks_its_working_memory_holds_no_value_for_each_row():
     def scratch(rows):
         def solved(data):

@@ -20,6 +20,7 @@ SELF_TUNING = [oa.auto_spider, oa.preconditioned_spider]
 MOVES = {"broadcast_in_dim", "concatenate", "reshape", "slice"}
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("factory", SELF_TUNING)
 def test_the_operations_do_not_grow_with_like_blocks(factory):
     def operations(blocks):
@@ -101,6 +102,7 @@ def test_packing_loses_nothing(as_one_vector, padded_to, monkeypatch):
     chex.assert_trees_all_equal_shapes_and_dtypes(packed, layout.zeros())
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("penalty", [None, oa.penalties.l1(0.05), oa.penalties.group_lasso(0.05)])
 @pytest.mark.parametrize("limit", [None, 4], ids=["auto_spider", "eigenbasis"])
@@ -122,6 +124,7 @@ def test_the_iterates_do_not_depend_on_how_leaves_are_packed(limit, penalty, mon
     assert_close(run(1, 0), flat, 1e-9)
 
 
+@pytest.mark.heavy
 def test_no_method_compiles_after_its_first_eager_steps(method, compilations):
     tx, params = method.build(), to_params(START)
     step, state = make_step(tx), tx.init(params)

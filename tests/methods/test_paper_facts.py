@@ -26,6 +26,7 @@ from optax_adaspider.experiments.datasets import load_binary
 from optax_adaspider.experiments.logistic import logistic_loss
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("seed", range(4))
 def test_steps_are_bounded_and_the_step_size_never_rises(seed):
     generator = np.random.default_rng(seed)
@@ -68,6 +69,7 @@ def test_the_estimate_is_unbiased_and_obeys_lemma_1(seed):
     assert np.mean((errors**2).sum(axis=1)) <= second_moment + old_error @ old_error
 
 
+@pytest.mark.heavy
 def test_a1a_reaches_1e_9_in_30_passes(public_data):
     a1a = load_binary("a1a", data_dir=public_data)
     result = oa.minimize(

@@ -48,6 +48,7 @@ def by_helper(params, batch, state):
     return oa.value_and_grad_from_state(loss_fn)(params, batch, state=state, data=DATA)[1]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("compile_update", [jax.jit, lambda update: update], ids=["jit", "eager"])
 @pytest.mark.parametrize("factory", FACTORIES)
 def test_plain_gradients_warn_once(factory, compile_update):
@@ -55,6 +56,7 @@ def test_plain_gradients_warn_once(factory, compile_update):
     assert len(said) == 1 and "value_and_grad_from_state" in said[0]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("gradient", [by_hand, by_helper])
 @pytest.mark.parametrize("factory", FACTORIES)
 def test_a_correct_loop_that_is_compiled_in_parts_converges_in_silence(factory, gradient):

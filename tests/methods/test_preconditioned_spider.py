@@ -52,6 +52,7 @@ def raw_table(link, seed, rows=512):
     return features, np.asarray(LINKS[link][1](scores)) + noise / 10, scores
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-7), ("float32", 1e-3)])
 @pytest.mark.parametrize("link", LINKS)
@@ -71,6 +72,7 @@ def test_a_change_in_the_estimate_s_last_digit_is_no_pair(ulps):
     assert state[1].num_pairs == (ulps > 1)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-7), ("float32", 2e-3)])
 def test_repeated_constant_and_empty_columns(dtype, tolerance):
     for seed in range(5):
@@ -82,6 +84,7 @@ def test_repeated_constant_and_empty_columns(dtype, tolerance):
         assert result.params[-1] == 0
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("batch_size", [1, 128, 512])
 def test_any_batch_size(batch_size):
@@ -150,12 +153,14 @@ def test_flat_directions_stay_small_and_a_column_in_tiny_units_is_fitted(unit, b
     assert abs(result.params["shift"]) < abs(result.params["kernel"]).max() / 10
 
 
+@pytest.mark.heavy
 def test_the_dense_metric_does_not_see_how_the_params_are_split():
     tx = oa.preconditioned_spider(N, BATCH)
     as_vector = iterates(tx, START, loss_fn=lambda x, b: loss_fn({"b": x[:1], "w": x[1:]}, b))
     assert_close(as_vector, iterates(tx))
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("limit", [None, 8])
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
@@ -220,6 +225,7 @@ def test_minimize_stops_at_a_nan_that_going_back_does_not_cure():
     assert_close(result.loss, loss_fn(result.params, DATA))
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("limit", [None, 16], ids=["dense", "eigenbasis"])
 def test_it_fits_a_smooth_network_far_better_than_auto_spider(limit):

@@ -87,6 +87,7 @@ def constraints_of(states):
     return np.array(safeguard.without_constraint(states[1].safeguard)[1])
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", METHODS)
 def test_bounds(name):
@@ -107,6 +108,7 @@ def test_bounds_keep_the_metric_that_raw_columns_need():
         np.testing.assert_allclose(found * units, least_in_box(x, y, units), atol=2e-5)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", SETS)
 @pytest.mark.parametrize("name", ["dense", "eigenbasis", "diagonal"])
@@ -133,6 +135,7 @@ def test_rounding_is_not_taken_for_a_constraint(name, dtype):
     assert np.all(constraints_of(states) == NO_CONSTRAINT)
 
 
+@pytest.mark.heavy
 def test_a_held_entry_goes_downhill_and_the_others_follow_the_metric():
     w, v, updates, states = run(METHODS["dense"], in_box, jnp.zeros(SIZE), problem(0))
     w, v, updates = (np.reshape(each, (-1, SIZE)) for each in (w, v, updates))
@@ -155,6 +158,7 @@ def test_a_coupled_set_gets_the_euclidean_step_with_momentum():
         np.testing.assert_allclose(updates[t], expected, rtol=1e-9)
 
 
+@pytest.mark.heavy
 def test_the_metric_returns_once_a_coupled_set_no_longer_binds():
     tx, data = METHODS["dense"], problem(0)
     w, *_, states = run(tx, SETS["ball"], jnp.zeros(SIZE), data)

@@ -42,6 +42,7 @@ def page():
     return recipe("own_method.md")
 
 
+@pytest.mark.heavy
 def test_page(page):
     params, states = trajectory(page["page"](N, BATCH, RATE, jax.random.key(3)), indices=INDICES)
     refreshes = [True, *np.array(states[0].steps_until_refresh == 0)]
@@ -108,6 +109,7 @@ def test_a_train_state_tells_the_rule_of_refreshes(page):
     assert_close(to_vector(end), drive(sarah_reference, INDICES)[-1])
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("name", "settings"),
@@ -132,6 +134,7 @@ def test_saga(page):
         x, table[rows] = x + expected, gradients
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("is_dynamic", [False, True], ids=["fixed", "dynamic"])
 def test_a_scale_inside_the_loss_leaves_the_steps_as_they_are(is_dynamic):
     scaled = recipe("mixed_precision.md")["scale_gradient"] if is_dynamic else optax.scale_gradient

@@ -66,6 +66,7 @@ def test_the_tolerance_is_well_above_what_rounding_does_to_the_reference(method)
         assert_close(expected(method, gradient=rounded), exact, method.tolerance / 5)
 
 
+@pytest.mark.heavy
 def test_drift_brings_refreshes_forward():
     def refreshes(**settings):
         _, states = trajectory(oa.adaspider(N, BATCH, **settings))
@@ -93,6 +94,7 @@ def test_random_refreshes_match_a_reference_given_the_same_coins(estimator):
     assert_close(to_vector(params), seen)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("estimator", "steps"),
     [(oa.spider_estimator, references.spider_steps), (oa.svrg_estimator, references.svrg_steps)],
@@ -113,6 +115,7 @@ def test_a_growing_estimate_does_not_raise_its_own_limit_on_drift():
     assert due == [False] * 5 + [True]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", ["auto_spider", "preconditioned_spider"])
 def test_momentum_is_damped_where_the_curvature_is_negative(name):
     def loss(x, rows):
@@ -127,6 +130,7 @@ def test_momentum_is_damped_where_the_curvature_is_negative(name):
     assert_close(points, expected(method, gradient=slope, x=start), 1e-8)
 
 
+@pytest.mark.heavy
 def test_the_pairs_enter_the_dense_metric_alike_whatever_the_buffer(monkeypatch):
     monkeypatch.setattr(constants, "BUFFERED_PAIRS", 2)
     method, indices = METHODS["preconditioned_spider"], draw_indices(45, 7)

@@ -41,6 +41,7 @@ def test_the_steps_that_are_refreshes(schedule, expected):
     assert refresh_steps(oa.spider_estimator(N, BATCH, refresh_every=schedule)) == expected
 
 
+@pytest.mark.heavy
 @pytest.mark.needs_refresh
 @pytest.mark.parametrize("period", [1, 4])
 def test_a_constant_schedule_takes_the_steps_of_the_number(method, period):
@@ -73,6 +74,7 @@ def test_wrappers_count_whole_steps():
     assert_close(iterates(injected(N, BATCH, refresh_every=growing)), iterates(tx))
 
 
+@pytest.mark.heavy
 def test_a_checkpoint_keeps_the_count():
     tx, params = oa.preconditioned_spider(N, BATCH, refresh_every=growing), to_params(START)
     state = jax.tree.map(lambda x: x[-1], trajectory(tx)[1])

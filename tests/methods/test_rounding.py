@@ -34,6 +34,7 @@ def final_loss(dtype="float32", bits=23, seed=0):
 least_loss = functools.cache(final_loss)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("dtype", "bits", "gap"), [("float32", 10, 5e-6), ("float32", 7, 1e-4), ("float16", 23, 1.5e-4)]

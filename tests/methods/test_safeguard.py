@@ -63,6 +63,7 @@ def make_run(tx, loss_fn, hands_over, **extra):
     return run
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("hands_over", [True, False], ids=["full_value", "slopes alone"])
 @pytest.mark.parametrize("name", METHODS)
@@ -77,6 +78,7 @@ def test_the_accepted_loss_never_rises(name, hands_over):
     assert max(rises) <= 1e-12
 
 
+@pytest.mark.heavy
 def test_a_batch_s_value_changes_nothing():
     tx, arguments = oa.preconditioned_spider(ROWS, BATCH), (np.zeros(COLUMNS), *random_problem(1))
     plain, with_value = (
@@ -120,6 +122,7 @@ def test_backtracking_and_rollbacks_match_the_reference(name, hands_over, streng
     assert retreats and (undone or name == "diagonal")
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", METHODS)
 def test_a_step_that_is_lost_to_rounding_grows(name):
     tx, start = METHODS[name](ROWS, BATCH), np.full(COLUMNS, 5.0)
@@ -209,6 +212,7 @@ def test_the_rounding_of_a_loss_that_cancels_is_not_taken_for_a_rise():
     assert judged(loss, 0.0, 1.0, noise=1e-6) is not None
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("metric", METHODS)
 def test_a_blow_up_is_undone_where_its_limit_overflows_too(metric):
     tx, start = METHODS[metric](ROWS, BATCH), jnp.ones(COLUMNS, jnp.float32)
@@ -235,6 +239,7 @@ def test_going_back_restores_an_entry_far_smaller_than_the_step(factory):
     assert state[1].safeguard.accepted_loss == 1
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.parametrize(("batch_size", "refresh_every"), [(ROWS, 1), (16, 2)])

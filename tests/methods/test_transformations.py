@@ -22,6 +22,7 @@ from support.problem import (
 import optax_adaspider as oa
 
 
+@pytest.mark.heavy
 def test_the_float32_accumulator_keeps_growing_for_1e8_steps():
     tx, steps = oa.scale_by_adaspider(10), 10**8
     update = jnp.full((), 0.7, jnp.float32)
@@ -35,6 +36,7 @@ def test_the_float32_accumulator_keeps_growing_for_1e8_steps():
     np.testing.assert_allclose(state.accumulated_norm, 0.49 * steps, rtol=1e-4)
 
 
+@pytest.mark.heavy
 @pytest.mark.needs_refresh
 def test_the_schedule_outlives_every_step_counter(method):
     """Counters at their largest value change neither the refreshes nor the iterates' health."""
@@ -75,6 +77,7 @@ def test_more_samples_than_int32_holds():
     np.testing.assert_allclose(optax.tree.get(state, "step_size"), 5e11**-0.5, rtol=1e-5)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("probability", [0.05, 0.5, 1.0])
 def test_random_refreshes_are_independent_coin_flips(probability):
     def flips(seed):

@@ -128,6 +128,7 @@ def test_every_iterate_is_feasible_from_an_infeasible_start_in_float32(method):
     assert (points[1:, 0] == np.float32(0.3)).all()
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("factory", [oa.auto_spider, oa.preconditioned_spider, oa.adasvrg])
 def test_a_long_rest_at_a_vertex(factory):
     tx = factory(N, BATCH, penalty=OTHERS["simplex"])
@@ -145,6 +146,7 @@ def test_the_accumulator_and_the_drift_rule_read_the_mapping():
     assert states[0].drift.squared_norm_at_refresh[-1] < 1e-6
 
 
+@pytest.mark.heavy
 def test_complex_entries_shrink_in_modulus():
     def distance(z, batch):
         return jnp.mean(jnp.sum(jnp.abs(z[None] - batch) ** 2, axis=1)) / 2
@@ -156,6 +158,7 @@ def test_complex_entries_shrink_in_modulus():
     )
 
 
+@pytest.mark.heavy
 def test_unpenalised_entries_cross_zero_within_one_step():
     """There are more of them than one step may pin and free again."""
     tx, start = oa.preconditioned_spider(N, penalty=penalties.l1(0)), np.full(50, 1e-9)
@@ -163,6 +166,7 @@ def test_unpenalised_entries_cross_zero_within_one_step():
     assert_close(update, -1e-4 / 50**0.5, 1e-12)
 
 
+@pytest.mark.heavy
 def test_a_solution_is_the_splitting_s_fixed_point_however_early_it_stops(monkeypatch):
     monkeypatch.setattr(constants, "ADMM_ITERATIONS_PER_ROUND", 1)
     monkeypatch.setattr(constants, "MAX_ADMM_ROUNDS", 1)

@@ -17,6 +17,7 @@ PARAMS = {"layer": {"kernel": np.array([[3.0, -4.0], [0.3, 0.4]]), "bias": np.on
 fit = functools.partial(oa.minimize, loss_fn, to_params(START), DATA, batch_size=BATCH)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("penalty", "value", "kernel"),
     [
@@ -77,6 +78,7 @@ def test_bad_traced_settings_show_as_nan():
     assert np.isnan(jax.jit(lambda s: box(s, 0).prox(np.ones(2), 1.0))(1.0)).all()
 
 
+@pytest.mark.heavy
 def test_minimize_finds_the_penalty_wherever_it_was_given():
     right = fit(penalty=l1(0.05), max_passes=300)
     assert right.converged and (to_vector(right.params) == 0).any()
@@ -146,6 +148,7 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize("make", [functools.partial(oa.adaspider, N, 8), oa.newton])
 def test_a_ready_method_s_penalty_is_found_however_it_is_wrapped(make, wrapper):

@@ -51,6 +51,7 @@ def test_lasso_and_elastic_net(factory, data, alpha):
         assert_close(result.loss, whole, 1e-6)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @self_tuning
 def test_l1_logistic_regression(factory):
@@ -68,6 +69,7 @@ def plain_squares(w, batch):
     return jnp.mean((batch[0] @ w.ravel() - batch[1]) ** 2) / 2
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("factory", "data"),
     [(oa.auto_spider, (SCALED, Y)), (oa.preconditioned_spider, (RAW, PROGRESS))],
@@ -87,6 +89,7 @@ def test_non_negative_and_bounded_least_squares(factory, data):
         )
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @self_tuning
 @pytest.mark.parametrize("shape", ["ball", "simplex"])
@@ -108,6 +111,7 @@ def test_projections(factory, shape):
     assert_close(result.params, right.x, 1e-6)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @self_tuning
 def test_group_lasso_meets_its_optimality_conditions(factory):

@@ -46,6 +46,7 @@ def assert_matches(found, right, lower, upper):
         np.testing.assert_array_equal(found == exact, right == exact)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", BOUNDS)
 def test_the_dense_metric_agrees_with_scipy_on_raw_columns(name):
     units, (lower, upper), features = 2.0 ** np.arange(-10, 14, 3), BOUNDS[name], X + 2
@@ -55,6 +56,7 @@ def test_the_dense_metric_agrees_with_scipy_on_raw_columns(name):
     assert_matches(result.params * units, by_scipy(lower, upper, features), lower, upper)
 
 
+@pytest.mark.heavy
 @pytest.mark.needs_refresh
 def test_every_method_finds_the_exact_zeros_and_bounds(method):
     if method.factory is oa.adasvrg and method.settings:  # At a fixed rate it cannot settle.

@@ -61,6 +61,7 @@ def test_the_api_pages_show_every_public_name():
     assert set(re.findall(r"^::: optax_adaspider\.(.+)", text, flags=re.MULTILINE)) == names
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_docstring_examples(name):
     names = {"oa": oa, "jax": jax, "jnp": jnp, "optax": optax}

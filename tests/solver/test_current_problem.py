@@ -245,6 +245,7 @@ def test_a_loss_with_the_same_callback_compiles_once(compilations):
     assert not compilations
 
 
+@pytest.mark.heavy
 def test_a_loss_that_cannot_be_lowered_alone_is_compiled_anew():
     settings = Settings()
 
@@ -327,6 +328,7 @@ def test_a_penalty_of_partial_functions_is_seen_to_change():
         assert oa.minimize(loss, 5.0, ROWS, penalty=penalty).params == settings.target
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("size", [300, 3])
 @pytest.mark.parametrize("call", [oa.fit, functools.partial(oa.solve, method=oa.auto_spider)])
@@ -357,6 +359,7 @@ def effects_loss(x, batch):
     return jnp.mean(jnp.logaddexp(0, x[batch[0] % len(x)] * batch[1])) + 1e-3 * x @ x
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "call",
     [

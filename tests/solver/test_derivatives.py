@@ -45,6 +45,7 @@ def solved(features, target):
     return jax.jit(jax.jacfwd(minimum))(0.0) / len(features)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 def test_the_linear_solve_does_not_see_units_or_vouch_for_what_has_no_solution(path):
     units = np.logspace(-6, 9, 8)
@@ -71,6 +72,7 @@ def squares(w, batch, scale):
     return jnp.mean((batch[0] @ w - scale * batch[1]) ** 2)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 def test_a_projection_on_correlated_columns_in_both_modes_and_by_its_offset(path):
     features = (X + 3 * X[:, :1]) * np.logspace(0, 1.5, 8)[None]

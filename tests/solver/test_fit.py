@@ -44,6 +44,7 @@ def true_distance(w, features=X, targets=Y):
     return np.sqrt(rows.sum(0) @ np.linalg.solve(len(rows) * np.cov(rows.T, ddof=0), rows.sum(0)))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("seed", range(8))
 def test_rescaling_the_loss_and_the_columns_changes_neither_fit_nor_verdict(seed):
     time, height, scale, *units = 10 ** np.random.default_rng(seed).uniform(-8, 8, 7)
@@ -60,6 +61,7 @@ def test_rescaling_the_loss_and_the_columns_changes_neither_fit_nor_verdict(seed
         assert linear.converged and true_distance(linear.params * np.array(units) / height) < 2e-3
 
 
+@pytest.mark.heavy
 def test_the_distance_is_that_in_sandwich_standard_errors_whatever_the_kind_of_data():
     point = np.linalg.lstsq(X, Y)[0] + np.array([0.02, -0.05, 0, 0.03])
     loader = [(X[:150], Y[:150]), (X[150:], Y[150:])]
@@ -71,6 +73,7 @@ def test_the_distance_is_that_in_sandwich_standard_errors_whatever_the_kind_of_d
     assert narrow.distance == pytest.approx(true_distance(point), rel=1e-3)
 
 
+@pytest.mark.heavy
 def test_weights_terms_and_bounds_count_only_what_they_should():
     point, kept = np.array([1.0, -2, 0.4, 0]), np.arange(400) < 300
 
@@ -90,6 +93,7 @@ def test_weights_terms_and_bounds_count_only_what_they_should():
     assert found == pytest.approx(true_distance(point[:3], X[:, :3]), rel=1e-9)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("penalty", "method"),
@@ -155,6 +159,7 @@ def test_what_is_no_minimum_is_not_converged_and_is_named(loss_fn, start, data, 
     assert not oa.solve(loss_fn, start, data, method=oa.newton()).converged
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_redundant_and_unused_params_do_not_hide_a_minimum(dtype):
@@ -169,6 +174,7 @@ def test_redundant_and_unused_params_do_not_hide_a_minimum(dtype):
     assert oa.fit(softmax, np.zeros((4, 3), dtype), (features, np.digitize(Y, [0, 2]))).converged
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_gradient_that_has_rounded_to_zero_in_a_tail_is_no_minimum(dtype):
     for rows in (1, 2, 5):
@@ -241,6 +247,7 @@ def test_a_level_seen_once_converges():
     np.testing.assert_allclose(result.params, np.linalg.lstsq(features, Y)[0], atol=1e-7)
 
 
+@pytest.mark.heavy
 def test_a_level_seen_once_converges_in_chunks_too():
     features = np.c_[X, np.arange(400) == 7]
     result = oa.fit(
@@ -250,6 +257,7 @@ def test_a_level_seen_once_converges_in_chunks_too():
     np.testing.assert_allclose(result.params, np.linalg.lstsq(features, Y)[0], atol=1e-3)
 
 
+@pytest.mark.heavy
 def test_a_loss_that_couples_rows_converges_with_no_distance():
     def cox(w, batch):
         scores = batch[0][jnp.argsort(batch[1])] @ w

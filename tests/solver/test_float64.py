@@ -59,6 +59,7 @@ def test_a_minimum_that_float32_cannot_hold_is_not_converged_and_says_what_to_ce
     assert result.distance == pytest.approx(true_distance(result.params, data[1]), rel=0.2)
 
 
+@pytest.mark.heavy
 def test_float32_does_not_take_a_weak_direction_for_a_symmetry():
     data = trend(1)
     line = np.float32([*np.polyfit(YEAR, data[1], 1)[::-1], 0])
@@ -78,6 +79,7 @@ def with_noise(w, batch):
     return squares(w + jax.random.normal(jax.random.key(0), w.shape, w.dtype), batch)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("loss_fn", "dtype"),
     [
@@ -229,6 +231,7 @@ def test_rare_words_under_an_l1_term_do_not_run_off():
     assert oa.fit(loss_fn, start, (words, signs), penalty=penalty).converged
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("groups", [600, 150, 10])
 def test_a_scale_that_collapses_on_one_group_is_no_exact_fit(groups):

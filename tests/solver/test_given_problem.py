@@ -37,6 +37,7 @@ def tied_loss(model, batch):
     return jnp.mean((predicted[:, 0] - batch[1]) ** 2)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("solver", [oa.fit, oa.minimize, oa.solve])
 def test_a_shared_kernel_is_one_param_and_stays_shared(solver):
@@ -53,6 +54,7 @@ def test_where_it_could_not_stay_shared_it_is_refused():
         oa.covariance(tied_loss, Tied(), DATA)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [None, oa.auto_spider])
 @pytest.mark.parametrize(
@@ -108,6 +110,7 @@ def test_another_spelling_takes_the_same_steps(solver, plain, other):
     chex.assert_trees_all_equal(first.params, second.params)
 
 
+@pytest.mark.heavy
 def test_the_solver_leaves_the_default_of_your_own_loop_as_it_was():
     before = jax.tree.structure(SMALL_FACTORS(600, 20).init(START))
     result = oa.minimize(ridge, START, DATA, method=SMALL_FACTORS, max_passes=2)

@@ -62,6 +62,7 @@ def test_another_order_and_another_basis_give_the_same_fit(loss_fn, dtype):
         np.testing.assert_allclose(matrix @ np.asarray(other.params), plain.params, atol=tolerance)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @DTYPES
 @pytest.mark.parametrize("method", [oa.newton, oa.preconditioned_spider])
@@ -155,6 +156,7 @@ def test_minimize_and_solve_agree(loss_fn, start, is_minimum):
         assert found.converged == is_minimum
 
 
+@pytest.mark.heavy
 def test_terms_that_cancel_are_blamed_on_rounding():
     def negative_binomial(p, counts):
         size = jnp.exp(p[1])

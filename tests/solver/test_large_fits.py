@@ -54,6 +54,7 @@ def took_full_batch_steps(result):
     return np.count_nonzero(np.diff(steps) == 1) >= 8
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("form", ["arrays", "loader", "weights", "float32"])
 def test_a_ridge_just_above_the_dense_limit_is_solved(form):
@@ -133,6 +134,7 @@ def test_a_layer_that_is_written_as_an_entrywise_product_is_a_network_too():
     assert "preconditioned_spider" in result.message and not rings_of(result.state)
 
 
+@pytest.mark.heavy
 def test_a_network_takes_no_full_batch_steps_unless_asked():
     model = nn.Sequential([nn.Dense(2), nn.tanh, nn.Dense(1)])
 
@@ -154,6 +156,7 @@ def test_results_that_a_callback_keeps_resume_as_if_the_run_had_not_stopped():
         chex.assert_trees_all_equal(fit(resume=earlier).params, whole.params)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("place", [(Problem, "evaluate", 6), (stretches, "take_steps", 2)])
 def test_ctrl_c_in_a_step_leaves_a_result_that_resumes(place, monkeypatch):

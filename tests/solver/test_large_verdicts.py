@@ -56,6 +56,7 @@ def assessed(loss_fn, params, data, **options):
     return oa.fit(loss_fn, params, data, method=optax.set_to_zero(), max_passes=1, **options)
 
 
+@pytest.mark.heavy
 def test_the_preconditioner_estimates_the_noise_and_the_hessian():
     problem = build_problem(Objective(squares, ()), START, DATA, Reading())
     point = np.r_[minimum()["effects"], minimum()["w"]]
@@ -126,6 +127,7 @@ def test_a_start_at_the_minimum_has_converged_even_with_groups_of_one_row():
     assert not assessed(unpenalised, off, DATA).converged
 
 
+@pytest.mark.heavy
 def test_solve_measures_the_distance_too():
     """The loss is so small that any gradient norm is below 1e-6."""
 
@@ -236,6 +238,7 @@ def test_one_param_runs_off_in_a_dense_block_whose_others_have_a_ridge(depth):
     assert oa.fit(loss_fn, jax.tree.map(np.zeros_like, start), data).converged
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("size", "log_mean", "overdispersion"), [(1200, 4, 0.7), (1200, 10, 1), (300, 0.5, 0)]

@@ -31,6 +31,7 @@ def test_params_that_cannot_be_copied_are_refused():
         oa.minimize(effects, np.broadcast_to(0.0, 2**45), (IDS, Y))
 
 
+@pytest.mark.heavy
 def test_l_bfgs_is_refused_before_the_probe_and_its_cure_works(monkeypatch):
     monkeypatch.setattr(memory, "machine_bytes", lambda: 30 * 8 * 2000)
     with monkeypatch.context() as patch:

@@ -44,6 +44,7 @@ def test_a_start_that_meets_tol():
     assert result.converged and result.steps == 0 and causes(result) == ["No step"]
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [oa.auto_spider, functools.partial(oa.svrg, learning_rate=0.05)])
 @pytest.mark.parametrize(("dtype", "tol"), [("float32", 1e-9), ("float64", 1e-18)])
@@ -56,6 +57,7 @@ def test_it_stops_at_the_rounding_floor(dtype, tol, method):
     assert solve(*problem, method=method, tol=0, max_passes=250).passes > 248
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("strength", [0.1, 0.3, 5.0])
@@ -68,6 +70,7 @@ def test_a_kink(strength, dtype):
     assert causes(result) == ["kink"] and "penalty" in result.message
 
 
+@pytest.mark.heavy
 def test_frozen_leaves_are_named():
     def loss(params, batch):
         return squares(params["w"], (batch[0], batch[1] - params["c"]))

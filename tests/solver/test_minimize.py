@@ -66,6 +66,7 @@ def test_iterates_match_the_reference(method, reshuffle):
     assert_close(result.loss, loss_fn(result.params, DATA))
 
 
+@pytest.mark.heavy
 def test_sampling_is_uniform_with_replacement_or_reshuffled():
     sampled = batches_seen(batch_size=48, max_passes=100).ravel()
     counts = np.bincount(sampled, minlength=N)
@@ -86,6 +87,7 @@ def test_passes_follow_their_definition():
     assert solve(method=optax.sgd(0.1), max_passes=2.5).history.passes.tolist() == [0, 1, 2, 2.5]
 
 
+@pytest.mark.heavy
 def test_it_stops_at_the_first_small_true_gradient():
     result = solve(tol=1e-2)
     assert result.converged and result.stop_reason == "converged"
@@ -99,6 +101,7 @@ def test_the_defaults_converge():
     assert oa.minimize(loss_fn, PARAMS, DATA, tol=1e-4).converged
 
 
+@pytest.mark.heavy
 def test_the_key_decides_the_run():
     def final(key):
         return to_vector(solve(key=key, max_passes=5).params).tolist()
@@ -107,6 +110,7 @@ def test_the_key_decides_the_run():
     assert final(None) == final(0)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [oa.adaspider, oa.auto_spider, optax.adam(0.1)])
 def test_a_second_call_compiles_nothing(method, compilations):
@@ -122,6 +126,7 @@ def test_a_second_call_compiles_nothing(method, compilations):
     assert not compilations
 
 
+@pytest.mark.heavy
 def test_a_sweep_of_learning_rates_compiles_once(compilations):
     slow = solve(method=functools.partial(oa.svrg, learning_rate=0.01), max_passes=5)
     compilations.clear()
@@ -168,6 +173,7 @@ def test_the_callback_sees_each_measurement_and_can_stop():
     assert seen == result.history.passes.tolist()
 
 
+@pytest.mark.heavy
 def test_ctrl_c_keeps_the_last_result_and_resumes():
     timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
     previous_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -185,6 +191,7 @@ def test_ctrl_c_keeps_the_last_result_and_resumes():
     chex.assert_trees_all_equal(resumed.params, whole.params)
 
 
+@pytest.mark.heavy
 def test_divergence_keeps_the_last_finite_point():
     def loss(x, batch):
         return jnp.mean((x - batch) ** 2)
@@ -212,11 +219,13 @@ def test_the_progress_bar_is_for_those_who_watch(capsys, monkeypatch):
     assert "gradient_norm" in capsys.readouterr().err
 
 
+@pytest.mark.heavy
 def test_ready_transformations():
     ready = oa.minimize(loss_fn, PARAMS, DATA, method=oa.adaspider(N, BATCH), max_passes=8)
     chex.assert_trees_all_equal(ready.params, solve(max_passes=8).params)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("reshuffle", [False, True])
 def test_a_batch_of_n_is_the_whole_data_set(reshuffle):
     assert solve(method=optax.lbfgs(), batch_size=N, reshuffle=reshuffle, tol=1e-8).converged
@@ -234,6 +243,7 @@ def test_results_in_a_callback_share_one_log_and_keep_their_own_history():
     assert len({sys.getsizeof(so_far.measurements) for so_far in seen}) == 1
 
 
+@pytest.mark.heavy
 def test_keys_in_args_change_at_each_step_but_not_between_the_two_points():
     draws = []
 
@@ -257,6 +267,7 @@ def dropped(params, batch, key=jax.random.key(0)):  # noqa: B008
     return squares(params, (batch[0] * keep, batch[1]))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "summed",
     [
@@ -287,6 +298,7 @@ def poisoned(value):
     return features, Y
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -316,6 +328,7 @@ def test_bad_input_names_its_cause(arguments, message):
         oa.minimize(**{"loss_fn": loss_fn, "params": PARAMS, "data": DATA, **arguments})
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

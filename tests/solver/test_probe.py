@@ -77,6 +77,7 @@ def test_any_other_loss_fails(loss):
     assert flaw_of_errors(loss) > Flaw.UNKNOWN
 
 
+@pytest.mark.heavy
 def test_a_first_fit_compiles_six_programs(compilations):
     filtered_jit(lambda: None, QUICK_BUILD)()  # Each process asks XLA once about these options.
     compilations.clear()
@@ -142,6 +143,7 @@ def test_terms_that_cancel_and_weights_in_float32_are_no_flaw(offset, dtype):
         )
 
 
+@pytest.mark.heavy
 def test_so_it_is_over_the_batch_weight_and_beside_ragged_rows(monkeypatch):
     def weighted(w, batch):
         return (batch[2] @ (batch[0] @ w - batch[1]) ** 2 + 1e-3 * w @ w) / batch[2].sum()
@@ -155,6 +157,7 @@ def test_so_it_is_over_the_batch_weight_and_beside_ragged_rows(monkeypatch):
     assert flaw_of(textbook_ridge, np.zeros(200), (1e5 * table.tocsr(), Y), (0.1,)) is Flaw.LENGTH
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("guarded", [lambda x: jnp.maximum(x, 1), lambda x: x + 1e-8])
 def test_a_guard_against_no_weight_is_no_flaw(guarded):
     def masked(w, batch):
@@ -207,6 +210,7 @@ def test_weights_are_found_under_dropout():
     assert flaw_of(weighted, ZEROS + 1, (X, Y), (jax.random.key(0),)) is Flaw.COUPLING
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16", "float32", "float64"])
 def test_rounding_is_no_flaw_and_hides_no_sum(dtype):
     def loss(w, batch, reduce=jnp.mean):
@@ -218,6 +222,7 @@ def test_rounding_is_no_flaw_and_hides_no_sum(dtype):
         assert flaw_of(functools.partial(loss, reduce=jnp.sum), start, (X, X @ exact)) is Flaw.SUM
 
 
+@pytest.mark.heavy
 def test_a_loss_that_takes_only_all_the_rows_is_solved_on_them():
     result = oa.fit(lambda w, x: jnp.mean((x @ w - Y) ** 2), ZEROS, X)
     assert result.converged
@@ -235,6 +240,7 @@ def under_jit(solver):
     return call
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("solver", [oa.fit, by_newton, under_jit(by_newton)])
 def test_the_minimum_is_that_of_the_loss_on_all_the_rows(solver):
@@ -252,6 +258,7 @@ def test_so_is_its_derivative():
     assert jax.grad(first_weight)(STRENGTH) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("reduce", [lambda total, rows: total / rows, lambda total, _: total])
 def test_a_large_cox_model_is_solved_on_all_its_rows(reduce):
@@ -326,6 +333,7 @@ def test_under_jit_such_an_index_gives_nan():
     assert not solved(IDS + 1).converged and np.isnan(solved(IDS + 1).params).all()
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("read", "rows_of_last"),

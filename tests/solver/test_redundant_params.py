@@ -92,6 +92,7 @@ def centred_scores(w, batch):
     return jnp.mean((scores[:, 0] - scores.mean(1) - batch[1]) ** 2)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(("loss_fn", "count"), [(choices, 5), (centred_scores, 2)])
 def test_newton_leaves_a_param_that_cancels_where_it_is_in_any_units(loss_fn, count):

@@ -88,6 +88,7 @@ def test_what_float32_or_a_sample_would_miss(oddity):
     assert result.converged and errors_off(result.params, features, targets) < 0.1
 
 
+@pytest.mark.heavy
 def test_a_level_with_no_event_runs_off_though_the_sample_lacks_it(samples):
     features, signs = X.copy(), np.float32(np.sign(X[:, 2] + 2 * NOISE))
     features[:, 1], signs[:2] = np.arange(ROWS) < 2, -1
@@ -96,6 +97,7 @@ def test_a_level_with_no_event_runs_off_though_the_sample_lacks_it(samples):
     assert samples[0] and not samples[-1]
 
 
+@pytest.mark.heavy
 def test_float32_does_not_drift_along_a_symmetry():
     labels = (X[:, 1:13] + _generator.gumbel(size=(ROWS, 12))).argmax(1)
 
@@ -109,6 +111,7 @@ def test_float32_does_not_drift_along_a_symmetry():
     assert result.converged and np.abs(result.params["b"]).max() < 1
 
 
+@pytest.mark.heavy
 def test_a_memory_map_gets_the_same_fit(tmp_path):
     targets = np.float32(X.sum(1) + NOISE)
     np.save(tmp_path / "x.npy", X)
@@ -116,6 +119,7 @@ def test_a_memory_map_gets_the_same_fit(tmp_path):
     assert result.converged and result.passes < 50 and errors_off(result.params, X, targets) < 1e-3
 
 
+@pytest.mark.heavy
 def test_a_memory_map_is_still_summed_in_chunks_that_each_have_their_own_key(tmp_path):
     def noisy(w, batch, key):
         return jnp.mean((batch @ w + jax.random.normal(key, batch.shape[:1])) ** 2)

@@ -45,6 +45,7 @@ def test_each_member_of_a_path_stops_at_its_own_answer(factory):
     assert_close(path.passes[1], alone.passes, 1e-12)
 
 
+@pytest.mark.heavy
 def test_derivatives_match_the_closed_form():
     def score(w):
         return jnp.sum(jnp.sin(w))
@@ -120,6 +121,7 @@ def test_folds_as_weights():
     assert_close(jax.vmap(fit)(kept * 1.0), [closed_form(0.1, X[k], Y[k]) for k in kept], 1e-9)
 
 
+@pytest.mark.heavy
 def test_many_small_fits_with_their_own_keys_under_two_vmaps():
     features, targets = X.reshape(2, -1, 8), Y.reshape(2, -1)
     over_data = jax.vmap(lambda s, x, y, key: fitted(s, x, y, key=key).params, (None, 0, 0, 0))
@@ -131,6 +133,7 @@ def test_many_small_fits_with_their_own_keys_under_two_vmaps():
     )
 
 
+@pytest.mark.heavy
 def test_an_epoch_reads_all_the_data_once_under_vmap():
     sizes = []
 
@@ -154,6 +157,7 @@ def test_with_whole_batches_it_takes_the_steps_and_passes_of_minimize(method):
         assert not pure.converged
 
 
+@pytest.mark.heavy
 def test_the_budget_is_counted_as_minimize_counts_it():
     for budget in (2, 3.5, 4, 5, 9.1):
         options = {"batch_size": BATCH, "max_passes": budget}

@@ -51,6 +51,7 @@ def test_the_returned_model_has_the_statistics_of_its_params(data):
     chex.assert_trees_all_equal(*(nnx.state(m, nnx.BatchStat) for m in (model, make_model())))
 
 
+@pytest.mark.heavy
 def test_a_callback_sees_models_and_a_run_resumes():
     seen, model = [], make_model()
     first = fit(loss_fn, model, DATA, max_passes=6, callback=lambda x: seen.append(x.params))
@@ -59,6 +60,7 @@ def test_a_callback_sees_models_and_a_run_resumes():
     chex.assert_trees_all_equal(nnx.state(resumed.params), nnx.state(whole.params))
 
 
+@pytest.mark.heavy
 def test_frozen_statistics_stay_as_they_are():
     model = make_model()
     model.eval()
@@ -89,6 +91,7 @@ def test_frozen_weights_have_no_state_and_do_not_count_towards_the_size():
     chex.assert_trees_all_equal(*(nnx.state(m, nnx.Not(head)) for m in (model, result.params)))
 
 
+@pytest.mark.heavy
 def test_adapters_train_with_validation_and_resume():
     model = nnx.LoRALinear(8, 1, lora_rank=1, rngs=nnx.Rngs(0), lora_param_dtype=jnp.float64)
     train = functools.partial(fit, loss_fn, model, DATA, wrt=nnx.LoRAParam, validation=DATA)

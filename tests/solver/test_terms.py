@@ -88,6 +88,7 @@ def test_an_own_loop_follows_the_reference_step_by_step(method):
     assert_close(seen, drive(reference, indices, gradient=gradient, x=START + 1), 1e-8)
 
 
+@pytest.mark.heavy
 def test_an_own_loop_reaches_the_closed_form_with_a_loader_as_one_term():
     tx, value_and_grad = oa.preconditioned_spider(TOTAL, 212), oa.value_and_grad_from_state(TERMS)
     loader = list(zip(*(np.split(leaf, 25) for leaf in DATA["bulk"]), strict=True))

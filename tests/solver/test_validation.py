@@ -25,6 +25,7 @@ def squares(w, batch):
 run = functools.partial(oa.minimize, squares, ZEROS, TRAIN, validation=HELD_OUT, max_passes=500)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("method", [oa.auto_spider, oa.mars(0.02)], ids=["auto_spider", "mars"])
 def test_it_returns_the_best_measured_point_and_stops_after_its_patience(method):
     seen = []
@@ -55,6 +56,7 @@ def test_resuming_equals_not_stopping(budget):
     np.testing.assert_array_equal(resumed.history.validation_loss, whole.history.validation_loss)
 
 
+@pytest.mark.heavy
 def test_terms_loaders_and_the_progress_bar(capsys):
     loader = [(X[40:70], Y[40:70]), (X[70:], Y[70:])]
     terms = {"a": squares, "b": squares}
@@ -90,6 +92,7 @@ def test_bad_validation_data_is_named():
         run(validation=None, patience=3)
 
 
+@pytest.mark.heavy
 def test_validation_batches_that_do_not_average_are_refused():
     def weighted(x, batch):
         return jnp.average((x - batch[0]) ** 2, weights=batch[1])
