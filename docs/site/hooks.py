@@ -13,12 +13,13 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[2]
+TOP_PAGES = {"index.md": ROOT / "README.md", "CHANGELOG.md": ROOT / "CHANGELOG.md"}
 LINK = re.compile(r"(?<=\]\()(?!https?:|#)[^)#\s]+")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
 def _source_of(page_uri):
-    return ROOT / "README.md" if page_uri == "index.md" else ROOT / "docs" / page_uri
+    return TOP_PAGES.get(page_uri, ROOT / "docs" / page_uri)
 
 
 def _site_uri(path):
@@ -27,7 +28,8 @@ def _site_uri(path):
 
 
 def on_files(files, config):
-    files.append(File.generated(config, "index.md", abs_src_path=str(ROOT / "README.md")))
+    for uri, source in TOP_PAGES.items():
+        files.append(File.generated(config, uri, abs_src_path=str(source)))
     for page in files.documentation_pages():
         for link in LINK.findall(page.content_string):
             target = _source_of(page.src_uri).parent / link

@@ -49,7 +49,7 @@ nav:
       - Fitting a model: fit.md
       - The minimize loop: minimize.md
       - FAQ: faq.md
-      - Upgrading: upgrading.md
+      - Changelog: CHANGELOG.md
   - Recipes:
       - Large models: recipes/large_models.md
       - Linen and Equinox: recipes/linen.md

@@ -15,7 +15,7 @@ from support import ROOT, python_blocks
 import optax_adaspider as oa
 from optax_adaspider._compat.versions import enable_x64
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 EXAMPLES = [name for name in oa.__all__ if ">>>" in inspect.getdoc(getattr(oa, name))]
 

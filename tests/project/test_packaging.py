@@ -1,10 +1,13 @@
 """The package works when installed outside the checkout."""
 
 import os
+import re
 import shutil
 
 import pytest
 from support import ROOT, python_blocks, run_python
+
+import optax_adaspider as oa
 
 PIP_OPTIONS = ("--quiet", "--no-deps", "--no-index", "--no-build-isolation")
 
@@ -52,3 +55,9 @@ for command in ([], ["logistic"]):
 """
     printed = run_python("-c", script)
     assert all(words in printed for words in ("[experiments]", "theorem", "--label-column"))
+
+
+def test_the_changelog_and_the_citation_name_this_version():
+    changelog, citation = ((ROOT / x).read_text("utf-8") for x in ("CHANGELOG.md", "CITATION.cff"))
+    assert re.search(r"^## (.+)", changelog, re.MULTILINE)[1] == oa.__version__
+    assert f"\nversion: {oa.__version__}\n" in citation
