@@ -23,7 +23,7 @@ from benchmarks.timing import output_of, timed
 from optax_adaspider.experiments.commands import print_table
 from optax_adaspider.experiments.store import stored_run
 
-PROBLEMS = other_losses.PROBLEMS | problems.SET_ASIDE | thresholds.PROBLEMS
+PROBLEMS = other_losses.PROBLEMS | problems.PROBLEMS | thresholds.PROBLEMS
 NEAR, PATIENCE, MOST_PASSES = 0.3, 30.0, 5000
 
 
