@@ -335,18 +335,16 @@ def covariance(
         warn_if_out_of_order(data, "data", clusters)
     product = squares.gauss_newton_times if kind == "residual" else Problem.hessian_times
 
-    def at(params: Tree) -> Covariance:
-        is_eager = not (is_under_jit() or has_tracers((params, data)))
+    def problem_at(params: Tree, is_eager: bool) -> Problem:
         is_compiled = not (is_eager or forms_hessian(real_size(params), len(chosen)))
         size = chunk_size and int(chunk_size)
         reading = Reading(size, check_inputs=False, is_compiled=is_compiled)
         problem = build_problem(objective, params, data, reading)
         if codes is not None and len(codes) != (count := problem.num_samples):
             raise ValueError(f"clusters has {len(codes)} labels, but the data has {count} rows.")
-        # Only their values show what the loss and the penalty close over.
-        if is_eager and has_tracers((problem, penalty and penalty.prox(params, 1.0))):
-            result: Covariance = jax.jit(at)(params)
-            return result
+        return problem
+
+    def result_of(problem: Problem, params: Tree, is_eager: bool) -> Covariance:
         problem = problem.with_terms(lambda term: term.for_many_passes(params))
         problem = problem.with_penalty(penalty).wide
         show, delay = None if is_eager else False, _SECONDS_BEFORE_BAR
@@ -361,4 +359,10 @@ def covariance(
         with bar, problem.precision(), matmuls, np.errstate(all="ignore"):
             return _covariance(problem, kind, chosen, codes, hessian)
 
-    return at(params)
+    is_eager = not (is_under_jit() or has_tracers((params, data)))
+    problem = problem_at(params, is_eager)
+    # Only their values show what the loss and the penalty close over.
+    if is_eager and has_tracers((problem, penalty and penalty.prox(params, 1.0))):
+        traced: Covariance = jax.jit(lambda x: result_of(problem_at(x, False), x, False))(params)
+        return traced
+    return result_of(problem, params, is_eager)
